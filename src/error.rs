@@ -51,7 +51,7 @@ pub enum Error {
     /// The answer exists, but double precision cannot hold it.
     #[error("the result overflows double precision; rescale X or y")]
     Overflow,
-    /// The singular value decomposition behind `lstsq` or `pinv` failed.
+    /// A singular value decomposition failed. That of this release always converges.
     #[error("SVD did not converge")]
     NoConvergence,
     /// The cancellation flag of the options was raised.

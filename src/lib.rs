@@ -53,5 +53,5 @@ pub use min_norm::pinv::pinv;
 pub use min_norm::{MinNorm, min_norm};
 pub use options::{Criterion, CutoffOptions, Method, MinNormOptions, Options, Rule, Step};
 pub use scalar::{Element, Scalar};
-pub use solution::{Solution, Solutions, StopReason};
+pub use solution::{Caveat, Solution, Solutions, StopReason};
 pub use solve::{solve, solve_joint, solve_many};

@@ -70,6 +70,8 @@ pub struct Options<'a> {
     pub(crate) criterion: Option<Criterion>,
     /// For the package's own pursuits that want an order of columns, and not the least residual.
     pub(crate) unaudited: bool,
+    /// For the package's estimators, whose columns have often been through a scaler.
+    pub(crate) rescaled: bool,
     pub(crate) progress: Option<Progress<'a>>,
     pub(crate) cancel: Option<&'a AtomicBool>,
 }
@@ -266,7 +268,7 @@ impl<'a> CutoffOptions<'a> {
         Self { rcond: Some(rcond), ..self }
     }
 
-    /// As [`Options::cancel`], except while a full SVD runs.
+    /// As [`Options::cancel`].
     pub fn cancel(self, flag: &'a AtomicBool) -> Self {
         Self { cancel: Some(flag), ..self }
     }

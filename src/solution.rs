@@ -30,6 +30,39 @@ pub enum StopReason {
     Criterion,
 }
 
+/// Why an answer that has the digits of the stored numbers may still not be the one wanted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Caveat {
+    /// Centred columns are so nearly dependent that the fit may rest on the rounding of the numbers
+    /// from which their means were taken.
+    #[non_exhaustive]
+    CentredColumns {
+        /// The option that would count them as dependent.
+        rcond: f64,
+    },
+    /// Some rows outweigh the others by so much that what those add has been lost.
+    HeavyRows,
+}
+
+impl std::fmt::Display for Caveat {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::CentredColumns { rcond } => write!(
+                f,
+                "the coefficients are huge, since centred columns of X are dependent to within \
+                 the rounding that centring can leave; pass rcond={:.0e} to count them as \
+                 dependent, or rcond=0 if they are exact",
+                1.5 * rcond
+            ),
+            Self::HeavyRows => f.write_str(
+                "some rows outweigh the others by so much that what those add is lost in the \
+                 rounding; scale the heavy rows or their weights down, or set rcond to accept it",
+            ),
+        }
+    }
+}
+
 /// The columns chosen and their coefficients. With [`Ix2`](ndarray::Ix2) for `D`, the last axis of
 /// `coef` and `projections` runs over the targets, and norms are Frobenius norms.
 #[derive(Clone, Debug)]
@@ -54,6 +87,8 @@ pub struct Solution<T, D: Dimension = Ix1> {
     /// Set where the pursuit has converged on nearly dependent columns, short of a least-squares
     /// solution: the smaller residual norm that other columns reach.
     pub attainable_residual_norm: Option<f64>,
+    /// Set where the default `rcond` may not suit the data.
+    pub caveat: Option<Caveat>,
     record: Solutions<T>,
 }
 
@@ -73,6 +108,7 @@ pub struct Solutions<T> {
     pub(crate) factor_starts: Vec<usize>,
     pub(crate) stop_reasons: Vec<StopReason>,
     pub(crate) attainable: Vec<Option<f64>>,
+    pub(crate) caveats: Vec<Option<Caveat>>,
     // An entry per term, and per target within it.
     pub(crate) support: Vec<usize>,
     pub(crate) ends_step: Vec<bool>,
@@ -104,6 +140,7 @@ impl<T: Scalar> Solutions<T> {
             factor_starts: vec![0],
             stop_reasons: Vec::new(),
             attainable: Vec::new(),
+            caveats: Vec::new(),
             support: Vec::new(),
             ends_step: Vec::new(),
             values: Vec::new(),
@@ -125,11 +162,16 @@ impl<T: Scalar> Solutions<T> {
     }
 
     /// Closes the solution whose terms have just been appended.
-    pub(crate) fn close(&mut self, stop_reason: StopReason) {
+    pub(crate) fn close(&mut self, stop_reason: StopReason, caveat: Option<Caveat>) {
         self.starts.push(self.support.len());
         self.factor_starts.push(self.factors.len());
         self.stop_reasons.push(stop_reason);
         self.attainable.push(None);
+        self.caveats.push(caveat);
+    }
+
+    pub(crate) fn support_of(&self, index: usize) -> &[usize] {
+        &self.support[self.starts[index]..self.starts[index + 1]]
     }
 
     /// Appends runs of the solutions of others.
@@ -153,6 +195,7 @@ impl<T: Scalar> Solutions<T> {
         cx.join(work, triangles, |_| {
             gather(&mut self.stop_reasons, runs, |s| &s.stop_reasons, |_, i| i)?;
             gather(&mut self.attainable, runs, |s| &s.attainable, |_, i| i)?;
+            gather(&mut self.caveats, runs, |s| &s.caveats, |_, i| i)?;
             gather(&mut self.support, runs, |s| &s.support, terms)?;
             gather(&mut self.ends_step, runs, |s| &s.ends_step, terms)?;
             gather(&mut self.values, runs, |s| &s.values, |s, i| terms(s, i) * p)?;
@@ -273,6 +316,7 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
             residual_norm: record.residual_norms[terms],
             stop_reason: record.stop_reasons[0],
             attainable_residual_norm: record.attainable[0],
+            caveat: record.caveats[0],
             record,
         })
     }
@@ -292,6 +336,7 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
         record.truncate(terms);
         if terms < all {
             (record.stop_reasons[0], record.attainable[0]) = (StopReason::MaxTerms, None);
+            record.caveats[0] = None;
             if record.orthogonal {
                 record.values.clone_from(&record.projections);
                 coefficients_from(&record.factors, &mut record.values, record.targets);

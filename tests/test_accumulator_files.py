@@ -1,10 +1,13 @@
 """Saving, loading and pickling an accumulator."""
 
 import copy
+import errno
 import json
+import os
 import pickle
 import struct
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -122,8 +125,8 @@ def test_every_truncation_and_every_damaged_byte_is_refused(tmp_path, saved):
 
 
 def test_a_newer_version_says_so(tmp_path, saved):
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
-        loaded(tmp_path, sealed(saved[:8] + struct.pack("<I", 2) + saved[12:-4]))
+    with pytest.raises(ValueError, match="version 3.*upgrade"):
+        loaded(tmp_path, sealed(saved[:8] + struct.pack("<I", 3) + saved[12:-4]))
 
 
 @pytest.mark.parametrize(
@@ -164,3 +167,47 @@ def test_a_failed_save_leaves_nothing_behind(tmp_path):
         with pytest.raises(OSError):
             poafd.Accumulator().save(path)
     assert [path.name for path in tmp_path.rglob("*")] == ["folder"]
+
+
+def test_an_error_in_saving_has_its_number_and_the_path(tmp_path):
+    path = tmp_path / "absent" / "state"
+    with pytest.raises(FileNotFoundError) as caught:
+        poafd.Accumulator().save(path)
+    assert (caught.value.errno, caught.value.filename) == (errno.ENOENT, str(path))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links")
+def test_saving_follows_links_as_open_does(tmp_path):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "first").symlink_to("folder/second")
+    (tmp_path / "folder" / "second").symlink_to("state")
+    for _ in "absent", "present":
+        poafd.Accumulator().save(tmp_path / "first")
+        assert (tmp_path / "first").is_symlink() and (tmp_path / "folder" / "second").is_symlink()
+        assert poafd.Accumulator.load(tmp_path / "folder" / "state").n_rows == 0
+    (tmp_path / "loop").symlink_to("loop")
+    with pytest.raises(OSError) as caught:
+        poafd.Accumulator().save(tmp_path / "loop")
+    assert caught.value.errno == errno.ELOOP and (tmp_path / "loop").is_symlink()
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_saving_writes_into_a_pipe(tmp_path):
+    acc, pipe = poafd.Accumulator(), tmp_path / "pipe"
+    acc.update(X, Y)
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor() as threads:
+        reading = threads.submit(poafd.Accumulator.load, pipe)
+        acc.save(pipe)
+    assert reading.result().n_rows == 6 and pipe.is_fifo()
+
+
+def test_heavy_rows_add_a_second_factor_in_version_2(tmp_path):
+    acc = poafd.Accumulator()
+    acc.update(np.float32(X), np.float32(Y))
+    acc.update(np.float32([1e9, 1e9, 1e9]), np.float32(3e9))
+    acc.save(tmp_path / "state")
+    data = (tmp_path / "state").read_bytes()
+    assert struct.unpack_from("<2I", data, 8) == (2, 2 + 4 + 16) and len(data) == 76 + 2 * 8 * 29
+    expected = exact_solution(np.vstack([X, np.full(3, 1e9)]), np.r_[Y, 3e9])
+    assert_close(loaded(tmp_path, data).min_norm().coef, expected, 1e-5)

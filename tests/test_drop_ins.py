@@ -230,3 +230,22 @@ def test_the_default_cutoff_of_pinv_drops_repeated_columns(rng):
         X = rng.random((rng.integers(200, 5000), 9))[:, rng.integers(0, 9, 25)]
         inverse = np.linalg.pinv(X, 1e-10)
         assert_close(poafd.pinv(X), inverse, 100 * rounding(X))
+
+
+@pytest.mark.parametrize(("side", "corner"), [(129, 1), (136, 2), (257, 1), (400, 2)])
+def test_pinv_of_ones_is_exact(side, corner):
+    A = np.ones((side, side))
+    A[0, 0] = corner
+    # With orthonormal indicators Q of the first row and of the rest, A = Q C Q*.
+    Q = np.eye(2)[np.minimum(np.arange(side), 1)] / np.sqrt([1, side - 1])
+    expected = Q @ np.linalg.pinv(Q.T @ A @ Q, 1e-10) @ Q.T
+    assert_close(poafd.pinv(A), expected, side * rounding(A))
+
+
+def test_lstsq_on_many_copies_of_two_columns_and_one_near_copy(rng):
+    pair, y = gaussian(rng, (400, 2)), gaussian(rng, 400)
+    A = np.column_stack([np.tile(pair, 64), pair[:, 0] + 1e-7 * gaussian(rng, 400)])
+    (x, _, rank, s), expected = poafd.lstsq(A, y), np.linalg.lstsq(A, y, rcond=None)
+    assert rank == expected[2] == 3
+    assert_close(s, expected[3], rounding(A))
+    assert_close(x, expected[0], rounding(A) * s[0] / s[2])

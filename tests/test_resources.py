@@ -49,6 +49,7 @@ INTERRUPT = """
         "poafd.min_norm(*problem(9000, 9000))",
         "poafd.min_norm(*problem(6000, 6000), method='two-step')",
         "poafd.lstsq(*problem(4_000_000, 1500))",
+        "poafd.pinv(matrix(6000, 6000), 0.5)",
         "poafd.solve(*problem(5000, 400_000), max_terms=300)",
         "poafd.solve(*problem(2000, 2001), rule='mp', max_terms=10**7)",
         "poafd.solve_many(*problem(600, 3000, 20_000), max_terms=100)",
@@ -189,3 +190,30 @@ def test_ten_thousand_calls_leak_no_memory_and_no_threads():
     assert objects < 500
     assert threads <= 0
     assert references == 0
+
+
+@pytest.mark.parametrize("wait", ["time.sleep(0.001)", "sum(range(100_000))", "time.sleep(60)"])
+def test_the_interpreter_exits_while_a_daemon_thread_reports_progress(wait):
+    script = f"""
+        import threading, time
+        import numpy as np, poafd
+
+        class Lingers:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.2)
+
+        def report(step):
+            begun.set()
+            {wait}
+
+        def work(X):
+            while True:
+                poafd.solve(X[:, 1:], X[:, 0], progress=report)
+
+        begun, X = threading.Event(), np.random.default_rng(0).standard_normal((400, 300))
+        threading.Thread(target=work, args=[X], daemon=True).start()
+        begun.wait()
+        np.lingers = Lingers()
+        print("leaving")
+    """
+    assert run_python(script) == "leaving"

@@ -28,8 +28,8 @@ __all__ = [
 ]
 
 _Array: TypeAlias = NDArray[Any]
-# The coefficients, the residual norms, the rank, and the error of a spoilt one-step answer.
-_Answer: TypeAlias = tuple[_Array, Any, int, float | None]
+# The coefficients, the residual norms, the rank, and any warning.
+_Answer: TypeAlias = tuple[_Array, Any, int, str | None]
 # For each column: what is subtracted from it, and what it is then multiplied by.
 _Units: TypeAlias = tuple[_Array, _Array]
 

@@ -147,14 +147,11 @@ def checked(method: Any, rcond: Any, refine: Any, n_threads: Any) -> Settings:
     )
 
 
-def presented(answer: tuple[Array, Any, int, float | None], dtype: DType, method: str) -> MinNorm:
+def presented(answer: tuple[Array, Any, int, str | None], dtype: DType, method: str) -> MinNorm:
     """The extension's answer as the caller gets it."""
-    coef, residual_norm, rank, inaccuracy = answer
-    if inaccuracy is not None:
-        warn(
-            f'"one-step" squares the condition number, which has left a relative error of '
-            f'{inaccuracy:.1e}; use method="auto" or "two-step"'
-        )
+    coef, residual_norm, rank, warning = answer
+    if warning:
+        warn(warning)
     return MinNorm(coef if dtype is DOUBLE else narrowed(coef, dtype), residual_norm, rank, method)
 
 
@@ -162,7 +159,7 @@ def of_state(state: _core.State, settings: Settings, dtype: DType, is_flat: bool
     """The solution for the rows that `state` has compressed. `is_flat` says that Y had one axis."""
     # Rows of a factor beyond its rank are rounding noise, which a pursuit on X X* would choose.
     route = "auto" if settings[0] == "one-step" else settings[0]
-    coef, residual_norms, rank, inaccuracy = state.min_norm(route, *settings[1:])
+    coef, residual_norms, rank, warning = state.min_norm(route, *settings[1:])
     if is_flat:
         coef, residual_norms = coef[:, 0], float(residual_norms[0])
-    return presented((coef, residual_norms, rank, inaccuracy), dtype, settings[0])
+    return presented((coef, residual_norms, rank, warning), dtype, settings[0])

@@ -18,8 +18,8 @@ from . import _core
 from ._arrays import COMPLEX_SINGLE, DOUBLE, NATIVE, SINGLE, DType
 from ._inputs import Names
 
-_START = b"POAFDACC\1\0\0\0"
-_FLAGS_AT, _HAS_NOTE = len(_START), 8
+_STARTS = (b"POAFDACC\1\0\0\0", b"POAFDACC\2\0\0\0")
+_FLAGS_AT, _HAS_NOTE = 12, 8
 _HEADER, _WORD, _CHECKSUM = 72, 8, 4
 
 
@@ -108,7 +108,7 @@ def _implied_dtype(state: _core.State) -> DType:
 def _has_note(data: bytes) -> bool:
     return (
         len(data) >= _HEADER + _WORD + _CHECKSUM
-        and data.startswith(_START)
+        and data.startswith(_STARTS)
         and bool(data[_FLAGS_AT] & _HAS_NOTE)
         and struct.pack("<I", zlib.crc32(data[:-_CHECKSUM])) == data[-_CHECKSUM:]
     )

@@ -177,11 +177,19 @@ def solve_joint(X: Any, Y: Any, **options: Unpack[Options]) -> Solution:
 
 
 def select(
-    X: Any, Y: Any, function: str, options: Options, names: Names = None, *, audit: bool = True
+    X: Any,
+    Y: Any,
+    function: str,
+    options: Options,
+    names: Names = None,
+    *,
+    audit: bool = True,
+    rescaled: bool = False,
 ) -> Record:
     """Does the work of `function`. `names` stand in for those of an X that has none.
 
     A caller that wants the path, and not the least residual at its end, can do without the `audit`.
+    `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
     """
     if is_dask(X):
         from . import _dask
@@ -195,7 +203,16 @@ def select(
     pursue = partial(_core.select, system.x, system.y)
     shape = (system.shape[1], 1 if system.y.ndim == 1 else system.y.shape[1])
     try:
-        return run(pursue, function, options, shape, system.dtype, system.names, audit=audit)
+        return run(
+            pursue,
+            function,
+            options,
+            shape,
+            system.dtype,
+            system.names,
+            audit=audit,
+            rescaled=rescaled,
+        )
     except _core.NonFiniteError as error:
         raise system.located(error) from None
 
@@ -218,11 +235,12 @@ def run(
     names: Names,
     *,
     audit: bool = True,
+    rescaled: bool = False,
 ) -> Record:
     """What every kind of input shares. `shape` counts the columns of X and of Y."""
     check_targets(function, shape[1])
     settings = checked(options, shape[0], names)
-    settings["audit"] = audit
+    settings["audit"], settings["rescaled"] = audit, rescaled
     joint, progress = function != "solve_many", settings["progress"]
     if progress is False:
         settings["progress"] = None
@@ -238,6 +256,8 @@ def run(
             record = pursue(joint, settings | {"progress": report})
     if missed := record.pop("attainable"):
         _warn_of_excess(missed, record)
+    if caveat := record.pop("caveat"):
+        warn(caveat)
     if settings["criterion"] is not None:
         _check_criterion(settings["criterion"], record, shape[0] - len(settings["exclude"]))
     return record | {

@@ -1,8 +1,8 @@
 //! The saved form of an accumulator. `docs/beyond-memory.md` lays out its bytes.
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::path::Path;
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::{cast_slice, cast_slice_mut};
@@ -13,7 +13,8 @@ use crate::kernels::mat::{Mat, reserve, zeros};
 use crate::scalar::{EPS, Scalar};
 
 const MAGIC: &[u8; 8] = b"POAFDACC";
-const VERSION: u32 = 1;
+/// A file that needs nothing of version 2 is written as version 1.
+const VERSION: u32 = 2;
 /// The magic, the version, the flags, and seven fields of eight bytes.
 const HEADER: usize = 72;
 const IS_COMPLEX: u32 = 1;
@@ -22,6 +23,8 @@ const HAS_STATE: u32 = 2;
 const FLAT_TARGET: u32 = 4;
 /// Likewise for its note of names and dtypes, which ends the body and is followed by its length.
 const HAS_NOTE: u32 = 8;
+/// Since version 2: the shifts and the factor are followed by those of the lightened rows.
+const HAS_LIGHTENED: u32 = 16;
 
 fn refuse<V>(reason: impl Into<String>) -> Result<V> {
     Err(Error::Format(reason.into()))
@@ -92,37 +95,43 @@ impl<'a> Saved<'a> {
         let [columns, targets, rows, merges, observations, x_epsilon, y_epsilon] = self.fields;
         let (n, width) = (u128::from(columns), u128::from(columns) + u128::from(targets));
         let count = (n + 2).saturating_mul(width + 1).saturating_add(width);
-        if count.saturating_mul(parts as u128) != self.body.len() as u128 {
+        let copies = if self.flags & HAS_LIGHTENED == 0 { 1 } else { 2 };
+        if count.saturating_mul((parts * copies) as u128) != self.body.len() as u128 {
             return refuse("the file is damaged: its length does not fit its header");
         }
-        let mut shift = zeros::<T>(count as usize)?;
-        for (number, words) in shift.chunks_mut(1).zip(self.body.chunks(parts)) {
-            cast_slice_mut(number)
-                .iter_mut()
-                .zip(words)
-                .for_each(|(part, word)| *part = f64::from_le_bytes(*word));
-        }
-        let factor =
-            Mat::from_vec(shift.split_off(width as usize), n as usize + 2, width as usize + 1);
         let (observations, epsilon) =
             (f64::from_bits(observations), [x_epsilon, y_epsilon].map(f64::from_bits));
-        let state =
-            State { factor, shift, columns: n as usize, rows, observations, merges, epsilon };
-        let is_triangle = (0..=state.columns)
-            .all(|j| state.factor.col(j)[j + 1..].iter().all(|&entry| entry == T::ZERO));
-        if !(state.is_finite()
-            && is_triangle
-            && observations >= 0.0
-            && epsilon.iter().all(|e| (EPS..1.0).contains(e)))
-        {
-            return refuse("the file is damaged: it holds impossible numbers");
-        }
-        Ok(Accumulator { state: Some(state) })
+        let read = |lightened: Option<State<T>>, body: &[[u8; 8]]| {
+            let mut shift = zeros::<T>(count as usize)?;
+            for (number, words) in shift.chunks_mut(1).zip(body.chunks(parts)) {
+                cast_slice_mut(number)
+                    .iter_mut()
+                    .zip(words)
+                    .for_each(|(part, word)| *part = f64::from_le_bytes(*word));
+            }
+            let (columns, lightened) = (n as usize, lightened.map(Box::new));
+            let factor =
+                Mat::from_vec(shift.split_off(width as usize), columns + 2, width as usize + 1);
+            let state =
+                State { factor, shift, columns, rows, observations, merges, epsilon, lightened };
+            let is_triangle = (0..=columns)
+                .all(|j| state.factor.col(j)[j + 1..].iter().all(|&entry| entry == T::ZERO));
+            if !(state.is_finite()
+                && is_triangle
+                && observations >= 0.0
+                && epsilon.iter().all(|e| (EPS..1.0).contains(e)))
+            {
+                return refuse("the file is damaged: it holds impossible numbers");
+            }
+            Ok(Some(state))
+        };
+        Ok(Accumulator { state: self.body.chunks(self.body.len() / copies).try_rfold(None, read)? })
     }
 }
 
 impl<T: Scalar> Accumulator<T> {
-    /// Writes the state to `path`. The file there is replaced whole, or not at all.
+    /// Writes the state to `path`. Links are followed, and an ordinary file is replaced whole or not
+    /// at all.
     ///
     /// # Errors
     /// If the file cannot be written.
@@ -139,7 +148,10 @@ impl<T: Scalar> Accumulator<T> {
     }
 
     pub(crate) fn to_bytes(&self, flat_target: bool) -> Result<Vec<u8>> {
+        let lightened = self.state.as_ref().and_then(|state| state.lightened.as_deref());
+        let version = if lightened.is_some() { VERSION } else { 1 };
         let flags = [
+            (lightened.is_some(), HAS_LIGHTENED),
             (T::PARTS == 2, IS_COMPLEX),
             (self.state.is_some(), HAS_STATE),
             (flat_target, FLAT_TARGET),
@@ -161,12 +173,17 @@ impl<T: Scalar> Accumulator<T> {
         });
         let mut bytes = [
             &MAGIC[..],
-            &VERSION.to_le_bytes(),
+            &version.to_le_bytes(),
             &flags.to_le_bytes(),
             fields.map(u64::to_le_bytes).as_flattened(),
         ]
         .concat();
-        for numbers in self.state.iter().flat_map(|state| [&state.shift[..], state.factor.data()]) {
+        for numbers in self
+            .state
+            .iter()
+            .chain(lightened)
+            .flat_map(|state| [&state.shift[..], state.factor.data()])
+        {
             reserve(&mut bytes, size_of_val(numbers) + 4)?;
             bytes.extend(cast_slice::<T, f64>(numbers).iter().flat_map(|part| part.to_le_bytes()));
         }
@@ -175,11 +192,25 @@ impl<T: Scalar> Accumulator<T> {
     }
 }
 
-/// Writes beside `path`, and renames once the bytes are on disk.
+/// The file that opening `path` would reach or create.
+fn behind_links(path: &Path) -> PathBuf {
+    /// Opening has shown that the links end. This bounds a chain that changes meanwhile.
+    const MOST_LINKS: usize = 64;
+    let next = |path: &PathBuf| Some(path.parent()?.join(fs::read_link(path).ok()?));
+    std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS).last().unwrap_or_default()
+}
+
+/// Writes beside an ordinary file, and renames once the bytes are on disk. A pipe or a device
+/// cannot be replaced, and is written to.
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     static COUNT: AtomicU64 = AtomicU64::new(0);
-    // A link is followed, so that it is its target that gets replaced.
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let permissions = match File::options().write(true).open(path) {
+        Ok(mut old) if !old.metadata()?.is_file() => return old.write_all(bytes),
+        Ok(old) => Some(old.metadata()?.permissions()),
+        Err(error) if error.kind() == ErrorKind::NotFound => None,
+        Err(error) => return Err(error),
+    };
+    let path = behind_links(path);
     let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
     let draft = path.with_file_name(format!(
         ".poafd-{}-{now}-{}",
@@ -187,10 +218,7 @@ pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()>
         COUNT.fetch_add(1, Ordering::Relaxed)
     ));
     let mut file = File::create_new(&draft)?;
-    let inherit = fs::metadata(&path)
-        .ok()
-        .filter(fs::Metadata::is_file)
-        .map_or(Ok(()), |old| file.set_permissions(old.permissions()));
+    let inherit = permissions.map_or(Ok(()), |permissions| file.set_permissions(permissions));
     let written = inherit.and_then(|()| file.write_all(bytes)).and_then(|()| file.sync_all());
     drop(file);
     written.and_then(|()| fs::rename(&draft, &path)).inspect_err(|_| drop(fs::remove_file(&draft)))

@@ -5,12 +5,14 @@ pub(crate) mod file;
 use ndarray::{ArrayView1, ArrayView2, Ix2};
 
 use crate::context::Context;
-use crate::data::units::{Scaled, Units, Weights, default_rcond};
+use crate::data::balance::{HEAVY, lightening};
+use crate::data::rounding::{Rounding, default_rcond};
+use crate::data::units::{Scaled, Units, Weights};
 use crate::data::view::{View, side_by_side};
 use crate::error::{Error, Result, expect_length};
 use crate::factor::qr::{absorb, compress};
 use crate::kernels::mat::Mat;
-use crate::kernels::vector::{axpy, dot, largest, norm2, scale_by_power};
+use crate::kernels::vector::{axpy, dot, largest, norm, norm2, scale_by_power};
 use crate::matrix::Matrix;
 use crate::min_norm::{Answer, MinNorm};
 use crate::options::{MinNormOptions, Options};
@@ -53,6 +55,8 @@ pub(crate) struct State<T> {
     pub merges: u64,
     /// The relative spacing of the coarsest `X` and `Y` seen.
     pub epsilon: [f64; 2],
+    /// The same rows with the heavy ones scaled down, once there have been any.
+    pub lightened: Option<Box<Self>>,
 }
 
 impl<T: Scalar> Default for Accumulator<T> {
@@ -151,7 +155,14 @@ impl<T: Scalar> Accumulator<T> {
     ) -> Result<Self> {
         expect_length("the number of rows of y", x.rows, y.rows)?;
         self.expect_width(x.cols, y.cols)?;
-        let block = State::of_block(cx, x, y, &Weights::new(weights, x.rows)?)?;
+        let weights = Weights::new(weights, x.rows)?;
+        let mut block = State::of_block(cx, x, y, &weights)?;
+        if weights.rows > 1
+            && let Some(factors) =
+                lightening(cx, &[x, y].map(|part| part.weighted(&weights.roots)))?
+        {
+            block.lightened = Some(Box::new(State::of_block(cx, x, y, &weights.times(factors))?));
+        }
         let so_far = self.state.as_ref().map_or_else(|| block.emptied(), State::try_clone)?;
         Ok(Self { state: Some(so_far.joined(cx, block)?) })
     }
@@ -187,29 +198,8 @@ impl<T: Scalar> Accumulator<T> {
         if options.weights.is_some() {
             return Err(Error::option("weights", "must be given to update, block by block"));
         }
-        let state = self.state()?;
-        let factor =
-            if options.intercept { state.factor.try_clone()? } else { state.unshifted()? };
-        let [constant, x, y] = state.parts(&factor);
-        let (x_shift, y_shift) = state.shift.split_at(state.columns);
-        // Equal weights bring the constant into a safe range.
-        let exponent = if state.rows == 0 { 0 } else { exponent_of(factor[(0, 0)].modulus()) };
-        let roots = vec![1f64.ldexp(-exponent); factor.rows()];
-        let weights = Weights {
-            roots,
-            exponent,
-            observations: state.observations,
-            rows: state.rows.try_into().unwrap_or(usize::MAX),
-        };
-        let problem = Problem {
-            x,
-            y,
-            constant,
-            shifts: Some([x_shift, y_shift]),
-            weights,
-            default_rcond: state.rcond(),
-        };
-        crate::solve::run(cx, &problem, options, targets)
+        let state = self.state()?.try_clone()?.shifted_if(options.intercept);
+        crate::solve::run(cx, &state.problem(true), options, targets)
     }
 
     pub(crate) fn shortest(
@@ -217,10 +207,8 @@ impl<T: Scalar> Accumulator<T> {
         cx: Context<'_>,
         options: &MinNormOptions<'_>,
     ) -> Result<Answer<T>> {
-        let state = self.state()?;
-        let factor = state.unshifted()?;
-        let [_, x, y] = state.parts(&factor);
-        crate::min_norm::run(cx, x, y, &options.rcond(options.rcond.unwrap_or(state.rcond())))
+        let state = self.state()?.try_clone()?.shifted_if(false);
+        crate::min_norm::of_problem(cx, &state.problem(false), options)
     }
 }
 
@@ -259,17 +247,56 @@ impl<T: Scalar> State<T> {
             observations: weights.observations,
             merges: 0,
             epsilon: [x.epsilon, y.epsilon],
+            lightened: None,
         })
     }
 
-    fn try_clone(&self) -> Result<Self> {
-        Ok(Self { factor: self.factor.try_clone()?, shift: self.shift.clone(), ..*self })
+    pub fn try_clone(&self) -> Result<Self> {
+        let lightened = self.lightened.as_deref().map(Self::try_clone).transpose()?.map(Box::new);
+        Ok(Self { factor: self.factor.try_clone()?, shift: self.shift.clone(), lightened, ..*self })
     }
 
     /// The same width, and no rows.
     fn emptied(&self) -> Result<Self> {
-        let factor = Mat::zeros(self.columns + 2, self.factor.cols())?;
-        Ok(Self { factor, shift: self.shift.clone(), rows: 0, observations: 0.0, ..*self })
+        let (factor, shift) =
+            (Mat::zeros(self.columns + 2, self.factor.cols())?, self.shift.clone());
+        Ok(Self { factor, shift, rows: 0, observations: 0.0, lightened: None, ..*self })
+    }
+
+    /// The typical size of an entry in each column of `X` and `Y`.
+    fn sizes(&self) -> impl Iterator<Item = f64> {
+        let (mass, rows) = (norm(self.factor.col(0)), self.rows as f64);
+        let columns = self.shift.iter().enumerate();
+        columns.map(move |(j, shift)| {
+            norm(self.factor.col(j + 1)).hypot(mass * shift.modulus()) / rows.sqrt()
+        })
+    }
+
+    /// By what power of two these rows outweigh the `other` ones in two columns, if they are heavy.
+    fn excess_over(&self, other: &Self) -> Option<i32> {
+        let ratios = self.sizes().zip(other.sizes()).map(|(ours, theirs)| ours / theirs);
+        let keep = |[first, second]: [f64; 2], ratio: f64| {
+            [first.max(ratio), second.max(first.min(ratio))]
+        };
+        let [_, second] = ratios.filter(|ratio| ratio.is_finite()).fold([0.0; 2], keep);
+        // A few entries can be small by chance.
+        (second > HEAVY * if other.rows < 8 { 64.0 } else { 1.0 }).then(|| exponent_of(second))
+    }
+
+    /// The rows of both, and beside them those of like size if that differs.
+    fn joined(mut self, cx: Context<'_>, mut other: Self) -> Result<Self> {
+        let kept = [self.lightened.take(), other.lightened.take()];
+        let [ours, theirs] =
+            [kept[0].as_deref().unwrap_or(&self), kept[1].as_deref().unwrap_or(&other)];
+        let excesses = [ours.excess_over(theirs), theirs.excess_over(ours)];
+        if kept.iter().any(Option::is_some) || excesses != [None; 2] {
+            let mut sides = [ours.try_clone()?, theirs.try_clone()?];
+            let heavier = usize::from(excesses[1] > excesses[0]);
+            scale_by_power(sides[heavier].factor.data_mut(), -excesses[heavier].unwrap_or(0));
+            let [ours, theirs] = sides;
+            self.lightened = Some(Box::new(ours.absorbed(cx, theirs)?));
+        }
+        self.absorbed(cx, other)
     }
 
     /// The sums of the columns, each times the weights, over `2^(2 exponent)`, and that of the weights.
@@ -280,7 +307,7 @@ impl<T: Scalar> State<T> {
         ((0..self.shift.len()).map(sum).collect(), norm2(&constant))
     }
 
-    fn joined(mut self, cx: Context<'_>, mut other: Self) -> Result<Self> {
+    fn absorbed(mut self, cx: Context<'_>, mut other: Self) -> Result<Self> {
         let exponent = exponent_of(largest(self.factor.col(0)).max(largest(other.factor.col(0))));
         let ((ours, our_mass), (theirs, their_mass)) = (self.sums(exponent), other.sums(exponent));
         let mass = our_mass + their_mass;
@@ -325,29 +352,40 @@ impl<T: Scalar> State<T> {
         }
     }
 
-    /// Rows with the inner products of the weighted `[1, X, Y]` itself.
-    pub fn unshifted(&self) -> Result<Mat<T>> {
-        let mut copy = self.try_clone()?;
-        copy.shift_to(&vec![T::ZERO; self.shift.len()]);
-        Ok(copy.factor)
+    /// Only beside an intercept do the shifts change nothing. Otherwise this undoes them.
+    pub fn shifted_if(mut self, intercept: bool) -> Self {
+        if !intercept {
+            self.shift_to(&vec![T::ZERO; self.shift.len()]);
+            self.lightened = self.lightened.map(|state| Box::new(state.shifted_if(false)));
+        }
+        self
     }
 
-    fn parts<'a>(&self, factor: &'a Mat<T>) -> [View<'a, T>; 3] {
-        let n = self.columns;
-        let mut parts = [0..1, 1..n + 1, n + 1..factor.cols()]
+    /// With `weighted`, equal weights bring the constant into a safe range.
+    pub fn problem(&self, weighted: bool) -> Problem<'_, T> {
+        let (n, factor) = (self.columns, &self.factor);
+        let [constant, mut x, mut y] = [0..1, 1..n + 1, n + 1..factor.cols()]
             .map(|cols| View::of(factor.block(0..factor.rows(), cols)));
-        // The targets carry the rounding of the merges, which an exact fit has to allow for.
-        (parts[1].epsilon, parts[2].epsilon) =
-            (self.epsilon[0], self.epsilon[1].max(self.merge_error()));
-        parts
-    }
-
-    fn merge_error(&self) -> f64 {
-        2.0 * EPS * (self.merges as f64).sqrt()
-    }
-
-    pub fn rcond(&self) -> f64 {
-        default_rcond(self.epsilon[0], self.columns) + self.merge_error()
+        [x.epsilon, y.epsilon] = self.epsilon;
+        let is_scaled = weighted && self.rows > 0;
+        let exponent = if is_scaled { exponent_of(factor[(0, 0)].modulus()) } else { 0 };
+        let weights = Weights {
+            roots: vec![1f64.ldexp(-exponent); if weighted { factor.rows() } else { 0 }],
+            exponent,
+            observations: self.observations,
+            rows: self.rows.try_into().unwrap_or(usize::MAX),
+        };
+        let merge_error = 2.0 * EPS * (self.merges as f64).sqrt();
+        Problem {
+            x,
+            y,
+            constant,
+            shifts: Some(self.shift.split_at(n).into()),
+            weights,
+            rounding: Rounding { stored: default_rcond(x.epsilon, n), shifted: merge_error },
+            merge_error,
+            lightened: self.lightened.as_ref().map(|state| Box::new(state.problem(weighted))),
+        }
     }
 }
 

@@ -66,13 +66,16 @@ impl<T: Scalar> Units<T> {
     }
 }
 
+/// At most `count` indices below `length`.
+pub(super) fn evenly_spaced(length: usize, count: usize) -> Vec<usize> {
+    let count = length.min(count) as u128;
+    (0..count).map(|k| ((2 * k + 1) * length as u128 / (2 * count)) as usize).collect()
+}
+
 /// Rows at evenly spaced quantiles of the weights.
 fn sample_rows(rows: usize, root_weights: &[f64]) -> Vec<usize> {
     if root_weights.is_empty() {
-        let count = rows.min(SAMPLED_ROWS);
-        return (0..count)
-            .map(|k| ((2 * k + 1) as u128 * rows as u128 / (2 * count) as u128) as usize)
-            .collect();
+        return evenly_spaced(rows, SAMPLED_ROWS);
     }
     let stride = root_weights.iter().map(|root| root * root).sum::<f64>() / SAMPLED_ROWS as f64;
     let (mut sample, mut passed, mut next) = (Vec::new(), 0.0, stride / 2.0);
@@ -185,6 +188,7 @@ impl<'a, T: Scalar> Scaled<'a, T> {
 }
 
 /// The weights of the rows.
+#[derive(Clone)]
 pub(crate) struct Weights {
     /// Square roots, divided by `2^exponent` to bring the largest near 1. Empty for no weights.
     pub roots: Vec<f64>,
@@ -218,11 +222,10 @@ impl Weights {
             rows: weights.iter().filter(|&&weight| weight > 0.0).count(),
         })
     }
-}
 
-/// The default `rcond` for a matrix with `short_side` rows or columns, whose entries are stored
-/// with spacing `epsilon`. It covers their rounding and that of the factorisation, with a margin.
-pub(crate) fn default_rcond(epsilon: f64, short_side: usize) -> f64 {
-    let root = (short_side as f64).sqrt();
-    (epsilon * (4.0 + root / 4.0)).max(f64::EPSILON * (12.0 + 1.5 * root))
+    /// With each root times a factor, and the counts as they were.
+    pub fn times(&self, mut factors: Vec<f64>) -> Self {
+        factors.iter_mut().zip(&self.roots).for_each(|(factor, root)| *factor *= root);
+        Self { roots: factors, ..*self }
+    }
 }

@@ -115,6 +115,12 @@ impl<'a, T: Scalar> View<'a, T> {
         Self { first: self.first + cols.start, cols: cols.len(), picked, ..self }
     }
 
+    /// As [`Self::subcols`] for a dense matrix as stored, whose indices then start at zero again.
+    pub fn narrowed(self, cols: Range<usize>) -> Self {
+        let Store::Dense(array) = self.store else { unreachable!("targets are dense") };
+        Self { epsilon: self.epsilon, ..Self::dense(array.subcols(cols)) }
+    }
+
     /// Some columns of a view whose indices are the stored ones.
     pub fn pick(self, picked: &'a [usize]) -> Self {
         assert!(self.first == 0 && self.picked.is_none());

@@ -10,7 +10,7 @@ pub(crate) mod lu;
 pub(crate) mod qr;
 pub(crate) mod refine;
 pub(crate) mod residual;
-pub(crate) mod singular;
+pub(crate) mod svd;
 pub(crate) mod triangle;
 
 /// The most rows that one task compresses. The triangles of all tasks together then stay below a

@@ -12,7 +12,7 @@ use faer::{MatMut, MatRef};
 use crate::context::{Context, pieces};
 use crate::data::view::{View, read_all, total_cols};
 use crate::error::Result;
-use crate::kernels::gemm::{adjoint, gemm, gemm_in_runs, plain};
+use crate::kernels::gemm::{adjoint, gemm, gemm_in_runs, plain, product};
 use crate::kernels::mat::{Mat, Scratch, column, column_mut};
 use crate::kernels::sweeps::{Reflection, reflect};
 use crate::kernels::vector::{axpy, norm};
@@ -138,15 +138,7 @@ fn reflect_all<T: Scalar>(
         }
         return Ok(());
     }
-    let (mut overlaps, mut t) = (Mat::zeros(k, k)?, Mat::<T>::zeros(k, k)?);
-    gemm_in_runs(cx, overlaps.view_mut(), 1.0, (adjoint(tails), plain(tails)), RUN)?;
-    for (j, &tau) in taus.iter().enumerate() {
-        let (before, here) = t.data_mut().split_at_mut(j * k);
-        (0..j).for_each(|i| {
-            axpy(&mut here[..=i], overlaps[(i, j)].times(-tau), &before[i * k..][..=i])
-        });
-        here[j] = T::real(tau);
-    }
+    let t = block_triangle(cx, tails, taus)?;
     let split = (if cols > 256 { cols.div_ceil(2).min(512) } else { cols }, k * tails.nrows());
     cx.for_each((heads.transpose_mut(), rest.transpose_mut()), split, &|cx, (heads, rest)| {
         let (mut heads, mut rest, cx) =
@@ -160,4 +152,48 @@ fn reflect_all<T: Scalar>(
             .for_each(|j| axpy(column_mut(heads.rb_mut(), j), -T::ONE, amounts.col(j)));
         gemm(cx, rest.rb_mut(), -1.0, plain(tails), plain(amounts.view()))
     })
+}
+
+/// The triangle `T` with which the product of the reflections along `vectors` is `I - V T V*`.
+fn block_triangle<T: Scalar>(
+    cx: Context<'_>,
+    vectors: MatRef<'_, T>,
+    taus: &[f64],
+) -> Result<Mat<T>> {
+    let k = taus.len();
+    let (mut overlaps, mut t) = (Mat::zeros(k, k)?, Mat::<T>::zeros(k, k)?);
+    gemm_in_runs(cx, overlaps.view_mut(), 1.0, (adjoint(vectors), plain(vectors)), RUN)?;
+    for (j, &tau) in taus.iter().enumerate() {
+        let (before, here) = t.data_mut().split_at_mut(j * k);
+        (0..j).for_each(|i| {
+            axpy(&mut here[..=i], overlaps[(i, j)].times(-tau), &before[i * k..][..=i])
+        });
+        here[j] = T::real(tau);
+    }
+    Ok(t)
+}
+
+/// The product of reflections `I - tau v v*`. Column `k` of `vectors` holds its `v` from row `k` on.
+pub(crate) struct Reflections<T> {
+    pub vectors: Mat<T>,
+    pub taus: Vec<f64>,
+}
+
+impl<T: Scalar> Reflections<T> {
+    /// Multiplies `b` by the product, a panel at a time.
+    pub fn apply(&self, cx: Context<'_>, mut b: MatMut<'_, T>) -> Result<()> {
+        let m = self.vectors.rows();
+        let panels: Vec<_> = pieces(0..self.taus.len(), if m < 192 { 12 } else { 48 }).collect();
+        for panel in panels.into_iter().rev() {
+            let first = panel.start;
+            let entry = |i, k| if i < k { T::ZERO } else { self.vectors[(first + i, first + k)] };
+            let v = Mat::from_fn(m - first, panel.len(), entry)?;
+            let t = block_triangle(cx, v.view(), &self.taus[panel])?;
+            let b = b.rb_mut().subrows_mut(first, m - first);
+            let products = product(cx, adjoint(v.view()), plain(b.rb()))?;
+            let amounts = product(cx, plain(t.view()), plain(products.view()))?;
+            gemm(cx, b, -1.0, plain(v.view()), plain(amounts.view()))?;
+        }
+        Ok(())
+    }
 }

@@ -3,7 +3,7 @@
 //! The products are written here, on `pulp`, and not taken from `faer`, for three reasons. The
 //! symmetric product of tall data and the product with a dozen vectors measure two to three times
 //! faster; sums run in an order that no thread count changes; and no buffer is allocated in a way
-//! that can abort the process. `faer` supplies the matrix views and the SVD.
+//! that can abort the process. `faer` supplies the matrix views.
 
 pub(crate) mod gemm;
 pub(crate) mod gemv;
@@ -13,7 +13,6 @@ mod registers;
 pub(crate) mod scores;
 pub(crate) mod simd;
 pub(crate) mod strided;
-pub(crate) mod svd;
 pub(crate) mod sweeps;
 #[cfg(test)]
 mod tests;

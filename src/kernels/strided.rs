@@ -92,6 +92,12 @@ impl<'a> Strided<'a> {
         Self { shape: [cols, rows], strides: [across, down], ..self }
     }
 
+    pub fn subcols(self, cols: Range<usize>) -> Self {
+        assert!(cols.end <= self.shape[1]);
+        let start = self.start.wrapping_offset(cols.start as isize * self.strides[1]);
+        Self { start, shape: [self.shape[0], cols.len()], ..self }
+    }
+
     /// Whether neighbours within a row are closer in memory than neighbours within a column.
     pub fn is_by_rows(self) -> bool {
         self.shape[1] > 1 && self.strides[1].unsigned_abs() < self.strides[0].unsigned_abs()

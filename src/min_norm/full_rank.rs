@@ -132,7 +132,7 @@ impl<'a, T: Scalar> System<'a, T> {
         if self.is_wide() {
             let (w, defects, converged) =
                 shortest(cx, &refiner, exponent, &self.y.raw.to_mat(cx)?)?;
-            return Ok(converged.then(|| Answer::new(w, defects, n)));
+            return Ok(converged.then(|| Answer::new(w, defects, n, triangle.quality.condition)));
         }
         let (p, y) = (self.y.raw.cols, self.y.view());
         let mut w = match &triangle.correlations {
@@ -158,7 +158,7 @@ impl<'a, T: Scalar> System<'a, T> {
             false => refiner.least_squares(cx, y, w)?,
         };
         let (w, residual_norms) = unscaled(found.w, &found.rss, exponent, &self.y);
-        Ok(found.converged.then(|| Answer::new(w, residual_norms, n)))
+        Ok(found.converged.then(|| Answer::new(w, residual_norms, n, triangle.quality.condition)))
     }
 }
 

@@ -3,15 +3,15 @@
 use ndarray::{Array2, ArrayView2};
 
 use super::full_rank::{System, Triangle, unscaled};
-use super::truncated::{Truncated, count_above, in_one_unit};
+use super::truncated::{Truncated, in_one_unit};
 use super::two_step::by_gram;
 use super::{Answer, Settings, residual_norms, square};
 use crate::context::Context;
-use crate::data::units::default_rcond;
+use crate::data::rounding::default_rcond;
 use crate::data::view::View;
 use crate::error::{Error, Result, expect_length};
 use crate::factor::refine::is_extra_precise;
-use crate::factor::singular::singular_values;
+use crate::factor::svd::{count_above, singular_values};
 use crate::kernels::mat::Mat;
 use crate::matrix::Matrix;
 use crate::options::{CutoffOptions, MinNormOptions};
@@ -181,10 +181,13 @@ fn truncated<T: Scalar>(
     } else {
         let qr = qr.map_or_else(|| system.qr(cx), Ok)?;
         let b = Mat::copy_of(qr.factor.block(0..n, n..n + p))?;
-        (Truncated::of(Mat::copy_of(qr.r())?, &system.a, rcond)?, b)
+        (Truncated::of(cx, Mat::copy_of(qr.r())?, &system.a, rcond)?, b)
     };
     let w = svd.apply(cx, b.view(), system.is_wide())?;
     let (coef, _) = unscaled(w, &[], |_| svd.exponent, &system.y);
     let residual_norms = residual_norms(cx, system.x, &system.y, &coef)?;
-    Ok((Answer::new(coef, residual_norms, svd.rank()), in_user_units(&svd.values, svd.exponent)))
+    Ok((
+        Answer::new(coef, residual_norms, svd.rank(), 1.0),
+        in_user_units(&svd.values, svd.exponent),
+    ))
 }

@@ -64,5 +64,5 @@ pub(super) fn one_step<T: Scalar>(
     };
     let worst = (0..coef.cols()).map(|t| distance(t).max(misfit(t))).fold(0.0, f64::max);
     let inaccuracy = (worst > TOLERATED.max(8.0 * x.epsilon)).then_some(worst);
-    Ok(Answer { coef, residual_norms, rank: truth.rank, inaccuracy })
+    Ok(Answer { coef, residual_norms, inaccuracy, ..truth })
 }

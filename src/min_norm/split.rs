@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::full_rank::{ESTIMATE_MARGIN, Triangle};
 use crate::context::Context;
+use crate::data::rounding::Rounding;
 use crate::data::units::Scaled;
 use crate::data::view::View;
 use crate::error::Result;
@@ -86,7 +87,8 @@ impl<T: Scalar> Split<T> {
         (pivoting, shares): (Pivoting, &[f64]),
         rcond: f64,
     ) -> Result<(Self, Mat<T>)> {
-        let plan = Plan::new(Options::new(), &a.units, &a.norms2, rcond, a.raw.rows)?;
+        let plan =
+            Plan::new(Options::new(), &a.units, &a.norms2, Rounding::exactly(rcond), a.raw.rows)?;
         let shape = Mat::zeros(0, y.cols())?;
         let target = Target {
             index: 0,
@@ -176,6 +178,10 @@ impl<T: Scalar> Split<T> {
             mixing.col_mut(j).copy_from_slice(found.w.col(k));
         }
         Ok(Some(Self { mixing: Some(mixing), ..split }))
+    }
+
+    pub fn condition(&self) -> f64 {
+        self.triangle.quality.condition
     }
 
     pub fn refiner<'a>(&'a self, a: &'a [View<'a, T>], extra_precise: bool) -> Refiner<'a, T> {

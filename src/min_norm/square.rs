@@ -38,7 +38,8 @@ pub(super) fn solve<T: Scalar>(
     let floors: Vec<f64> = norms.iter().map(|norm| least_pivot * norm).collect();
     let Some(lu) = Lu::of(cx, a[0].to_mat(cx)?, &floors)? else { return Ok(None) };
     let most = most_condition(lu.growth(&norms));
-    if lu.inverse_norm(cx, &norms, 1e-3 * most)? > most {
+    let condition = lu.inverse_norm(cx, &norms, 1e-3 * most)?;
+    if condition > most {
         return Ok(None);
     }
     let size =
@@ -52,7 +53,7 @@ pub(super) fn solve<T: Scalar>(
         if (0..p).all(|t| size(steps.col(t)) <= EPS * size(w.high.col(t))) {
             let (w, residual_norms) =
                 unscaled(w.high, &rss, |j| system.a.units.exponent(j), &system.y);
-            return Ok(Some(Answer::new(w, residual_norms, n)));
+            return Ok(Some(Answer::new(w, residual_norms, n, condition)));
         }
     }
     Ok(None)

@@ -9,12 +9,17 @@ use crate::data::view::View;
 use crate::error::Result;
 use crate::factor::cholesky::cholesky;
 use crate::factor::gram::gram;
+use crate::factor::residual::{Pass, Residual, Wide};
+use crate::factor::svd::{Svd, count_above};
 use crate::factor::triangle::{Inverse, solve};
 use crate::kernels::gemm::{adjoint, plain, product};
 use crate::kernels::mat::Mat;
-use crate::kernels::svd::Svd;
 use crate::kernels::vector::{largest, scale_by_power};
-use crate::scalar::{Scalar, exponent_of};
+use crate::scalar::{EPS, Scalar, exponent_of};
+
+/// Shares of the largest singular value: what the decomposition can make of a zero, and far more.
+const OWN_ROUNDING: f64 = 128.0 * EPS;
+const CLEAR_OF_ROUNDING: f64 = 1e-11;
 
 /// `A⁺ = 2^exponent v diag(values)⁻¹ u*`, with a column in `u` and `v` for each value that is kept.
 pub(super) struct Truncated<T> {
@@ -27,13 +32,41 @@ pub(super) struct Truncated<T> {
 
 impl<T: Scalar> Truncated<T> {
     /// Of a copy or a triangle of `a`.
-    pub fn of(copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
+    pub fn of(cx: Context<'_>, copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
         let (copy, exponent) = in_one_unit(copy, a);
-        let Svd { mut u, values, mut v } = Svd::of(&copy)?;
-        let rank = count_above(&values, rcond);
-        u.truncate(u.rows(), rank);
-        v.truncate(v.rows(), rank);
-        Ok(Self { u, v, values, exponent })
+        let Svd { u, values, v } = Svd::of(cx, copy, rcond)?;
+        let mut found = Self { u, v, values, exponent };
+        found.drop_own_rounding(cx, a, rcond)?;
+        Ok(found)
+    }
+
+    /// On constant data all rounding errors point one way, and can lift a zero above a cutoff of a
+    /// few epsilons. So values of that size behind a clear gap are measured again, as what `A v` in
+    /// extra precision has outside the range of the others.
+    fn drop_own_rounding(&mut self, cx: Context<'_>, a: &Scaled<'_, T>, rcond: f64) -> Result<()> {
+        let (n, sound) = (a.raw.cols, count_above(&self.values, CLEAR_OF_ROUNDING));
+        let doubtful = self.rank().saturating_sub(sound);
+        if rcond < EPS || doubtful == 0 || count_above(&self.values, OWN_ROUNDING) > sound {
+            return Ok(());
+        }
+        let unit = |j: usize, entry: T| entry.ldexp(self.exponent - a.units.exponent(j));
+        let w =
+            Wide::new(Mat::from_fn(n, doubtful, |j, k| unit(j, self.v[(j, sound + k)]))?, true)?;
+        let zero = Mat::zeros(a.raw.rows, doubtful)?;
+        let pass = Pass { a: &[a.view()], norms: &a.norms(), y: View::of(zero.view()), w: &w };
+        let Residual { gradient, rss } = pass.run(cx)?;
+        let gradient = Mat::from_fn(n, doubtful, |j, k| unit(j, gradient.high[(j, k)]))?;
+        let inside = product(cx, adjoint(self.v.block(0..n, 0..sound)), plain(gradient.view()))?;
+        let is_above = |&k: &usize| {
+            let parts = inside.col(k).iter().zip(&self.values).map(|(g, s)| g.abs2() / (s * s));
+            rss[k] - parts.sum::<f64>() > (rcond * self.values[0]).powi(2)
+        };
+        let rank = (0..doubtful).rfind(is_above).map_or(sound, |k| sound + k + 1);
+        let cutoff = rcond * self.values[0];
+        self.values[rank..].iter_mut().for_each(|value| *value = value.min(cutoff));
+        self.u.truncate(self.u.rows(), rank);
+        self.v.truncate(n, rank);
+        Ok(())
     }
 
     /// Of `system.a`, whose QR factorisation may be at hand.
@@ -46,7 +79,7 @@ impl<T: Scalar> Truncated<T> {
         let a = &system.a;
         if !system.is_squarish() {
             let qr = qr.map_or_else(|| system.qr(cx), Ok)?;
-            let small = Self::of(Mat::copy_of(qr.r())?, a, rcond)?;
+            let small = Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)?;
             let to_u = Mat::from_fn(a.raw.cols, small.rank(), |j, k| {
                 small.v[(j, k)]
                     .over(T::real(small.values[k]))
@@ -62,7 +95,7 @@ impl<T: Scalar> Truncated<T> {
                 });
             }
         }
-        Self::of(a.view().to_mat(cx)?, a, rcond)
+        Self::of(cx, a.view().to_mat(cx)?, a, rcond)
     }
 
     pub fn rank(&self) -> usize {
@@ -79,11 +112,6 @@ impl<T: Scalar> Truncated<T> {
         }
         product(cx, plain(right.view()), plain(inner.view()))
     }
-}
-
-/// How many of the descending `values` the cutoff keeps.
-pub(super) fn count_above(values: &[f64], rcond: f64) -> usize {
-    values.iter().filter(|&&value| value > rcond * values[0] && value > 0.0).count()
 }
 
 /// `(Q* Q)⁻¹ b`, unless the columns of `q` are too far from orthogonal for that to be safe.

@@ -51,7 +51,7 @@ pub(super) fn by_gram<T: Scalar>(
         projected(cx, (a, y), &split, w, settings)?
     };
     let residual_norms = residual_norms(cx, *x, y, &coef)?;
-    Ok(Some(Answer::new(coef, residual_norms, split.support.len())))
+    Ok(Some(Answer::new(coef, residual_norms, split.support.len(), split.condition())))
 }
 
 /// `qr` is that of the system, if it is at hand.
@@ -64,7 +64,7 @@ pub(super) fn two_step<T: Scalar>(
 ) -> Result<Answer<T>> {
     let (x, y, n) = (system.x, &system.y, system.a.raw.cols);
     let factor = || qr.map_or_else(|| system.qr(cx), Ok).map(|qr| qr.factor);
-    let (coef, rank) = if system.is_wide() {
+    let (coef, split) = if system.is_wide() {
         let columns = Scaled::new("X", x).measured(cx)?;
         let may_copy = x.is_dense() || x.rows * x.cols <= ONE_BLOCK;
         if may_copy && (pivoting == Pivoting::ByGain || !is_evenly_scaled(&columns)) {
@@ -80,7 +80,7 @@ pub(super) fn two_step<T: Scalar>(
             let copy = || Ok((factor.try_clone()?, Mat::zeros(n + 1, 0)?));
             let (split, _) =
                 Split::by_pursuit(cx, &system.a, copy, Pivoting::ByNorm, settings.rcond)?;
-            (by_rows(cx, system, &split, settings)?, split.support.len())
+            (by_rows(cx, system, &split, settings)?, split)
         }
     } else {
         let mut work = factor()?;
@@ -94,6 +94,7 @@ pub(super) fn two_step<T: Scalar>(
             settings,
         )?
     };
+    let rank = split.support.len();
     if system.is_wide() && rank == n && pivoting == Pivoting::ByGain {
         // `W₁` fits exactly, so its projection can be refined against `X` itself, and not against `M`.
         if let Some(answer) = system.solve(cx, Some(&system.qr(cx)?), settings)? {
@@ -101,7 +102,7 @@ pub(super) fn two_step<T: Scalar>(
         }
     }
     let residual_norms = residual_norms(cx, x, y, &coef)?;
-    Ok(Answer::new(coef, residual_norms, rank))
+    Ok(Answer::new(coef, residual_norms, rank, split.condition()))
 }
 
 fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
@@ -123,13 +124,13 @@ fn by_columns<T: Scalar>(
     copy: impl Fn() -> Result<(Mat<T>, Mat<T>)>,
     pivoting: Pivoting,
     settings: Settings,
-) -> Result<(Mat<T>, usize)> {
+) -> Result<(Mat<T>, Split<T>)> {
     let (split, mut w) = Split::by_pursuit(cx, x, copy, pivoting, settings.rcond)?;
     let (support, p) = (&split.support, y.raw.cols);
     if settings.extra_precise && !support.is_empty() && p > 0 {
         w = split.refiner(&[x.view().pick(support)], true).least_squares(cx, y.view(), w)?.w;
     }
-    Ok((projected(cx, (x, y), &split, w, settings)?, support.len()))
+    Ok((projected(cx, (x, y), &split, w, settings)?, split))
 }
 
 /// `M⁺ w` in the user's units, for a fit `w` on the chosen columns.

@@ -137,6 +137,12 @@ impl<T: Scalar> Path<T> {
         self.weight
     }
 
+    /// About `‖R⁻¹‖`. Each column adds at least 1 to its squared Frobenius norm, and the worst
+    /// direction the rest.
+    pub fn condition(&self) -> f64 {
+        (self.inverse_norm2 + 1.0 - self.len() as f64).max(1.0).sqrt()
+    }
+
     pub fn end_step(&mut self) {
         self.step_ends.push(self.len());
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::path::Path;
 use super::{Halt, Noise, Outcome};
+use crate::data::rounding::Rounding;
 use crate::data::units::Units;
 use crate::data::view::View;
 use crate::error::{Error, Result, expect_length};
@@ -58,7 +59,7 @@ impl<'a, T: Scalar> Plan<'a, T> {
         options: Options<'a>,
         units: &'a Units<T>,
         norms2: &[f64],
-        rcond: f64,
+        rounding: Rounding,
         dimension: usize,
     ) -> Result<Self> {
         let n = norms2.len() - usize::from(options.intercept);
@@ -66,7 +67,9 @@ impl<'a, T: Scalar> Plan<'a, T> {
         let mass = constant.map_or(0.0, |constant| norms2[constant]);
         let unshifted =
             |j: usize| norms2[j] + mass * units.shift(j).ldexp(units.exponent(j)).abs2();
-        let mut slack2 = collect((0..norms2.len()).map(|j| rcond * rcond * unshifted(j)))?;
+        let Rounding { stored, shifted } = rounding;
+        let slack2 = |j: usize| stored * stored * unshifted(j) + shifted * shifted * norms2[j];
+        let mut slack2 = collect((0..norms2.len()).map(slack2))?;
         let mut starting = collect(
             norms2
                 .iter()
@@ -100,7 +103,7 @@ impl<'a, T: Scalar> Plan<'a, T> {
             units,
             constant,
             starting,
-            rcond,
+            rcond: rounding.rcond(),
             slack2,
             dimension,
             included,

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use num_complex::Complex64;
 use numpy::PyReadonlyArray1;
+use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
@@ -82,8 +83,9 @@ impl State {
     fn factor<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, f64)> {
         in_arithmetic!(self.is_complex(), T => {
             let accumulator = self.get::<T>()?;
-            let state = accumulator.state()?;
-            Ok((matrix(py, state.unshifted()?), state.rcond()))
+            let state = accumulator.state()?.try_clone()?.shifted_if(false);
+            let rcond = state.problem(false).rounding.rcond();
+            Ok((matrix(py, state.factor), rcond))
         })
     }
 
@@ -140,5 +142,11 @@ impl State {
 
 #[pyfunction]
 pub(super) fn write_atomically(py: Python<'_>, path: PathBuf, data: &[u8]) -> PyResult<()> {
-    Ok(py.detach(|| file::write_atomically(&path, data))?)
+    py.detach(|| file::write_atomically(&path, data)).map_err(|error| {
+        let Some(code) = error.raw_os_error() else { return error.into() };
+        let (text, path) = (error.to_string(), path.into_os_string());
+        let reason = text.split(" (os error").next().unwrap_or_default().to_owned();
+        // On Windows the code is no `errno`, and Python derives that from a fourth argument.
+        PyOSError::new_err((code, reason, path, cfg!(windows).then_some(code)))
+    })
 }

@@ -14,7 +14,7 @@ use crate::min_norm::Answer;
 use crate::options::{Method, MinNormOptions};
 
 type Object<'py> = Bound<'py, PyAny>;
-pub(super) type Presented<'py> = (Object<'py>, Object<'py>, usize, Option<f64>);
+pub(super) type Presented<'py> = (Object<'py>, Object<'py>, usize, Option<String>);
 
 pub(super) fn options_of(
     method: &str,
@@ -35,15 +35,22 @@ pub(super) fn present<T: Number>(
     answer: Answer<T>,
     is_vector: bool,
 ) -> Presented<'_> {
-    let Answer { coef, residual_norms, rank, inaccuracy } = answer;
+    let Answer { coef, residual_norms, rank, inaccuracy, caveat, .. } = answer;
+    let spoilt = inaccuracy.map(|error| {
+        format!(
+            "\"one-step\" squares the condition number, which has left a relative error of \
+             {error:.1e}; use method=\"auto\" or \"two-step\""
+        )
+    });
+    let warning = spoilt.or(caveat.map(|caveat| caveat.to_string()));
     match is_vector {
         true => (
             vector(py, coef.into_vec()),
             pyo3::types::PyFloat::new(py, residual_norms[0]).into_any(),
             rank,
-            inaccuracy,
+            warning,
         ),
-        false => (matrix(py, coef), vector(py, residual_norms), rank, inaccuracy),
+        false => (matrix(py, coef), vector(py, residual_norms), rank, warning),
     }
 }
 

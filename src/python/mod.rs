@@ -30,7 +30,6 @@ use pyo3::prelude::*;
 use crate::Error;
 
 pyo3::create_exception!(poafd._core, NonFiniteError, PyValueError);
-pyo3::import_exception!(numpy.linalg, LinAlgError);
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
@@ -40,7 +39,6 @@ impl From<Error> for PyErr {
             }
             Error::OutOfMemory { .. } => PyMemoryError::new_err(error.to_string()),
             Error::Overflow => PyOverflowError::new_err(error.to_string()),
-            Error::NoConvergence => LinAlgError::new_err(error.to_string()),
             Error::Cancelled => PyKeyboardInterrupt::new_err(()),
             Error::Io(error) => error.into(),
             _ => PyValueError::new_err(error.to_string()),

@@ -11,7 +11,9 @@ use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use pyo3::ffi::{PyObject, PyObject_CallObject};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::context::Context;
@@ -102,6 +104,35 @@ impl Caller {
         let request: Request = Box::new(move |py| call(py).map(|value| drop(reply.send(value))));
         self.0.as_ref().and_then(|requests| requests.send(request).ok()).ok_or(Error::Cancelled)?;
         answer.recv().map_err(|_| Error::Cancelled)
+    }
+}
+
+/// Calls a function of the user's. Once the interpreter is closing, Python before 3.14 ends a daemon
+/// thread by unwinding its stack, which aborts the process in Rust's frames. It is parked instead.
+pub(super) fn call<'py>(
+    function: &Bound<'py, PyAny>,
+    arguments: impl IntoPyObject<'py, Target = PyTuple, Output = Bound<'py, PyTuple>, Error = PyErr>,
+) -> PyResult<Bound<'py, PyAny>> {
+    type Plain = unsafe extern "C" fn(*mut PyObject, *mut PyObject) -> *mut PyObject;
+    type Unwinding = unsafe extern "C-unwind" fn(*mut PyObject, *mut PyObject) -> *mut PyObject;
+    struct ParkIfDropped;
+    impl Drop for ParkIfDropped {
+        fn drop(&mut self) {
+            loop {
+                std::thread::park();
+            }
+        }
+    }
+    let (py, arguments) = (function.py(), arguments.into_pyobject(function.py())?);
+    // SAFETY: the two ABIs differ only in whether they may unwind. Both objects are alive, the
+    // thread is attached, and the result is a new reference, or null with an exception set.
+    unsafe {
+        let enter = std::mem::transmute::<Plain, Unwinding>(PyObject_CallObject);
+        let guard = ParkIfDropped;
+        // Were the callee known, the compiler would trust its declaration that it never unwinds.
+        let result = std::hint::black_box(enter)(function.as_ptr(), arguments.as_ptr());
+        std::mem::forget(guard);
+        Bound::from_owned_ptr_or_err(py, result)
     }
 }
 

@@ -84,8 +84,10 @@ impl<T: Number> Supplier<T> for Connected<'_> {
     fn survey(&self, root_weights: &[f64], centre: bool) -> Result<(Units<T>, Vec<f64>)> {
         let (roots, n) = (collect(root_weights.iter().copied())?, self.remote.shape.1);
         self.ask(move |supplier| {
-            let found = supplier
-                .call_method1("survey", (PyArray1::from_vec(supplier.py(), roots), centre))?;
+            let found = pool::call(
+                &supplier.getattr("survey")?,
+                (PyArray1::from_vec(supplier.py(), roots), centre),
+            )?;
             let (shift, scale, norms2): (Object<'_>, Object<'_>, Object<'_>) = found.extract()?;
             Ok((units_of(&shift, &scale, n)?, received(&norms2, n, 1)?.into_vec()))
         })
@@ -95,7 +97,7 @@ impl<T: Number> Supplier<T> for Connected<'_> {
         let (width, cols) = (cols.len(), cols.to_vec());
         self.ask(move |supplier| {
             received(
-                &supplier.call_method1("read", (rows.start, rows.end, cols))?,
+                &pool::call(&supplier.getattr("read")?, (rows.start, rows.end, cols))?,
                 rows.len(),
                 width,
             )
@@ -105,7 +107,11 @@ impl<T: Number> Supplier<T> for Connected<'_> {
     fn correlate(&self, v: Mat<T>) -> Result<Mat<T>> {
         let (n, k) = (self.remote.shape.1, v.cols());
         self.ask(move |supplier| {
-            received(&supplier.call_method1("correlate", (matrix(supplier.py(), v),))?, n, k)
+            received(
+                &pool::call(&supplier.getattr("correlate")?, (matrix(supplier.py(), v),))?,
+                n,
+                k,
+            )
         })
     }
 
@@ -113,7 +119,7 @@ impl<T: Number> Supplier<T> for Connected<'_> {
         let (basis, count, cols) = (Mat::copy_of(basis.view())?, cols.len(), cols.to_vec());
         self.ask(move |supplier| {
             let norms2 =
-                supplier.call_method1("remaining", (matrix(supplier.py(), basis), cols))?;
+                pool::call(&supplier.getattr("remaining")?, (matrix(supplier.py(), basis), cols))?;
             Ok(received(&norms2, count, 1)?.into_vec())
         })
     }

@@ -14,7 +14,7 @@ use super::remote::Remote;
 use crate::context::Context;
 use crate::error::{Result, expect_length};
 use crate::options::{Criterion, Options, Rule, Step};
-use crate::solution::{Solutions, coefficients_from};
+use crate::solution::{Caveat, Solutions, coefficients_from};
 use crate::solve::problem::Problem;
 use crate::solve::{Targets, run};
 
@@ -37,6 +37,7 @@ pub(super) struct Request<'py> {
     groups: Option<Vec<usize>>,
     criterion: Option<String>,
     audit: bool,
+    rescaled: bool,
     progress: Option<Bound<'py, PyAny>>,
 }
 
@@ -83,6 +84,7 @@ impl Request<'_> {
             groups,
             criterion,
             unaudited: !self.audit,
+            rescaled: self.rescaled,
             ..Options::new()
         })
     }
@@ -110,10 +112,7 @@ impl Request<'_> {
                     (step.target, step.columns.to_vec(), step.terms, step.residual_norm),
                 );
                 // An exception raises the flag that cancels the job.
-                drop(
-                    caller
-                        .ask(move |py| callback.call1(py, step).map(|result| result.drop_ref(py))),
-                );
+                drop(caller.ask(move |py| pool::call(callback.bind(py), step).map(drop)));
             };
             pursue(cx, caller, &options.progress(&report), targets)
         })?;
@@ -143,6 +142,7 @@ fn record<T: Number>(py: Python<'_>, found: Solutions<T>) -> PyResult<Bound<'_, 
     )?;
     let missed = found.attainable.iter().enumerate().filter_map(|(t, &norm)| Some((t, norm?)));
     record.set_item("attainable", missed.collect::<Vec<_>>())?;
+    record.set_item("caveat", found.caveats.iter().flatten().next().map(Caveat::to_string))?;
     record.set_item("support", indices(found.support))?;
     record.set_item("ends_step", vector(py, found.ends_step))?;
     record.set_item("values", table(found.values, terms))?;

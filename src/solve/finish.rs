@@ -2,6 +2,7 @@
 
 use super::problem::Surveyed;
 use crate::context::Context;
+use crate::data::rounding::Fitted;
 use crate::error::{Error, Result};
 use crate::factor::refine::{Quality, Refiner};
 use crate::factor::triangle::packed_column;
@@ -10,7 +11,7 @@ use crate::kernels::vector::norm2;
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::{Plan, Target};
 use crate::scalar::Scalar;
-use crate::solution::{Solutions, StopReason};
+use crate::solution::{Caveat, Solutions, StopReason};
 
 /// Below this share of its first value, a downdated squared residual norm is not the best at hand.
 const CANCELLED_BELOW: f64 = 1e-3;
@@ -36,8 +37,32 @@ pub(super) fn finish<T: Scalar>(
             if cancelled { rebuilt } else { path.rss_path[l].max(path.rss_path[l + 1]) };
     }
     record(plan, target, path, out)?;
-    out.close(reason);
+    let is_default = out.orthogonal && plan.options.rcond.is_none() && !plan.options.unaudited;
+    let rcond = if is_default { hidden_rounding(cx, data, (plan, target), path)? } else { None };
+    out.close(reason, rcond.map(|rcond| Caveat::CentredColumns { rcond }));
     Ok(())
+}
+
+fn hidden_rounding<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    (plan, target): (&Plan<'_, T>, &Target<'_, T>),
+    path: &Path<T>,
+) -> Result<Option<f64>> {
+    let (support, p) = (&path.support[path.first()..], path.targets);
+    // A scaler knows nothing of the weights.
+    let x = data.dictionary().x.weighted(&[]).pick(support);
+    let fitted =
+        Fitted { x, constant: data.ones, rows: plan.dimension, condition: path.condition() };
+    if !fitted.is_suspect() || p == 0 {
+        return Ok(None);
+    }
+    let columns = support.iter().zip(path.coef.chunks(p).skip(path.first()));
+    let sizes: Vec<f64> =
+        columns.map(|(&j, coef)| (norm2(coef) * plan.starting[j] / target.norm2).sqrt()).collect();
+    fitted.hidden_rounding(cx, &sizes, |l| {
+        plan.units.shift(support[l]).ldexp(plan.units.exponent(support[l]))
+    })
 }
 
 fn refine<T: Scalar>(
@@ -47,9 +72,7 @@ fn refine<T: Scalar>(
     path: &mut Path<T>,
     from_gram: bool,
 ) -> Result<()> {
-    // Each column adds at least 1 to the squared Frobenius norm, and the worst direction the rest.
-    let condition = (path.inverse_norm2 - (path.len() - 1) as f64).max(1.0).sqrt();
-    let quality = Quality { condition, from_gram };
+    let quality = Quality { condition: path.condition(), from_gram };
     let (mut w, mut rss) = (path.back_solve()?, path.rss());
     if data.extra_precise || !(path.is_fresh || quality.suffices(rss, target.norm2)) {
         let norms: Vec<f64> = path.support.iter().map(|&j| plan.starting[j].sqrt()).collect();

@@ -2,6 +2,7 @@
 
 mod careful;
 mod finish;
+mod heavy_rows;
 pub(crate) mod problem;
 
 use std::borrow::Cow;
@@ -23,7 +24,7 @@ use crate::pursuit::plan::Plan;
 use crate::pursuit::select::Selector;
 use crate::pursuit::{Halt, pursue};
 use crate::scalar::{Element, Scalar};
-use crate::solution::{Solution, Solutions};
+use crate::solution::{Solution, Solutions, StopReason};
 
 /// Chooses columns of `x` in order of importance for `y`, and fits `y` with them.
 ///
@@ -101,6 +102,21 @@ pub(crate) fn run<T: Scalar>(
     targets: Targets,
 ) -> Result<Solutions<T>> {
     options.validate()?;
+    match pursue_all(cx, problem, options, targets)? {
+        (found, true) if found.orthogonal && !options.unaudited => {
+            heavy_rows::reconsider(cx, problem, options, targets, found)
+        }
+        (found, _) => Ok(found),
+    }
+}
+
+/// Also says whether rounding may have kept a column out.
+fn pursue_all<T: Scalar>(
+    cx: Context<'_>,
+    problem: &Problem<'_, T>,
+    options: &Options<'_>,
+    targets: Targets,
+) -> Result<(Solutions<T>, bool)> {
     let data = problem.survey(cx, options, targets)?;
     let plan = data.plan(problem, options)?;
     let count = if targets == Targets::Each { problem.y.cols } else { 1 };
@@ -126,6 +142,7 @@ pub(crate) fn run<T: Scalar>(
 
     let mut runs: Vec<(&Solutions<T>, Range<usize>)> = Vec::new();
     let (mut fast, mut careful) = (each_of(&fast), each_of(&careful));
+    let has_doubts = !doubted.is_empty();
     let mut doubted = doubted.iter().peekable();
     for index in 0..count {
         let source = if doubted.next_if(|next| next.0 == index).is_some() {
@@ -141,7 +158,12 @@ pub(crate) fn run<T: Scalar>(
     }
     let mut all = data.no_solutions(&plan);
     all.append(cx, &runs)?;
-    Ok(all)
+    let choosable = problem.x.cols - options.exclude.len().min(problem.x.cols);
+    let most = choosable.min(plan.dimension.saturating_sub(usize::from(options.intercept)));
+    let is_short =
+        |t| all.stop_reasons[t] == StopReason::Converged && all.support_of(t).len() < most;
+    let is_close = (0..count).any(is_short) || has_doubts && most > 0;
+    Ok((all, is_close))
 }
 
 fn each_of<T: Scalar>(batches: &[Solutions<T>]) -> impl Iterator<Item = (&Solutions<T>, usize)> {

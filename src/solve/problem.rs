@@ -2,8 +2,10 @@
 
 use super::Targets;
 use crate::context::Context;
+use crate::data::balance::lightening;
 use crate::data::products::{norms2, pass};
-use crate::data::units::{Scaled, Units, Weights, default_rcond};
+use crate::data::rounding::{Rounding, default_rcond, left_by_centring};
+use crate::data::units::{Scaled, Units, Weights};
 use crate::data::view::{Store, View, side_by_side};
 use crate::error::{Error, Result, expect_length};
 use crate::factor::gram::{mirror, survey};
@@ -12,10 +14,11 @@ use crate::kernels::mat::Mat;
 use crate::options::{Options, Rule};
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::plan::{Plan, Target};
-use crate::scalar::Scalar;
+use crate::scalar::{EPS, Scalar};
 use crate::solution::Solutions;
 
 /// The data of a pursuit: the user's own, or an accumulator's compression of it.
+#[derive(Clone)]
 pub(crate) struct Problem<'a, T> {
     pub x: View<'a, T>,
     pub y: View<'a, T>,
@@ -24,7 +27,12 @@ pub(crate) struct Problem<'a, T> {
     /// What has already been subtracted from the columns of `x` and of `y`.
     pub shifts: Option<[&'a [T]; 2]>,
     pub weights: Weights,
-    pub default_rcond: f64,
+    /// Of `x`, unless `rcond` is given.
+    pub rounding: Rounding,
+    /// By how much of its norm after the shift an accumulator's merges may have moved a column.
+    pub merge_error: f64,
+    /// Where the rows are gone: their compression with the heavy ones scaled down, if any were.
+    pub lightened: Option<Box<Self>>,
 }
 
 pub(crate) enum Supply<T> {
@@ -44,6 +52,9 @@ pub(crate) struct Surveyed<'a, T> {
     /// The products of the dictionary with the targets, unless these are many.
     pub correlations: Option<Mat<T>>,
     targets: Targets,
+    merge_error: f64,
+    /// The column of ones, with or without an intercept.
+    pub ones: View<'a, T>,
     pub extra_precise: bool,
 }
 
@@ -51,8 +62,51 @@ impl<'a, T: Scalar> Problem<'a, T> {
     pub fn new(x: View<'a, T>, y: View<'a, T>, options: &Options<'_>) -> Result<Self> {
         expect_length("the number of rows of y", x.rows, y.rows)?;
         let weights = Weights::new(options.weights, x.rows)?;
-        let default_rcond = default_rcond(x.epsilon, x.cols.min(weights.rows));
-        Ok(Self { x, y, constant: View::ones(x.rows), shifts: None, weights, default_rcond })
+        let stored = default_rcond(x.epsilon, x.cols.min(weights.rows));
+        let shifted = if options.rescaled { left_by_centring(x.epsilon) } else { 0.0 };
+        let (constant, rounding) = (View::ones(x.rows), Rounding { stored, shifted });
+        Ok(Self {
+            x,
+            y,
+            constant,
+            shifts: None,
+            weights,
+            rounding,
+            merge_error: 0.0,
+            lightened: None,
+        })
+    }
+
+    /// The same with its heavy rows scaled down, if `y` or some `columns` have any. A problem that
+    /// has no shifts of its own may leave the `columns` out, which means all.
+    pub fn balanced(&self, cx: Context<'_>, columns: Option<&[usize]>) -> Result<Option<Self>> {
+        if self.shifts.is_some() {
+            return Ok(self.lightened.as_deref().cloned());
+        }
+        let roots = &self.weights.roots;
+        let parts = match columns {
+            Some(columns) => vec![self.constant, self.x.pick(columns), self.y],
+            None => vec![self.x],
+        };
+        let parts: Vec<_> = parts.into_iter().map(|part| part.weighted(roots)).collect();
+        let factors = lightening(cx, &parts)?;
+        Ok(factors.map(|factors| Self { weights: self.weights.times(factors), ..self.clone() }))
+    }
+
+    /// The same with no more rounding than that of the arithmetic, unless it has no more.
+    pub fn taken_for_exact(&self) -> Option<Self> {
+        let stored = default_rcond(EPS, self.x.cols.min(self.weights.rows));
+        let mut exact =
+            Self { rounding: Rounding { stored, shifted: self.merge_error }, ..self.clone() };
+        (exact.x.epsilon, exact.y.epsilon) = (EPS, EPS);
+        (exact.rounding != self.rounding || self.y.epsilon > EPS).then_some(exact)
+    }
+
+    /// The part that solution `index` is for.
+    pub fn of_target(&self, index: usize, targets: Targets) -> Self {
+        let columns = if targets == Targets::Each { index..index + 1 } else { 0..self.y.cols };
+        let shifts = self.shifts.map(|[x, y]| [x, &y[columns.clone()]]);
+        Self { y: self.y.narrowed(columns), shifts, ..self.clone() }
     }
 
     pub fn survey(
@@ -92,7 +146,19 @@ impl<'a, T: Scalar> Problem<'a, T> {
         };
         let mass = norms2(cx, constant)?.first().copied();
         let extra_precise = is_extra_precise(options.refine, self.y.cols);
-        Ok(Surveyed { x, y, constant, mass, supply, correlations, targets, extra_precise })
+        let Self { merge_error, constant: ones, .. } = *self;
+        Ok(Surveyed {
+            x,
+            y,
+            constant,
+            mass,
+            supply,
+            correlations,
+            targets,
+            merge_error,
+            ones,
+            extra_precise,
+        })
     }
 }
 
@@ -171,8 +237,8 @@ impl<T: Scalar> Surveyed<'_, T> {
             ));
         }
         let norms2: Vec<f64> = self.x.norms2.iter().copied().chain(self.mass).collect();
-        let rcond = options.rcond.unwrap_or(problem.default_rcond);
-        let mut plan = Plan::new(*options, &self.x.units, &norms2, rcond, problem.weights.rows)?;
+        let rounding = options.rcond.map_or(problem.rounding, Rounding::exactly);
+        let mut plan = Plan::new(*options, &self.x.units, &norms2, rounding, problem.weights.rows)?;
         (plan.observations, plan.weight_exponent) =
             (problem.weights.observations, problem.weights.exponent);
         Ok(plan)
@@ -187,7 +253,8 @@ impl<T: Scalar> Surveyed<'_, T> {
         );
         let shift = self.y.units.shift.get(columns.clone()).unwrap_or(&[]);
         let offsets2: f64 = shift.iter().map(|shift| shift.ldexp(exponent).abs2()).sum();
-        let rounding = self.y.raw.epsilon * (norm2 + self.mass.unwrap_or(0.0) * offsets2).sqrt();
+        let rounding = self.y.raw.epsilon * (norm2 + self.mass.unwrap_or(0.0) * offsets2).sqrt()
+            + self.merge_error * norm2.sqrt();
         Target { index, y: self.y.view().subcols(columns), norm2, rounding, exponent, shift }
     }
 

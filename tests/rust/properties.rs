@@ -6,7 +6,7 @@ use poafd::{Accumulator, CutoffOptions, Method, MinNormOptions, Options, SparseM
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::oracle::{Matrix, adjoint, brute_force_order, norm, random, refit};
+use crate::oracle::{Matrix, adjoint, brute_force_order, norm, random, real, refit};
 
 fn graded(seed: u64, (m, n, rank): (usize, usize, usize), cond: f64) -> Matrix {
     let sizes =
@@ -90,4 +90,15 @@ proptest! {
         let sparse = SparseMatrix::from_triplets((m, n), entries.filter(|entry| entry.2.re != 0.0))?;
         prop_assert_eq!(&poafd::solve(&sparse, y.column(0), &options)?.support, &order);
     }
+}
+
+/// Large enough for every blocked step of the SVD, on whichever instructions the processor has.
+#[test]
+fn the_inverse_of_a_large_matrix_of_low_rank_meets_the_penrose_conditions() {
+    let x = real(5, 150, 40).dot(&real(6, 40, 150));
+    let inverse = poafd::pinv(&x, &CutoffOptions::new().rcond(1e-12)).unwrap();
+    let (right, limit) = (x.dot(&inverse), 300.0 * f64::EPSILON * norm(&x) * norm(&inverse));
+    assert!(norm(&(right.dot(&x) - &x)) <= limit * norm(&x));
+    assert!(norm(&(inverse.dot(&right) - &inverse)) <= limit * norm(&inverse));
+    assert!((right.diag().sum() - 40.0).abs() <= limit && norm(&(&right.t() - &right)) <= limit);
 }

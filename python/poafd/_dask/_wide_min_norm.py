@@ -27,7 +27,7 @@ _MOST_PASSES = 10
 _SPOILT = 1e-4
 
 
-def solve(X: Any, y: Array, settings: Settings) -> tuple[Array, Any, int, float | None]:
+def solve(X: Any, y: Array, settings: Settings) -> tuple[Array, Any, int, str | None]:
     """What `_core.min_norm` returns. Every method takes this one route."""
     _, rcond, _, n_threads = settings
     m, n = X.shape
