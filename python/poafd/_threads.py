@@ -1,5 +1,6 @@
 """Lets threadpoolctl see and limit our threads, without importing it for those who do not."""
 
+import importlib
 import sys
 from typing import Any
 
@@ -8,10 +9,22 @@ from . import _core
 
 def register_with_threadpoolctl() -> None:
     """Registers now if threadpoolctl is imported, and else when it is."""
-    if "threadpoolctl" in sys.modules:
-        _register(sys.modules["threadpoolctl"])
+    if sys.modules.get("threadpoolctl") is not None:
+        # This waits for another thread that is still importing it.
+        _register(importlib.import_module("threadpoolctl"))
     else:
         sys.meta_path.insert(0, _Watcher())
+
+
+class _Default(int):
+    """The number of threads while no limit is set.
+
+    threadpoolctl ends a block by setting the number that it read before. That must lift the limit,
+    where an equal number from the user must set one.
+    """
+
+    def __reduce__(self) -> tuple[type[int], tuple[int]]:
+        return int, (int(self),)
 
 
 def _register(threadpoolctl: Any) -> None:
@@ -24,10 +37,11 @@ def _register(threadpoolctl: Any) -> None:
         check_symbols = ("poafd_thread_limit",)
 
         def get_num_threads(self) -> int:
-            return _core.thread_count()
+            count = _core.thread_count()
+            return count if self.dynlib.poafd_thread_limit() else _Default(count)
 
         def set_num_threads(self, num_threads: int) -> None:
-            _core.set_thread_limit(max(num_threads, 0))
+            _core.set_thread_limit(0 if isinstance(num_threads, _Default) else max(num_threads, 0))
 
         def get_version(self) -> str:
             return _core.__version__
