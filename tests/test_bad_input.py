@@ -1,6 +1,11 @@
 """What is refused, and how the error says where to look."""
 
+import re
+import sys
+from collections import deque
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +14,7 @@ import pytest
 from oracles import DTYPES, LAYOUTS, gaussian
 
 import poafd
+from poafd._optional import EXTRAS, require
 
 SELECTORS = {name: getattr(poafd, name) for name in ("solve", "solve_many", "solve_joint")}
 NATIVE = SELECTORS | {
@@ -194,3 +200,54 @@ def test_options_are_keyword_only_and_spelled_right(function):
         function(X, Y, 2)
     with pytest.raises(TypeError, match="max_term"):
         function(X, Y, max_term=2)
+
+
+NESTINGS = {
+    "rows": list,
+    "tuple": tuple,
+    "deque": deque,
+    "entries": lambda values: [tuple(row) for row in values],
+    "objects": lambda values: np.frompyfunc(lambda i, j: values[i, j], 2, 1)(
+        *np.indices(values.shape)
+    ),
+}
+
+
+@pytest.mark.parametrize("dtype", [float, int, complex, bool])
+@pytest.mark.parametrize("nesting", NESTINGS)
+def test_masks_inside_sequences_are_refused(function, nesting, dtype):
+    nested = NESTINGS[nesting]
+    with pytest.raises(ValueError, match=r"\bX\b.*row 3, column 0"):
+        function(nested(np.ma.array(X.astype(dtype), mask=X == 9)), Y)
+    with pytest.raises(ValueError, match=r"\b[yY]\b.*row 3"):
+        function(X, nested(np.ma.array(Y.astype(dtype), mask=X[:, :1] == 9)))
+
+
+def test_masks_inside_lists_are_refused_everywhere():
+    rows, weights = list(np.ma.masked_equal(X, 9)), [1, 1, 1, np.ma.masked, 1]
+    for call in (
+        partial(poafd.lstsq, rows, Y),
+        partial(poafd.pinv, [[rows]]),
+        partial(poafd.solve, X, Y, weights=weights),
+        partial(poafd.solve(X, Y).predict, rows),
+        partial(poafd.Accumulator().update, rows, Y),
+        partial(poafd.Accumulator().update, X, Y, weights=weights),
+    ):
+        with pytest.raises((ValueError, np.linalg.LinAlgError), match="row 3"):
+            call()
+    with pytest.raises(ValueError, match="masked"):
+        poafd.reference.solve(rows, Y[:, 0])
+    assert poafd.solve(list(np.ma.array(np.eye(2))), [1, 2]).coef.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("extra", EXTRAS.items(), ids=list(EXTRAS))
+def test_too_old_a_dependency_is_named(monkeypatch, extra):
+    module, (name, floor) = extra
+    project = (Path(__file__).parents[1] / "pyproject.toml").read_text()
+    assert re.search(rf'^{name} = \["[^"]+>={floor}"\]$', project, re.MULTILINE)
+    monkeypatch.setitem(sys.modules, module, SimpleNamespace(__version__="0.9.1rc1"))
+    with pytest.raises(ImportError, match=rf"{floor} or later.*0\.9\.1rc1.*poafd\[{name}\]"):
+        require(module)
+    for version in (floor, f"{floor}.0.dev0", "10000.1", "0+unknown"):
+        sys.modules[module].__version__ = version
+        assert require(module) is sys.modules[module]

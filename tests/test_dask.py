@@ -267,3 +267,11 @@ def test_dependent_columns_of_a_wide_matrix_are_not_fetched_one_by_one(rng, kind
         fit = poafd.solve(da.from_array(X, (-1, 1500)), y)
     assert len(computes) <= 12 * len(fit.support)
     assert kind == "bumps" or len(fit.support) == 12
+
+
+@both_shapes
+@pytest.mark.parametrize("function", [poafd.solve, poafd.solve_many, poafd.solve_joint])
+def test_targets_and_weights_with_different_indexes_are_refused(rng, shape, function):
+    y = pytest.importorskip("pandas").Series(gaussian(rng, shape[0]))
+    with pytest.raises(ValueError, match="y and weights have different indexes"):
+        function(da.from_array(gaussian(rng, shape)), y, weights=y.abs().iloc[::-1])

@@ -249,3 +249,15 @@ def test_lstsq_on_many_copies_of_two_columns_and_one_near_copy(rng):
     assert rank == expected[2] == 3
     assert_close(s, expected[3], rounding(A))
     assert_close(x, expected[0], rounding(A) * s[0] / s[2])
+
+
+@pytest.mark.parametrize("dtype", [float, "category"])
+def test_frames_are_taken_as_numpy_takes_them(rng, dtype):
+    pd = pytest.importorskip("pandas")
+    values = gaussian(rng, (9, 3))
+    a = pd.DataFrame(values).astype(dtype).set_axis(["x", "x", "dtype"], axis=1)
+    for b in (a, a["dtype"]):
+        expected = np.linalg.lstsq(a, b, rcond=None)[0]
+        assert_close(poafd.lstsq(a, b)[0], expected, rounding(values))
+    assert_close(poafd.pinv(a), np.linalg.pinv(a), rounding(values))
+    assert poafd.pinv(a.iloc[:0]).shape == (3, 0)

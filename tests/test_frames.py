@@ -1,6 +1,7 @@
 """pandas and polars: names in, names out, and errors that say what to do."""
 
 import datetime
+import pickle
 import tracemalloc
 from decimal import Decimal
 
@@ -138,6 +139,7 @@ def test_boolean_and_nullable_pandas_columns(arrays, dtype):
 
 
 def test_columns_backed_by_arrow_and_columns_of_decimals(arrays):
+    pytest.importorskip("pandas", minversion="1.5")
     pytest.importorskip("pyarrow")
     X, y = arrays
     X[:, 2] = X[:, 2] > 0
@@ -245,3 +247,76 @@ def test_an_indicator_does_not_turn_the_rounding_of_float32_into_rank(library, r
     X = library.DataFrame({"a": a, "b": b, "sum": a + b, "d": (d > 0).astype(dtype)})
     assert poafd.min_norm(X, y).rank == len(poafd.solve(X, y).support) == 3
     assert poafd.solve(X[["d"]], y).coef.dtype == np.float64
+
+
+@pytest.mark.parametrize("kind", ["table", "record_batch"])
+def test_arrow_tables_are_frames(arrays, kind):
+    pa = pytest.importorskip("pyarrow")
+    (X, y), make = arrays, getattr(pa, kind)
+    data, expected = make(list(X.T), NAMES), [NAMES[j] for j in brute_force_order(X, y, 2)]
+    fit = poafd.solve(data, pa.chunked_array([y[:7], y[7:]]), max_terms=2)
+    assert fit.names == expected
+    other = make([["text"] * 30, *X.T[::-1]], ["note", *NAMES[::-1]])
+    assert_close(fit.predict(other), X @ fit.coef, rounding(X))
+    assert_close(fit.basis(other), fit.basis(X), rounding(X))
+    assert poafd.solve(data, pa.array(y), exclude=pa.array(NAMES[:4])).names == ["zinc"]
+    assert_solves(
+        make([*X.T[1:], [Decimal(k) / 4 for k in range(30)]], NAMES),
+        np.c_[X[:, 1:], np.arange(30) / 4],
+        y,
+    )
+    single = make([X[:, 0].astype("f4"), X[:, 1] > 0], ["a", "b"])
+    assert poafd.solve(single, single["a"]).coef.dtype == np.float32
+    with pytest.raises(TypeError, match='column "note" of X must hold numbers, not text'):
+        poafd.solve(other, y)
+    for values in ([1.5, None], [1, None], [True, None], [Decimal(1), None]):
+        with pytest.raises(ValueError, match=r'X has .*missing.* row 1, column 0 \("a"\)'):
+            poafd.solve(make([values], ["a"]), [1, 2])
+        with pytest.raises(ValueError, match="y has .*missing value at row 1;"):
+            poafd.solve(np.eye(2), pa.array(values))
+
+
+DAYS = pd.date_range("2020", periods=3)
+LABELS = {
+    "timestamps": DAYS,
+    "zoned": DAYS.tz_localize("UTC"),
+    "periods": DAYS.to_period(),
+    "durations": DAYS - DAYS[0],
+    "intervals": pd.interval_range(0, 3),
+    "dates": DAYS.date,
+    "bytes": [b"a", b"b", b"c"],
+    "NaN": [1.5, np.nan, np.inf],
+    "NaT": DAYS[:2].insert(1, pd.NaT),
+    "NA": pd.Index(["a", pd.NA, None], dtype=object),
+    "tuples": pd.MultiIndex.from_arrays([DAYS, [1, np.nan, 2]]),
+}
+
+
+@pytest.mark.parametrize("labels", LABELS)
+def test_a_fit_predicts_on_the_frame_that_it_saw(rng, tmp_path, labels):
+    X = rng.standard_normal((20, 3))
+    data, y = pd.DataFrame(X, columns=LABELS[labels]), X @ [1, 2, 3]
+    fresh = poafd.Accumulator()
+    fresh.update(data, y)
+    fresh.save(tmp_path / "file")
+    loaded = poafd.Accumulator.load(tmp_path / "file")
+    loaded.update(data, y)
+    loaded.merge(pickle.loads(pickle.dumps(fresh)))
+    assert loaded.solve(include=[data.columns[1]]).support[0] == 1
+    for fit in (poafd.solve(data, y), fresh.solve(), loaded.solve()):
+        for kept in (fit, pickle.loads(pickle.dumps(fit))):
+            assert_close(kept.predict(data), y, rounding(X))
+            assert_close(kept.predict(data.iloc[:, ::-1]), y, rounding(X))
+
+
+def test_names_that_a_file_makes_alike_are_not_confused(rng, tmp_path):
+    X = rng.standard_normal((20, 2))
+    data, y = pd.DataFrame(X, columns=pd.Index([DAYS[0], str(DAYS[0])], dtype=object)), X @ [1, 2]
+    rows = poafd.Accumulator()
+    rows.update(data, y)
+    assert_close(rows.solve().predict(data.iloc[:, ::-1]), y, rounding(X))
+    rows.save(tmp_path / "file")
+    fit = poafd.Accumulator.load(tmp_path / "file").solve()
+    assert_close(fit.predict(data), y, rounding(X))
+    with pytest.raises(ValueError, match="more than once"):
+        fit.predict(data.assign(other=0))

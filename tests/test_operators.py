@@ -111,7 +111,7 @@ def test_lsmr_converges_on_the_surveying_problems(reference_data, name):
 
 def test_a_large_sparse_matrix_goes_to_lsmr(rng):
     block = conditioned(rng, 5, 7, 10, rank=3)
-    S, Y = sp.kron(sp.eye_array(1000), block, format="bsr"), gaussian(rng, (5, 1000))
+    S, Y = sp.kron(sp.identity(1000), block, format="bsr"), gaussian(rng, (5, 1000))
     out, expected = poafd.min_norm(S, Y.T.ravel()), svd_solution(block, Y, 3)
     assert (out.method, out.rank) == ("lsmr", None)
     assert_close(out.coef, expected.T.ravel(), forward_error(block, Y, expected, 3))
@@ -126,7 +126,7 @@ def test_a_large_sparse_matrix_goes_to_lsmr(rng):
 
 
 def test_lsmr_warns_if_it_does_not_converge(rng):
-    A = aslinearoperator(sp.diags_array(np.geomspace(1, 1e-10, 100)))
+    A = aslinearoperator(sp.diags(np.geomspace(1, 1e-10, 100)))
     with pytest.warns(poafd.AccuracyWarning, match="LSMR did not converge"):
         poafd.min_norm(A, gaussian(rng, 100))
 

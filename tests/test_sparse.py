@@ -109,7 +109,8 @@ def test_targets_may_be_sparse(rng, layout):
     S, kind = sp.csr_array(X), getattr(sp, f"{layout}_array")
     assert_forward_selection(poafd.solve_joint(S, kind(Y), max_terms=5), X, Y, 5)
     assert_forward_selection(poafd.solve_many(S, kind(Y), max_terms=5)[2], X, Y[:, 2], 5)
-    vector = kind(Y[:, 0])
+    # Sparse arrays of one axis came with SciPy 1.13.
+    vector = kind(Y[:, 0] if sp.coo_array(Y[:, 0]).ndim == 1 else Y[:, :1])
     assert_forward_selection(poafd.solve(S, vector, max_terms=5), X, Y[:, 0], 5)
     if vector.ndim == 1:
         with pytest.raises(ValueError, match="two axes"):
@@ -175,7 +176,7 @@ CORRUPT = """
 
     def corrupt(side):
         def fresh(layout):
-            return sp.eye_array(side, format="csr").asformat(layout)
+            return sp.csr_array(sp.identity(side)).asformat(layout)
 
         for layout in "csr", "csc", "bsr":
             for field, at, value in [
@@ -201,7 +202,7 @@ CORRUPT = """
         S = fresh("lil"); S.rows[1].append(3); yield S
 
     side, y, refused = int(sys.argv[2]), np.ones(int(sys.argv[2])), 0
-    fit = poafd.solve(sp.eye_array(side), y, max_terms=2)
+    fit = poafd.solve(sp.identity(side), y, max_terms=2)
     for k, S in enumerate(corrupt(side)):
         try:
             eval(sys.argv[1])

@@ -206,3 +206,58 @@ def test_threadpoolctl_finds_the_library_when_imported_after_it():
         print([info["internal_api"] for info in threadpoolctl.threadpool_info()].count("poafd"))
     """
     assert run_python(script) == "1"
+
+
+def test_leaving_a_block_lifts_its_limit(monkeypatch):
+    monkeypatch.setenv("RAYON_NUM_THREADS", "3")
+    with threadpoolctl.threadpool_limits(3):
+        with threadpoolctl.threadpool_limits(1):
+            monkeypatch.setenv("RAYON_NUM_THREADS", "5")
+            assert reported_threads() == 1
+        assert reported_threads() == 3
+    assert reported_threads() == 5
+    monkeypatch.setenv("RAYON_NUM_THREADS", "4")
+    assert reported_threads() == 4
+
+
+def test_calls_work_while_libraries_are_half_imported():
+    script = """
+        import sys, types
+        for name in "dask.array scipy.sparse scipy.sparse.linalg pandas polars pyarrow".split():
+            sys.modules[name] = types.ModuleType(name)
+        import poafd
+
+        X, y, rows = [[1, 0], [0, 2]], [1, 4], poafd.Accumulator()
+        rows.update(X, y)
+        poafd.solve(X, y, weights=y, include=[0]).predict(X), poafd.lstsq(X, y), poafd.pinv(X)
+        print(poafd.min_norm(X, y).coef.tolist())
+    """
+    assert run_python(script) == "[1.0, 2.0]"
+
+
+def test_threadpoolctl_finds_the_library_when_another_thread_is_importing_it():
+    script = """
+        import sys, threading
+
+        begun, resume = threading.Event(), threading.Event()
+
+        def pause(frame, event, argument):
+            name = frame.f_globals.get("__name__")
+            if name == "threadpoolctl" and not begun.is_set():
+                begun.set()
+                resume.wait()
+
+        def release(frame, event, argument):
+            if frame.f_code.co_name == "register_with_threadpoolctl":
+                resume.set()
+
+        threading.setprofile(pause)
+        threading.Thread(target=__import__, args=["threadpoolctl"]).start()
+        begun.wait()
+        sys.setprofile(release)
+        import poafd, threadpoolctl
+        sys.setprofile(None)
+
+        print([info["internal_api"] for info in threadpoolctl.threadpool_info()].count("poafd"))
+    """
+    assert run_python(script) == "1"

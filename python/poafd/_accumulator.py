@@ -69,7 +69,7 @@ class Accumulator:
             As in `poafd.solve`.
         """
         n_threads = count("n_threads", n_threads, 1)
-        is_series = _frames.is_frame(X) and len(X.shape) == 1
+        is_series = _frames.is_series(X)
         x, names = (X, None) if is_sparse(X) else dense(X, "the row" if is_series else "X")
         targets, y_names = dense(y, "y")
         is_flat = targets.ndim < 2

@@ -1,6 +1,8 @@
 """Dense arrays on their way to the extension, and back."""
 
 import numbers
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +14,10 @@ DType: TypeAlias = np.dtype[Any]
 SINGLE, DOUBLE, COMPLEX_SINGLE, COMPLEX_DOUBLE = map(np.dtype, "fdFD")
 # What the extension reads in place.
 NATIVE = frozenset([SINGLE, DOUBLE, COMPLEX_SINGLE, COMPLEX_DOUBLE])
+# NumPy's limit, which ends the search of a list that holds itself.
+_MOST_AXES = 64
+# Sequences that cannot hold an array.
+_FLAT = (str, bytes, memoryview, range)
 
 
 def native_dtype(dtype: DType, name: str) -> DType:
@@ -30,14 +36,61 @@ def as_array(values: Any, name: str) -> Array:
     if type(values) is np.ndarray and values.dtype in NATIVE:
         return values
     try:
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must all have the same length") from error
     if array.dtype.kind == "O":
         array = _from_objects(array, name)
-    array = array.astype(native_dtype(array.dtype, name), copy=False)
-    mask = getattr(values, "_mask", False) if isinstance(values, np.ndarray) else False
-    return np.where(mask, array.dtype.type(np.nan), array) if np.any(mask) else array
+    return array.astype(native_dtype(array.dtype, name), copy=False)
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN for masked entries, at any depth of nesting. NumPy would take what they hide."""
+    if _is_nesting(type(values)):
+        return list(map(unmasked, values)) if _may_hold_masks(values) else values
+    # Such as a variable of a netCDF file, whose array has the mask.
+    array = np.asanyarray(values) if hasattr(values, "__array__") else None
+    if array is None or array.dtype.kind not in "biufcOSU":
+        return values
+    mask, data = getattr(array, "_mask", False), np.asarray(array)
+    if np.any(mask):
+        dtype = native_dtype(data.dtype, "") if data.dtype.kind in "biufc" else np.dtype(object)
+        data = np.where(mask, np.array(np.nan, dtype), data.astype(dtype, copy=False))
+    if data.dtype.kind == "O" and _may_hold_masks(items := data.ravel().tolist()):
+        entries = (item[()] if type(item) is np.ndarray else item for item in map(unmasked, items))
+        data = np.fromiter(entries, object).reshape(data.shape)
+    return data
+
+
+def _is_nesting(kind: type) -> bool:
+    return kind is list or issubclass(kind, Sequence) and not issubclass(kind, _FLAT)
+
+
+def _may_hold_masks(values: Sequence[Any]) -> bool:
+    """Looks at the types alone, a level at a time."""
+    rows = [values]
+    for _ in range(_MOST_AXES):
+        if _are_plain_numbers(rows):
+            break
+        kinds = set(map(type, chain.from_iterable(rows))) - {float, int, np.ndarray}
+        if any(issubclass(kind, np.ndarray) for kind in kinds):
+            return True
+        nesting = set(filter(_is_nesting, kinds))
+        if not nesting:
+            break
+        rows = [item for item in chain.from_iterable(rows) if type(item) in nesting]
+    return False
+
+
+def _are_plain_numbers(rows: list[Sequence[Any]]) -> bool:
+    """Adding is several times quicker than listing types, and any array leaves its own on a sum."""
+    if type(next(chain.from_iterable(rows), None)) not in (float, int):
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            return type(sum(map(sum, rows))) in (float, int)
+    except (TypeError, ValueError, ArithmeticError):
+        return False
 
 
 def _from_objects(array: Array, name: str) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _frames
 from ._inputs import Names
+from ._labels import is_nan, key, stored
 
 
 class Columns:
@@ -19,11 +20,15 @@ class Columns:
 
     def __init__(self, n: int, names: Names) -> None:
         self._n, self._names = n, names
-        self._places = {name: j for j, name in enumerate(names or ())}
+        self._places = {key(name): j for j, name in enumerate(names or ())}
         self._numbered = any(issubclass(kind, numbers.Real) for kind in set(map(type, names or ())))
 
     def resolve(self, include: Any, exclude: Any, groups: Any) -> dict[str, Any]:
         """Those three options as the extension takes them."""
+        include, exclude, groups = (
+            given.to_pylist() if _frames.is_arrow(given) else given
+            for given in (include, exclude, groups)
+        )
         included, excluded = self._indices("include", include), self._indices("exclude", exclude)
         seen, barred = set(), set(excluded)
         for j in included:
@@ -40,6 +45,10 @@ class Columns:
     def _shown(self, j: int) -> str:
         return repr(self._names[j] if self._names else j)
 
+    def _place(self, name: Hashable) -> int | None:
+        """Names that come from a file may be the text of the user's."""
+        return self._places.get(key(name), self._places.get(stored(name)))
+
     def _index(self, option: str, item: Any) -> int:
         item = item.item() if isinstance(item, (np.str_, np.number)) else item
         if isinstance(item, (bool, np.bool_)) or not isinstance(item, Hashable):
@@ -48,8 +57,8 @@ class Columns:
             if not -self._n <= item < self._n:
                 raise ValueError(f"{option} has column {item}, but X has {self._n} columns")
             return item % self._n
-        if item in self._places:
-            return self._places[item]
+        if (place := self._place(item)) is not None:
+            return place
         if self._names is None:
             remedy = "; X has no names, so give integer indices, or pass X as a data frame"
         elif isinstance(item, int):
@@ -66,8 +75,8 @@ class Columns:
         if given is None:
             return []
         given = given.tolist() if isinstance(given, np.ndarray) else given
-        is_name = isinstance(given, str) or (isinstance(given, tuple) and given in self._places)
-        if is_name or not isinstance(given, Iterable):
+        is_name = isinstance(given, tuple) and self._place(given) is not None
+        if is_name or isinstance(given, str) or not isinstance(given, Iterable):
             return [self._index(option, given)]
         items = list(given)
         if not items or not all(isinstance(item, (bool, np.bool_)) for item in items):
@@ -84,8 +93,8 @@ class Columns:
         """For each column, the index of the first column of its group."""
         if isinstance(groups, Mapping) or self._is_keyed(groups):
             labels: dict[int, Any] = {}
-            for key, label in groups.items():
-                j = self._index("groups", key)
+            for column, label in groups.items():
+                j = self._index("groups", column)
                 if j in labels:
                     raise ValueError(f"groups has column {self._shown(j)} twice; give it once")
                 labels[j] = label
@@ -108,6 +117,4 @@ class Columns:
 def _is_missing(label: Any) -> bool:
     if not isinstance(label, Hashable):
         raise TypeError(f"groups must have a label, such as a string, for a column, not {label!r}")
-    # NaN is unequal to itself, and pandas.NA answers neither way.
-    same = label == label
-    return label is None or not (isinstance(same, (bool, np.bool_)) and same)
+    return label is None or is_nan(label)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from . import _core
-from ._arrays import DOUBLE, NATIVE, SINGLE, Array, result_dtype
+from . import _core, _frames
+from ._arrays import DOUBLE, NATIVE, SINGLE, Array, as_array, result_dtype
 from ._errors import non_finite
 from ._inputs import dense, is_sparse
 
@@ -17,9 +17,17 @@ def _as_array(values: Any, name: str) -> Array:
         return values
     if is_sparse(values):
         raise LinAlgError(f"{name} is sparse; use poafd.min_norm, which takes sparse matrices")
-    if isinstance(values, np.ndarray) and values.dtype.char in "gGO":
+    if isinstance(values, np.ndarray) and values.dtype.char in "gGO" and values.size:
         raise TypeError(f"array type {values.dtype} of {name} is unsupported in linalg")
-    return dense(values, name)[0]
+    if not _frames.is_frame(values):
+        return dense(values, name)[0]
+    try:
+        return _frames.values_of(values, name)
+    except TypeError:
+        # NumPy finds numbers in more kinds of column, such as categories.
+        if (array := np.asarray(values)).dtype.kind not in "biufc":
+            raise
+        return as_array(array, name)
 
 
 def _check_matrices(a: Array) -> None:
@@ -166,7 +174,7 @@ def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = ...)
     else:
         rcond = max(m, n) * np.finfo(A.dtype).eps if rtol is None else rtol
     if A.size == 0:
-        return _wrapped(np.empty((*stack, n, m), getattr(a, "dtype", A.dtype)), a)
+        return _wrapped(np.empty((*stack, n, m), np.asarray(a).dtype), a)
     if hermitian:
         if m != n:
             raise LinAlgError("Last 2 dimensions of the array must be square")

@@ -1,11 +1,10 @@
 """Warnings, and error messages that say what, where, and what to do."""
 
-import importlib
 import os
 import sys
 import warnings
 from collections.abc import Hashable, Sequence
-from types import FrameType, ModuleType
+from types import FrameType
 
 
 class AccuracyWarning(UserWarning):
@@ -21,14 +20,6 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def require(module: str, extra: str) -> ModuleType:
-    """Imports an optional dependency, or names the extra that brings it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f"this needs {module}: pip install 'poafd[{extra}]'") from error
 
 
 def non_finite(

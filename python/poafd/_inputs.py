@@ -1,6 +1,5 @@
 """The user's X and Y, of any kind, as the extension takes them."""
 
-import sys
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,26 +8,24 @@ import numpy as np
 from . import _core, _frames, _sparse
 from ._arrays import Array, DType, as_array, native_dtype, result_dtype
 from ._errors import non_finite
+from ._optional import is_instance
 
 Names = tuple[Hashable, ...] | None
 
 
 def is_sparse(data: Any) -> bool:
     """Whether `data` is a SciPy sparse array or matrix."""
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(data))
+    return is_instance(data, "scipy.sparse", "sparray", "spmatrix")
 
 
 def is_dask(data: Any) -> bool:
     """Whether `data` is a Dask array."""
-    dask = sys.modules.get("dask.array")
-    return dask is not None and isinstance(data, dask.Array)
+    return is_instance(data, "dask.array", "Array")
 
 
 def is_operator(data: Any) -> bool:
     """Whether `data` is a SciPy LinearOperator."""
-    linalg = sys.modules.get("scipy.sparse.linalg")
-    return linalg is not None and isinstance(data, linalg.LinearOperator)
+    return is_instance(data, "scipy.sparse.linalg", "LinearOperator")
 
 
 def dense(data: Any, name: str) -> tuple[Array, Names]:

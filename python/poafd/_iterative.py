@@ -17,7 +17,7 @@ import numpy as np
 
 from . import _frames, _sparse
 from ._arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
-from ._errors import require, warn
+from ._errors import warn
 from ._inputs import (
     check_finite,
     check_shapes,
@@ -29,6 +29,7 @@ from ._inputs import (
 )
 from ._min_norm import MinNorm, Settings
 from ._norms import binade, norm
+from ._optional import require
 
 Solver = Callable[[Any, Array], Any]
 
@@ -102,7 +103,7 @@ def _matrix(X: Any, y: Array) -> tuple[Any, DType]:
 
 
 def _operator(shape: tuple[int, int], dtype: DType, *products: Callable[[Array], Array]) -> Any:
-    return require("scipy.sparse.linalg", "scipy").LinearOperator(shape, *products, dtype=dtype)
+    return require("scipy.sparse.linalg").LinearOperator(shape, *products, dtype=dtype)
 
 
 def _checked_operator(X: Any, is_complex: bool, dtype: DType) -> Any:
@@ -223,7 +224,7 @@ class _Route:
 
     def _least_squares(self, a: Any, b: Array, tolerance: float) -> Array:
         if self._solver is None:
-            w, reason, *_ = require("scipy.sparse.linalg", "scipy").lsmr(
+            w, reason, *_ = require("scipy.sparse.linalg").lsmr(
                 a, b, atol=tolerance, btol=tolerance, conlim=0, maxiter=self._iterations()
             )
             self._ran_out |= reason >= 6

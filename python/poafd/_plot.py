@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Array
-from ._errors import require
+from ._optional import require
 from ._record import Record, step_ends, step_names
 from ._summary import printable
 
@@ -23,7 +23,7 @@ def plot(record: Record, ax: Any) -> Any:
     names = [_shortened(printable(name)) for name in step_names(record)]
     if ax is None:
         width = min(max(4.5, 1 + 0.16 * len(terms)), 12)
-        _, ax = require("matplotlib.pyplot", "plot").subplots(
+        _, ax = require("matplotlib.pyplot").subplots(
             1, 2, figsize=(width + 4, 4.2), width_ratios=(width, 4), layout="constrained"
         )
     panels = np.ravel(ax)

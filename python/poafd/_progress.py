@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from ._errors import require
 from ._inputs import Names
+from ._optional import require
 
 # What the extension calls: the target, the step's columns, the terms so far, the residual norm.
 Report = Callable[[int, list[int], int, float], object]
@@ -46,7 +46,7 @@ def reporting(progress: Any, names: Names, total: int | None) -> Iterator[Report
 
         yield tell
         return
-    with require("tqdm.auto", "progress").tqdm(total=total, unit=" columns") as bar:
+    with require("tqdm.auto").tqdm(total=total, unit=" columns") as bar:
 
         def advance(target: int, columns: list[int], terms: int, residual_norm: float) -> None:
             bar.set_postfix_str(f"residual {residual_norm:.4g}", refresh=False)

@@ -7,7 +7,6 @@ as a JSON note. `docs/beyond-memory.md` lays out the bytes.
 from __future__ import annotations
 
 import json
-import numbers
 import struct
 import zlib
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from . import _core
 from ._arrays import COMPLEX_SINGLE, DOUBLE, NATIVE, SINGLE, DType
 from ._inputs import Names
+from ._labels import key, stored
 
 _STARTS = (b"POAFDACC\1\0\0\0", b"POAFDACC\2\0\0\0")
 _FLAGS_AT, _HAS_NOTE = 12, 8
@@ -55,14 +55,14 @@ class Rows(NamedTuple):
         """The content of a file."""
         data = self.state.to_bytes(self.is_flat)
         note = {
-            "columns": _plain(self.names),
-            "targets": _plain(self.target_names),
+            "columns": stored(self.names),
+            "targets": stored(self.target_names),
             "dtype": self.dtype != _implied_dtype(self.state) and self.dtype.name,
             "weighted": self.is_weighted,
         }
         if not any(note.values()):
             return data
-        text = json.dumps({key: value for key, value in note.items() if value}).encode()
+        text = json.dumps({field: value for field, value in note.items() if value}).encode()
         text += b" " * (-len(text) % _WORD)
         return _sealed(data[:-_CHECKSUM] + text + struct.pack("<Q", len(text)))
 
@@ -121,20 +121,9 @@ def _sealed(content: bytes) -> bytes:
     return bytes(data + struct.pack("<I", zlib.crc32(data)))
 
 
-def _plain(name: Any) -> Any:
-    """A name, or a tuple of them, in JSON's types."""
-    if isinstance(name, tuple):
-        return tuple(map(_plain, name))
-    if name is None or isinstance(name, (str, bool)):
-        return name
-    if isinstance(name, numbers.Integral):
-        return int(name)
-    return float(name) if isinstance(name, float) and np.isfinite(name) else str(name)
-
-
 def _read_names(listed: Any, length: int) -> Names:
     def hashable(name: Any) -> Any:
-        return tuple(map(hashable, name)) if isinstance(name, list) else _plain(name)
+        return tuple(map(hashable, name)) if isinstance(name, list) else stored(name)
 
     if listed is not None and not (isinstance(listed, list) and len(listed) == length):
         raise ValueError("a name for each column is needed")
@@ -144,9 +133,9 @@ def _read_names(listed: Any, length: int) -> Names:
 def _same_names(argument: str, ours: Names, theirs: Names) -> Names:
     if ours is None or theirs is None:
         return theirs if ours is None else ours
-    if ours != theirs and len(ours) == len(theirs):
+    if len(ours) == len(theirs):
         for j, (old, new) in enumerate(zip(ours, theirs, strict=True)):
-            if _plain(old) != _plain(new):
+            if key(old) != key(new) and stored(old) != stored(new):
                 raise ValueError(
                     f"column {j} of {argument} is {new!r}, but was {old!r} in earlier rows; give "
                     "the same columns in the same order"

@@ -10,8 +10,9 @@ import numpy as np
 
 from . import _core, _frames
 from ._arrays import Array, frozen, narrowed
-from ._errors import check_version, non_finite, require
+from ._errors import check_version, non_finite
 from ._inputs import Names, check_matrix, dense, is_dask, is_sparse
+from ._optional import require
 from ._options import row_weights
 from ._record import VERSION, Record, part, single
 
@@ -146,15 +147,14 @@ class Solution(_Stored):
 
     def _goes_by_name(self, X: Any) -> bool:
         named = self._record["column_names"] is not None
-        return named and _frames.is_frame(X) and len(X.shape) == 2
+        return named and _frames.is_frame(X) and not _frames.is_series(X)
 
     def _named_columns(self, X: Any) -> Array:
         """(m, L) The columns of the support, from a frame that need have no others."""
         distinct, repeats = np.unique(self.support, return_inverse=True)
-        names = [self._record["column_names"][j] for j in distinct]
-        values, places = _frames.read_named(X, names)
+        values, places = _frames.read_named(X, self._record["column_names"], distinct.tolist())
         for row, k in np.argwhere(~np.isfinite(values))[:1]:
-            raise ValueError(non_finite("X", row, places[k], values[row, k], list(X.columns)))
+            raise ValueError(non_finite("X", row, places[k], values[row, k], _frames.names_of(X)))
         return values[:, repeats]
 
     def predict(self, X: Any) -> Any:
@@ -329,7 +329,7 @@ class Solutions(_Stored):
         record = self._record
         parts = (record["values"][:, 0], record["support"], record["starts"])
         shape = (record["columns"], len(self))
-        coef = require("scipy.sparse", "scipy").csc_array(parts, shape=shape, copy=True)
+        coef = require("scipy.sparse").csc_array(parts, shape=shape, copy=True)
         coef.sum_duplicates()
         coef.data = narrowed(coef.data, np.dtype(record["dtype"]))
         return coef

@@ -11,7 +11,8 @@ import numpy as np
 
 from . import _core
 from ._arrays import COMPLEX_SINGLE, Array, native_dtype
-from ._errors import non_finite, require
+from ._errors import non_finite
+from ._optional import require
 
 _INDEX_TYPES = (np.dtype(np.int32), np.dtype(np.int64))
 
@@ -45,7 +46,7 @@ def checked_copy(X: Any, is_complex: bool) -> _core.Sparse:
 
 def checked_csr(X: Any, name: str) -> Any:
     """A sorted CSR copy without repeats, on which SciPy is safe. A vector becomes one row."""
-    sparse, shape = require("scipy.sparse", "scipy"), _shape(X)
+    sparse, shape = require("scipy.sparse"), _shape(X)
     dtype = X.dtype if X.dtype.kind == "b" else native_dtype(X.dtype, name)
     try:
         layout, major, minor, values = _entries(X)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._errors import require
+from ._optional import require
 from ._record import Record, check_observations, step_ends, step_names
 
 
@@ -77,7 +77,7 @@ class Summary:
 
     def to_pandas(self) -> Any:
         """A data frame with the fields of `Row`, indexed by step from 1."""
-        pandas = require("pandas", "pandas")
+        pandas = require("pandas")
         index = pandas.RangeIndex(1, len(self) + 1, name="step")
         return pandas.DataFrame(self._rows, index=index, columns=Row._fields)
 

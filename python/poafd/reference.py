@@ -464,8 +464,14 @@ def _prepare(
     return X.astype(double), (Y[:, None] if Y.ndim == 1 else Y).astype(double), dtype, rcond
 
 
+def _has_masked(values: object) -> bool:
+    if isinstance(values, (list, tuple)):
+        return any(map(_has_masked, values))
+    return isinstance(values, np.ma.MaskedArray) and bool(np.ma.is_masked(values))
+
+
 def _finite_array(values: ArrayLike, name: str) -> Array:
-    if np.ma.is_masked(values):
+    if _has_masked(values):
         raise ValueError(f"{name} has masked entries; drop or impute them")
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":

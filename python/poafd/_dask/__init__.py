@@ -7,7 +7,7 @@ array has been seen.
 from functools import partial
 from typing import Any
 
-from .. import _core, _min_norm, _select
+from .. import _core, _frames, _min_norm, _select
 from .._arrays import DType, native_dtype, result_dtype
 from .._inputs import Names, check_finite, check_shapes, dense, is_dask, refuse_refinement
 from .._min_norm import MinNorm, Settings
@@ -27,8 +27,10 @@ _LEAST_COMPRESSION = 8
 def select(X: Any, Y: Any, function: str, options: Options) -> Record:
     """`solve`, `solve_many` or `solve_joint`, as `function` says."""
     y_name = "y" if function == "solve" else "Y"
+    given, weights = Y, options.get("weights")
     Y, y_names, dtype = _targets(X, Y, y_name)
-    (m, n), weights = X.shape, options.get("weights")
+    _frames.check_same_rows(y=given, weights=weights)
+    m, n = X.shape
     shape = (n, 1 if Y.ndim == 1 else Y.shape[1])
     compresses = n <= _SMALL_FACTOR or m >= _LEAST_COMPRESSION * n
     if m < n or not (compresses or options.get("groups") is not None):

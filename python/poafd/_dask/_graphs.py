@@ -8,13 +8,13 @@ from itertools import accumulate
 from typing import Any
 
 from .. import _core
-from .._errors import require
+from .._optional import require
 
-dask = require("dask", "dask")
-dask_array = require("dask.array", "dask")
-_task_spec = require("dask.task_spec", "dask")
-_Delayed = require("dask.delayed", "dask").Delayed
-_HighLevelGraph = require("dask.highlevelgraph", "dask").HighLevelGraph
+dask = require("dask")
+dask_array = require("dask.array")
+_task_spec = require("dask.task_spec")
+_Delayed = require("dask.delayed").Delayed
+_HighLevelGraph = require("dask.highlevelgraph").HighLevelGraph
 
 Key = tuple[Any, ...]
 

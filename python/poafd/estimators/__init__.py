@@ -1,8 +1,8 @@
 """scikit-learn estimators for forward selection. They need the extra ``sklearn``."""
 
-from .._errors import require
+from .._optional import require
 
-require("sklearn", "sklearn")
+require("sklearn")
 
 from ._cross_validation import POAFDRegressorCV  # noqa: E402
 from ._regressor import POAFDRegressor  # noqa: E402
