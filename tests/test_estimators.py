@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import assert_close, brute_force_order, correlated, forward_error, gaussian
+from oracles import assert_close, brute_force_order, correlated, forward_error, gaussian, run_python
 
 pytest.importorskip("sklearn")
 pd = pytest.importorskip("pandas")
@@ -139,3 +139,116 @@ def test_errors_name_the_column_or_the_argument(kind, data):
     X.loc[70, "c"] = np.nan
     with pytest.raises(ValueError, match=r'row 70, column 2 \("c"\)'):
         kind().fit(X, y)
+
+
+def as_arrow(X, kind="Table"):
+    return getattr(pytest.importorskip("pyarrow"), kind).from_pandas(X)
+
+
+def as_polars(X):
+    return pytest.importorskip("polars").DataFrame({name: X[name].to_numpy() for name in X})
+
+
+SINGLE_PRECISION = {
+    "polars": as_polars,
+    "pandas": lambda X: X,
+    "nullable": lambda X: X.astype(dict.fromkeys("abc", "Float32") | {"d": "boolean"}),
+    "sparse frame": lambda X: X.astype("f4").astype(pd.SparseDtype("f4", 0)),
+    "table": as_arrow,
+    "batch": lambda X: as_arrow(X, "RecordBatch"),
+    "big-endian": lambda X: X.to_numpy(">f4"),
+    "rows": lambda X: list(X.to_numpy("f4")),
+    "sparse": lambda X: sparse.coo_array(X.to_numpy("f4")),
+}
+
+
+@pytest.mark.filterwarnings("ignore:pandas.DataFrame with sparse columns")
+@pytest.mark.parametrize("form", SINGLE_PRECISION)
+def test_the_rounding_of_single_precision_is_not_fitted(rng, form):
+    a, b, d, noise = rng.standard_normal((4, 100), np.float32)
+    plain, y = pd.DataFrame({"a": a, "b": b, "c": a + b, "d": d > 0}), a + 3 * b + d + noise
+    X, independent = SINGLE_PRECISION[form](plain), plain[["a", "b", "d"]].to_numpy(float)
+    expected = LinearRegression().fit(independent, y).predict(independent)
+    model = POAFDRegressor().fit(X, pd.Series(y, dtype="Float32"))
+    assert (len(model.order_), model.predict(X).dtype) == (3, np.float32)
+    assert_close(model.predict(X), expected, 16 * np.finfo(np.float32).eps)
+    assert POAFDRegressorCV().fit(X, y).sizes_[-1] == 3
+    kept = POAFDSelector(4).fit(X, y).transform(X)
+    assert (kept.shape[1], kept.dtype.itemsize) == (3, 4)
+
+
+def test_half_precision_is_read_as_solve_reads_it(data):
+    X, y = (values.astype(np.float16) for values in data)
+    ours, theirs = POAFDRegressor().fit(X, y).coef_, poafd.solve(X, y, intercept=True).coef
+    assert ours.dtype == np.float32 and np.array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("form", [lambda values: values, list], ids=["array", "list"])
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_masked_entries_are_refused(kind, data, form):
+    def hidden(values):
+        masked = np.ma.array(values)
+        masked[5] = np.ma.masked
+        return form(masked)
+
+    (X, y), weights = data, np.ones(80)
+    model = kind(2).fit(X, y)
+    calls = [(kind(2).fit, (X, y, weights))]
+    if kind is POAFDSelector:
+        calls += [(model.transform, (X,)), (model.inverse_transform, (X[:, :2],))]
+    else:
+        calls += [(model.predict, (X,)), (model.score, (X, y, weights))]
+    for call, given in calls:
+        for k in range(len(given)):
+            with pytest.raises(ValueError, match=rf"^{('X', 'y', 'sample_weight')[k]} .*row 5"):
+                call(*given[:k], hidden(given[k]), *given[k + 1 :])
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-170, 1e-20, 1e160, 1e300])
+@pytest.mark.parametrize("scaled", ["X", "y", "weights", "X y weights"])
+def test_cross_validation_chooses_alike_at_any_scale(rng, data, scaled, scale):
+    given = {"X": data[0], "y": data[1], "weights": rng.integers(0, 4, 80)}
+    plain = POAFDRegressorCV().fit(*given.values())
+    model = POAFDRegressorCV().fit(
+        *(v * scale if k in scaled.split() else v for k, v in given.items())
+    )
+    assert model.order_.tolist() == plain.order_.tolist()
+    assert model.order_[:3].tolist() == centred_order(*data, 3)
+    square = scale * scale if "y" in scaled else 1
+    np.testing.assert_allclose(model.mse_path_, plain.mse_path_ * square, rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_rcond_keeps_a_near_twin_out(rng, kind):
+    a, b = gaussian(rng, (2, 80))
+    X = np.column_stack([a, a + 1e-4 * b])
+    sizes = [len(kind(2, rcond=rcond).fit(X, 3 * a + b).order_) for rcond in (1e-9, 1e-2)]
+    assert sizes == [2, 1]
+
+
+@pytest.mark.parametrize("table", ["Table", "RecordBatch"])
+def test_an_arrow_table_has_names(data, table):
+    X = pd.DataFrame(data[0], columns=NAMES)
+    model = POAFDRegressor(1).fit(as_arrow(X, table), as_arrow(X)["c"])
+    assert (model.feature_names_in_.tolist(), model.solution_.names) == (NAMES, ["c"])
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(as_arrow(X[NAMES[::-1]], table))
+    with pytest.raises(TypeError, match='column "site" of X must hold numbers, not text'):
+        model.fit(as_arrow(X.assign(site="north"), table), data[1])
+
+
+def test_estimators_work_while_another_thread_imports_a_library():
+    pytest.importorskip("polars")
+    script = """
+        import threading
+        import numpy as np
+        from poafd.estimators import POAFDRegressorCV, POAFDSelector
+
+        X = np.random.default_rng(0).random((20, 3))
+        thread = threading.Thread(target=__import__, args=["polars"])
+        thread.start()
+        while thread.is_alive():
+            POAFDRegressorCV().fit(X, X[:, 0]).score(X, X[:, 0])
+            POAFDSelector(1).fit_transform(X, X[:, 0])
+    """
+    run_python(script)

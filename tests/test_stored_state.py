@@ -65,7 +65,9 @@ def test_a_kept_min_norm_opens():
 def test_a_kept_estimator_opens_and_can_be_fitted_again(kind):
     data = pytest.importorskip("pandas").DataFrame(X, columns=NAMES)
     model = pickle.loads(kept(kind))
-    assert model.get_params()["max_terms"] == 2
+    copy = pytest.importorskip("sklearn").clone(model)
+    assert (copy.max_terms, copy.rcond) == (2, None)
+    assert pickle.loads(pickle.dumps(copy.set_params(rcond=0.5))).rcond == 0.5
     for _ in range(2):
         assert_is_the_first_fit(model.solution_)
         assert (model.order_.tolist(), model.feature_names_in_.tolist()) == ([2, 0], NAMES)

@@ -1,24 +1,52 @@
 """What the estimators share: validation, the call of the solver, and the stored state."""
 
+import functools
+import importlib
 import numbers
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _frames
-from .._arrays import Array, as_array
+from .. import _frames, _sparse
+from .._arrays import NATIVE, Array, as_array, unmasked
 from .._errors import check_version
-from .._inputs import Names
+from .._inputs import Names, check_finite, dense, is_sparse
 from .._options import Options, flag, row_weights
 from .._record import Record
 from .._select import select
 
 # A change to the parameters or the fitted attributes needs a new version, and a conversion from
 # the old ones in `__setstate__`.
-_VERSION = 1
+_VERSION = 2
 _ARRAYS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+_FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def awaits_imports(method: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Tries again when scikit-learn has tripped over a library that another thread is importing."""
+
+    @functools.wraps(method)
+    def patient(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        try:
+            return method(*args, **kwargs)
+        except AttributeError as error:
+            module = error.obj
+            if not (isinstance(module, ModuleType) and module.__name__ in _FRAME_LIBRARIES):
+                raise
+            if not hasattr(importlib.import_module(module.__name__), error.name or ""):
+                raise
+        return patient(*args, **kwargs)
+
+    return patient
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
@@ -30,6 +58,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         "include",
         "exclude",
         "groups",
+        "rcond",
         "n_threads",
     )
 
@@ -37,20 +66,26 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self, X: Any, y: Any, sample_weight: Any, *, multi_output: bool
     ) -> tuple[Any, Array, Options]:
         """The data as arrays, and the options. The solver's first pass finds what is not finite."""
-        try:
-            X, y = validate_data(
-                self, X, y, multi_output=multi_output, ensure_all_finite=False, **_ARRAYS
+        given, y = X, None if y is None else finite(y, "y")
+        with _naming_columns(X):
+            X, y = check_X_y(
+                readable(X, "X"),
+                y,
+                multi_output=multi_output,
+                ensure_all_finite=False,
+                estimator=self,
+                **_ARRAYS,
             )
-        except (TypeError, ValueError):
-            if _frames.is_frame(X):
-                # If a column is at fault, this names it.
-                _frames.read(X, "X")
-            raise
+        self._check_columns(given, reset=True)
         options = {name: getattr(self, name) for name in self._option_names}
         options["intercept"] = bool(flag("fit_intercept", self.fit_intercept))
         options["weights"] = _sample_weights(sample_weight, X.shape[0])
         y = as_array(y.toarray() if hasattr(y, "toarray") else y, "y")
         return X, y, cast(Options, options)
+
+    def _check_columns(self, X: Any, *, reset: bool = False) -> None:
+        """Their names and number. scikit-learn sees no names in a record batch."""
+        validate_data(self, _frames.as_table(X), reset=reset, skip_check_array=True)
 
     def _names(self) -> Names:
         names = getattr(self, "feature_names_in_", None)
@@ -70,13 +105,17 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        check_version(type(self).__name__, state.pop("_format_version"), _VERSION)
+        version = state.pop("_format_version")
+        check_version(type(self).__name__, version, _VERSION)
+        if version < 2:
+            state["rcond"] = None
         super().__setstate__(state)
 
 
 class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
     """A linear model with `coef_` and `intercept_`."""
 
+    @awaits_imports
     def predict(self, X: Any) -> Array:
         """The fitted values.
 
@@ -90,8 +129,66 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         (m,) or (m, p) array
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ARRAYS)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        # Wrong names explain wrong values, and a wrong shape explains a wrong number of columns.
+        if has_names := _frames.is_frame(X) and not _frames.is_series(X):
+            self._check_columns(X)
+        with _naming_columns(X):
+            values = check_array(finite(X, "X"), input_name="X", estimator=self, **_ARRAYS)
+        if not has_names:
+            self._check_columns(X)
+        return np.asarray(values @ self.coef_.T + self.intercept_)
+
+    @awaits_imports
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict`, as in scikit-learn.
+
+        Parameters
+        ----------
+        X : (m, n) array, data frame or sparse matrix
+        y : (m,) or (m, p) array_like
+        sample_weight : (m,) array_like, optional
+
+        Returns
+        -------
+        float
+        """
+        weights = None if sample_weight is None else finite(sample_weight, "sample_weight")
+        return float(super().score(X, finite(y, "y"), sample_weight=weights))
+
+
+def readable(data: Any, name: str) -> Any:
+    """As `solve` reads it, since scikit-learn drops masks and widens some single precision.
+
+    What `solve` refuses is left for scikit-learn to convert, or to refuse in its own words.
+    """
+    try:
+        data = _frames.as_sparse(data, name)
+        if is_sparse(data):
+            return data if data.dtype in NATIVE else _sparse.checked_csr(data, name)
+        if _frames.is_frame(data):
+            return _frames.values_of(data, name)
+        return dense(data, name)[0]
+    except (TypeError, ValueError):
+        return data if _frames.is_frame(data) else unmasked(data)
+
+
+def finite(data: Any, name: str) -> Any:
+    """As `readable`, and locates an entry that is masked or not finite."""
+    values = readable(data, name)
+    if isinstance(values, np.ndarray) and values.ndim and values.dtype in NATIVE:
+        check_finite(values, name, _frames.names_of(data) if _frames.is_frame(data) else None)
+    return values
+
+
+@contextmanager
+def _naming_columns(X: Any) -> Iterator[None]:
+    """If scikit-learn refuses a frame for one of its columns, the error names that column."""
+    try:
+        yield
+    except (TypeError, ValueError):
+        if _frames.is_frame(X):
+            _frames.values_of(X, "X")
+        raise
 
 
 def _sample_weights(given: Any, rows: int) -> Array | None:

@@ -11,14 +11,16 @@ from .. import _core
 from .._arrays import Array
 from .._errors import non_finite
 from .._inputs import dense, is_sparse
+from .._norms import binade, column_norms
 from .._options import Options, Rule, checked
 from .._record import Record, single, step_ends
 from .._select import select
 from .._solution import Solution
-from ._base import Regressor
+from ._base import Regressor, awaits_imports
 
-# Errors within this share of the least are equal but for rounding, and the smaller model wins.
-_TIE = 1e-12
+# Root mean squared errors within this share of the least are equal but for rounding, and the
+# smaller model wins.
+_TIE = 5e-13
 
 
 class POAFDRegressorCV(Regressor):
@@ -35,7 +37,7 @@ class POAFDRegressorCV(Regressor):
         As in scikit-learn: by default 5 folds, not shuffled.
     fit_intercept : bool
         Fit a constant.
-    rule, include, exclude, groups, n_threads
+    rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
         `groups` are groups of columns. For groups of rows, give `cv` the splits.
 
@@ -51,7 +53,7 @@ class POAFDRegressorCV(Regressor):
         The values of `max_terms` that were tried.
     mse_path_ : (s, folds) array
         The weighted mean squared error on the rows left out. A fold is skipped if its training
-        or test rows have no weight.
+        or test rows have no weight. The choice holds even where these squares overflow or vanish.
     solution_ : poafd.Solution
         The final path, with its `summary()` and `plot()`.
     n_features_in_ : int
@@ -78,6 +80,7 @@ class POAFDRegressorCV(Regressor):
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
         self.max_terms = max_terms
@@ -87,8 +90,10 @@ class POAFDRegressorCV(Regressor):
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.rcond = rcond
         self.n_threads = n_threads
 
+    @awaits_imports
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> POAFDRegressorCV:
         """Find the best size, and fit it.
 
@@ -105,8 +110,10 @@ class POAFDRegressorCV(Regressor):
         """
         X, y, options = self._validated(X, y, sample_weight, multi_output=False)
         self._check_finite(X)
-        self.sizes_, self.mse_path_ = self._errors_by_size(X, y, options)
-        errors = self.mse_path_.mean(axis=1)
+        self.sizes_, roots, unit = self._errors_by_size(X, y, options)
+        with np.errstate(over="ignore", under="ignore"):
+            self.mse_path_ = np.square(roots * unit)
+        errors = column_norms(roots.T)
         best = np.argmax(errors <= errors.min() * (1 + _TIE))
         options["max_terms"] = self.max_terms_ = int(self.sizes_[best])
         self.solution_ = fit = Solution(single(self._select(X, y, "solve", options)))
@@ -126,25 +133,34 @@ class POAFDRegressorCV(Regressor):
             row, column = np.argwhere(~np.isfinite(X))[0]
         raise ValueError(non_finite("X", row, column, X[row, column], self._names()))
 
-    def _errors_by_size(self, X: Any, y: Array, options: Options) -> tuple[Array, Array]:
+    def _errors_by_size(self, X: Any, y: Array, options: Options) -> tuple[Array, Array, float]:
+        """The sizes, the root mean squared error of each in each fold, and the unit of those."""
         settings = checked(options, X.shape[1], self._names())
         weights, forced = settings["weights"], _forced(settings)
         mass = np.ones(len(y)) if weights is None else weights
+        # In these units, no factor or coefficient of a fold is out of range unless X is.
+        mass = mass / binade(float(mass.max()) ** 0.5) ** 2
+        scaled = np.where(mass > 0, y, 0)
+        unit = binade(float(np.abs(scaled).max()))
+        scaled = (scaled / np.array([unit])).astype(y.dtype)
         least, curves = len(settings["include"]), []
         for train, test in check_cv(self.cv).split(X, y):
             if not (mass[train].any() and mass[test].any()):
                 continue
             fold = options.copy()
-            fold["weights"], fold["refine"] = None if weights is None else weights[train], False
-            record = single(select(X[train], y[train], "solve", fold, self._names(), audit=False))
+            fold["weights"], fold["refine"] = None if weights is None else mass[train], False
+            path = select(X[train], scaled[train], "solve", fold, self._names(), audit=False)
+            record = single(path)
             least = max(least, len(forced.intersection(record["support"].tolist())))
-            misses = _fitted_by_size(record, X[test]) - y[test, None]
-            curves.append(np.average(np.square(misses), axis=0, weights=mass[test]))
+            test = np.arange(len(y))[test][mass[test] > 0]
+            misses = _fitted_by_size(record, X[test]) - scaled[test, None]
+            roots = np.sqrt(mass[test, None])
+            curves.append(column_norms(misses * (roots / column_norms(roots))))
         if not curves:
             raise ValueError("cv has no split with weighted rows on both sides; use other splits")
         sizes = np.arange(least, max(least + 1, *map(len, curves)))
         # A path that has ended gives its last fit for every larger size.
-        return sizes, np.column_stack([curve.take(sizes, mode="clip") for curve in curves])
+        return sizes, np.column_stack([curve.take(sizes, mode="clip") for curve in curves]), unit
 
 
 def _forced(settings: dict[str, Any]) -> set[int]:

@@ -7,7 +7,7 @@ from typing import Any
 from .._options import Criterion, Rule
 from .._record import single
 from .._solution import Solution, Solutions
-from ._base import Regressor
+from ._base import Regressor, awaits_imports
 
 
 class POAFDRegressor(Regressor):
@@ -23,7 +23,7 @@ class POAFDRegressor(Regressor):
         Stop before the first step that does not lower it.
     fit_intercept : bool
         Fit a constant.
-    tol, rtol, max_norm, rule, include, exclude, groups, n_threads
+    tol, rtol, max_norm, rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
 
     Attributes
@@ -63,6 +63,7 @@ class POAFDRegressor(Regressor):
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
         self.max_terms = max_terms
@@ -75,8 +76,10 @@ class POAFDRegressor(Regressor):
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.rcond = rcond
         self.n_threads = n_threads
 
+    @awaits_imports
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> POAFDRegressor:
         """Choose the columns and fit them.
 

@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
+from .. import _frames
+from .._arrays import SINGLE, Array
 from .._options import Criterion, Rule
 from .._record import single
 from .._solution import Solution
-from ._base import Estimator
+from ._base import Estimator, awaits_imports, finite, readable
 
 
 class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
@@ -29,7 +30,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         Stop before the first step that does not lower it. Without `max_terms`, it is "ebic".
     fit_intercept : bool
         Rank the columns beside a constant.
-    rule, include, exclude, groups, n_threads
+    rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
 
     Attributes
@@ -66,6 +67,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
         self.max_terms = max_terms
@@ -75,8 +77,10 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.rcond = rcond
         self.n_threads = n_threads
 
+    @awaits_imports
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> POAFDSelector:
         """Choose the columns.
 
@@ -102,6 +106,36 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         self.support_ = np.zeros(X.shape[1], bool)
         self.support_[self.order_] = True
         return self
+
+    @awaits_imports
+    def transform(self, X: Any) -> Any:
+        """The chosen columns.
+
+        Parameters
+        ----------
+        X : (m, n) array, data frame or sparse matrix
+            With the columns that `fit` was given, in the same order.
+
+        Returns
+        -------
+        (m, L) array or sparse matrix, or the frame that `set_output` asks for
+        """
+        if not _frames.is_frame(X):
+            finite(X, "X")
+            return super().transform(X)
+        kept = super().transform(_frames.as_table(X))
+        # If single precision were widened, the next step would take its rounding for rank.
+        if not _frames.is_frame(kept) and kept.dtype != SINGLE:
+            values = readable(X, "X")
+            if not _frames.is_frame(values) and values.dtype == SINGLE:
+                return kept.astype(SINGLE)
+        return kept
+
+    @awaits_imports
+    def inverse_transform(self, X: Any) -> Any:
+        """The columns of `transform` in their places, and zeros in those of the others."""
+        finite(X, "X")
+        return super().inverse_transform(X)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
