@@ -1,6 +1,6 @@
 """The three routes to L⁺d, on the matrix B of L and the coordinates y of d.
 
-Stopped early, a route is the paper's pursuit, steered by y. Run to the end, its answer no longer
+Stopped early, a route starts from the paper's pursuit, steered by y. Run to the end, it no longer
 depends on the columns chosen, and those that y would choose can span the range badly. So there
 the pursuit is steered by random members of the range instead: it prefers well-separated columns,
 and its residual says when the rank is reached, relative to the operator and not to each column.
@@ -17,6 +17,7 @@ import poafd
 
 from ._base import EPS, Array, adjoint, fit_in_order, norm, pursuit
 from ._path import Path, follow
+from ._spectral import truncated_svd
 
 #: With this many probes, the chance of underrating a direction 100-fold is below 1e-13.
 PROBES = 8
@@ -164,35 +165,48 @@ def _expand(X: Array, vector: Array) -> Array:
 
 def two_step(equation: Equation) -> Answer:
     """Solve B W₁ = y, then project W₁ on the rows of the first step's factor U*B."""
+    answer = None
+    if equation.tol is not None:
+        answer = _to_tolerance(equation, equation.tol)
+    elif equation.max_terms is not None:
+        answer = _to_max_terms(equation)
+    return answer or equation.finish(*equation.row_space)
+
+
+def _to_max_terms(equation: Equation) -> Answer | None:
+    """Cut the first step short, unless the rank comes first."""
+    first = equation.pursue(*equation.compressed, equation.max_terms)
+    count = len(first.support)
+    if first.stop_reason == "converged" or not equation.rank_exceeds(count):
+        return None
+    U = first.basis(equation.B)
+    images = equation.B_star @ U
+    # The projection of W₁ is the least z with U*B z = U*y, which spares forming a large W₁.
+    projection = poafd.min_norm(adjoint(images), adjoint(U) @ equation.y).coef
+    return Answer(projection, U @ _expand(images, projection), count, "max_terms")
+
+
+def _to_tolerance(equation: Equation, tol: float) -> Answer | None:
+    """Take the second step along the strongest singular directions, until it meets tol.
+
+    The columns that y picks mix weak directions of B with strong ones. The paper's projection
+    keeps that mixture, whose error hardly shows in the residual and does not fall with the noise.
+    """
     B, y, limit = equation.B, equation.y, equation.max_terms
-    first = None
-    if equation.stops_early:
-        first = equation.pursue(*equation.compressed, limit, equation.tol)
-    while first is not None and first.stop_reason != "converged":
-        count = len(first.support)
-        if not equation.rank_exceeds(count):
-            break
+    first = equation.pursue(B, y, limit, tol)
+    if first.stop_reason != "converged":
         U = first.basis(B)
-        images = equation.B_star @ U
-        # The projection of W₁ is the least z with U*B z = U*y, which spares forming a large W₁.
-        projection = poafd.min_norm(adjoint(images), adjoint(U) @ y).coef
-        second = fit_in_order(images, projection)
-        # Its partial sums are the answers of shorter first steps. They are smooth where W₁ is
-        # spiky, so one usually meets tol well before W₁ does, and with less noise in it.
-        answer = _first_within_tol(equation, second, second.basis(images), projection, images, U)
-        if answer.stop_reason == "tolerance":
-            return answer
-        if count == limit:
-            return replace(answer, stop_reason="max_terms")
-        # Rarely none does. Then take the least residual on the same rows, or else more rows.
-        path = follow(B, y, second.basis(images), equation.cutoff, 1.0)
-        chosen = second.support[path.support]
-        answer = equation.finish(U[:, chosen], images[:, chosen], path)
-        if answer.stop_reason == "tolerance":
-            return replace(answer, path=None)
-        more = 2 * count if limit is None else min(2 * count, limit)
-        first = equation.pursue(*equation.compressed, more)
-    return equation.finish(*equation.row_space)
+    else:
+        # The pursuit turns faint columns away, so only the whole range tells if tol is in reach.
+        U, _, path = equation.row_space
+        if path.stop(tol, limit)[1] == "converged":
+            return None
+    coordinates, dual, count = truncated_svd(B, y, U, tol, limit, equation.cutoff)
+    if equation.meets_tol(coordinates):
+        return Answer(coordinates, dual, count, "tolerance")
+    if count == limit and equation.rank_exceeds(count):
+        return Answer(coordinates, dual, count, "max_terms")
+    return None
 
 
 def one_step(equation: Equation) -> Answer:
@@ -229,7 +243,7 @@ def kernel(equation: Equation) -> Answer:
 
     def cut(fit: poafd.Solution) -> Answer:
         basis = fit.basis(X) if path is None else path.directions @ fit.basis(X)
-        return _first_within_tol(equation, fit, basis, target, rows)
+        return _first_within_tol(equation, fit, basis, target)
 
     fit = equation.pursue(X, y, equation.max_terms)
     answer = cut(fit)
@@ -247,14 +261,9 @@ def kernel(equation: Equation) -> Answer:
 
 
 def _first_within_tol(
-    equation: Equation,
-    fit: poafd.Solution,
-    basis: Array,
-    target: Array,
-    images: Array,
-    duals: Array | None = None,
+    equation: Equation, fit: poafd.Solution, basis: Array, target: Array
 ) -> Answer:
-    """Cut the pursuit of `target` over ``images = B* duals`` where ‖Bz − y‖ meets tol."""
+    """Cut the pursuit of `target` over the columns of B* where ‖Bz − y‖ meets tol."""
     terms = basis * (adjoint(basis) @ target)
     count = len(fit.support)
     limited = fit.stop_reason == "max_terms" and count == equation.max_terms
@@ -265,7 +274,7 @@ def _first_within_tol(
         if within.size:
             count, reason = int(within[0]) + 1, "tolerance"
     coordinates, chosen = terms[:, :count].sum(axis=1), fit.support[:count]
-    dual = equation.select(duals, chosen) @ _expand(images[:, chosen], coordinates)
+    dual = equation.select(None, chosen) @ _expand(equation.B_star[:, chosen], coordinates)
     return Answer(coordinates, dual, count, reason)
 
 
