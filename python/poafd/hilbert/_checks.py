@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._base import Array
+from .._arrays import Array, as_array
 
 
 def choice(name: str, value: object, allowed: Sequence[str]) -> str:
@@ -51,20 +51,16 @@ def tolerance(name: str, value: object) -> float | None:
 def numeric(name: str, values: object) -> Array:
     """Return an array of floats in their own precision, with masked entries as NaN."""
     try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} must form a rectangular array: {error}") from error
-    if array.dtype.kind == "O" and all(isinstance(v, numbers.Number) for v in array.flat):
-        array = array.astype(complex)
-        array = array if array.imag.any() else array.real
-    if array.dtype.kind not in "biufc":
-        found = type(values).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
-        raise TypeError(f"{name} must be numeric; got {found}")
-    if array.dtype.kind in "biu":
-        array = array.astype(float)
-    if isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), np.nan, array)
-    return array
+        array = as_array(values, name)
+    except TypeError:
+        array = np.asanyarray(values)
+        if array.dtype.kind != "O" or not all(isinstance(v, numbers.Number) for v in array.flat):
+            found = type(values).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
+            raise TypeError(f"{name} must be numeric; got {found}") from None
+        array = as_array(array.astype(complex), name)  # complex numbers of a library like mpmath
+        return array if array.imag.any() else array.real
+    # The rank cutoff of a kernel follows its precision.
+    return array.astype(np.half) if getattr(values, "dtype", None) == np.half else array
 
 
 def double(array: Array) -> Array:
