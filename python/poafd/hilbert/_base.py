@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 import poafd
 
+from .._arrays import Array as Array
 from .._errors import check_version
+from .._norms import binade
 from .._options import Options
 from .._record import single
 from .._select import select
@@ -19,7 +20,6 @@ from .._select import select
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Array: TypeAlias = NDArray[Any]
 FunctionLike: TypeAlias = Callable[..., Any] | ArrayLike
 
 EPS = float(np.finfo(np.float64).eps)
@@ -54,14 +54,7 @@ class Immutable:
 
 def magnitude(values: Array) -> float:
     """Return a power of two near the largest entry, by which division is exact."""
-    largest = float(np.abs(values).max(initial=0.0))
-    return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1021)) if largest else 1.0
-
-
-def norm(values: Array) -> float:
-    """Return the Euclidean norm, also of entries whose squares are not representable."""
-    scale = magnitude(values)
-    return scale * math.sqrt(np.square(np.abs(values) / scale).sum())
+    return binade(float(np.abs(values).max(initial=0.0)) or 1.0)
 
 
 def adjoint(matrix: Array) -> Array:

@@ -4,18 +4,11 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, as_array
-
-
-def choice(name: str, value: object, allowed: Sequence[str]) -> str:
-    """Return an option that must be one of a few strings."""
-    if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
-    return value
+from .._arrays import as_array
+from ._base import Array
 
 
 def count(name: str, value: object, least: int = 0) -> int:

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 import poafd
 
 from .._errors import warn
+from .._norms import norm
+from .._options import choice
 from . import _checks, _szego
-from ._base import EPS, Array, FunctionLike, Immutable, fit_in_order, magnitude, norm
+from ._base import EPS, Array, FunctionLike, Immutable, fit_in_order, magnitude
 from ._dictionary import Dictionary, GridSearch, Search
 from ._sampling import flatten, in_blocks, show, values_at
 from ._spaces import L2
@@ -182,7 +184,7 @@ def decompose(
         raise ValueError(f"include has {len(forced)} parameters, more than max_terms={limit}")
     options = _Options(
         dictionary,
-        _checks.choice("rule", rule, RULES),
+        choice("rule", rule, RULES),
         limit,
         _checks.tolerance("tol", tol),
         _checks.tolerance("rtol", rtol),

@@ -7,8 +7,10 @@ from typing import Literal
 import numpy as np
 
 from .._errors import warn
+from .._norms import norm
+from .._options import choice
 from . import _checks
-from ._base import Array, FunctionLike, magnitude, norm
+from ._base import Array, FunctionLike, magnitude
 from ._function import Function
 from ._operator import IntegralOperator
 from ._routes import ROUTES, Answer, Equation
@@ -99,7 +101,7 @@ def min_norm(
             f"L must be an IntegralOperator; got {type(L).__name__}. For a matrix, use "
             "poafd.min_norm"
         )
-    route = ROUTES[_checks.choice("method", method, list(ROUTES))]
+    route = ROUTES[choice("method", method, list(ROUTES))]
     tol = _checks.tolerance("tol", tol)
     if max_terms is not None:
         max_terms = min(_checks.count("max_terms", max_terms), sum(L._matrix.shape))

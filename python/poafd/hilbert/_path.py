@@ -13,7 +13,8 @@ import numpy as np
 
 import poafd
 
-from ._base import EPS, Array, adjoint, norm, pursuit
+from .._norms import norm
+from ._base import EPS, Array, adjoint, pursuit
 
 #: A residual below this share of ‖d‖ is taken for the rounding of d, which is not worth fitting.
 ROUNDING_OF_D = 1e-9

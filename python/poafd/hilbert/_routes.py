@@ -15,7 +15,8 @@ import numpy as np
 
 import poafd
 
-from ._base import EPS, Array, adjoint, fit_in_order, norm, pursuit
+from .._norms import norm
+from ._base import EPS, Array, adjoint, fit_in_order, pursuit
 from ._path import Path, follow
 from ._spectral import truncated_svd
 

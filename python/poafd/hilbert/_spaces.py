@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import warn
+from .._norms import norm
 from . import _checks
-from ._base import Array, FunctionLike, Immutable, adjoint, magnitude, norm
+from ._base import Array, FunctionLike, Immutable, adjoint, magnitude
 from ._function import ColumnSum, Function
 from ._quadrature import MAX_NODES, gauss_legendre
 from ._sampling import UserFunction, show, values_at

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
 from .._norms import column_norms
-from ._base import EPS, adjoint
+from ._base import EPS, Array, adjoint
 
 #: The triplets are settled once their leaks can move the residual by no more than this share.
 SETTLED_BELOW = 1e-2

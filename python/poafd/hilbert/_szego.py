@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._norms import norm
 from . import _checks
-from ._base import Array, FunctionLike, Immutable, magnitude, norm
+from ._base import Array, FunctionLike, Immutable, magnitude
 from ._optimize import maximize
 from ._sampling import show, values_at
 from ._spaces import L2
