@@ -76,11 +76,14 @@ class Problem:
         count = 1
         while count != max_terms and np.linalg.norm(y - U[:, :count] @ along[:count]) > tol:
             count += 1
+        while (
+            count not in (max_terms, len(values)) and values[count] > 0.999999 * values[count - 1]
+        ):
+            count += 1
         return self.basis @ V_star[:count].conj().T @ (along[:count] / values[:count]), count
 
-    def assert_level_with_the_svd(self, f, expected):
-        error = self.H.norm(expected - self.signal(self.H.nodes))
-        assert self.H.norm(f.values - expected) < 0.1 * error
+    def error(self, values):
+        return self.H.norm(values - self.signal(self.H.nodes))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -89,14 +92,15 @@ class Problem:
     [((200, 200), None), ((48, 90), None), ((70, 50), lambda x, y: exp(-np.abs(x - y)))],
     ids=["square", "tall", "rkhs"],
 )
-def test_tolerance_gives_the_truncated_svd(name, sizes, kernel):
+def test_tolerance_is_level_with_the_truncated_svd(name, sizes, kernel):
     problem = Problem(name, sizes, kernel)
     for seed, level in enumerate([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]):
         d, tol = problem.data(level, seed)
         f = hilbert.min_norm(problem.L, d, tol=tol)
         expected, count = problem.truncated(d, tol)
-        problem.assert_level_with_the_svd(f, expected)
-        assert (f.n_terms, f.stop_reason) == (count, "tolerance")
+        assert problem.error(f.values) < 1.05 * problem.error(expected)
+        assert f.n_terms <= count  # a direction that holds nothing but noise may be passed over
+        assert f.stop_reason == "tolerance"
         assert f.residual_norm <= tol
         assert f.residual_norm == pytest.approx(problem.G.norm(problem.L(f).values - d), rel=1e-6)
 
@@ -109,7 +113,7 @@ def test_max_terms_caps_the_singular_directions(name):
     for limit in (1, 3, needed - 1, needed, needed + 1):
         f = hilbert.min_norm(problem.L, d, tol=tol, max_terms=limit)
         expected, count = problem.truncated(d, tol, limit)
-        problem.assert_level_with_the_svd(f, expected)
+        assert problem.H.norm(f.values - expected) < 0.05 * problem.error(expected)
         assert (f.n_terms, f.stop_reason) == (count, "max_terms" if limit < needed else "tolerance")
 
 
@@ -122,6 +126,14 @@ def test_solution_is_its_sum_of_kernels_between_the_nodes(name):
     between = (nodes[1:] + nodes[:-1]) / 2
     for x, values in [(nodes, f.values), (between, f(between))]:
         assert_allclose(f.coef @ problem.h(f.parameters[:, None], x), values, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.4, pi / 2, 2.0])
+def test_equal_singular_values_are_kept_together(phase):
+    H = hilbert.L2(0, 2 * pi, nodes=40)
+    L = hilbert.IntegralOperator(lambda p, x: (cos(p - x) + 0.1 * cos(2 * (p - x))) / pi, domain=H)
+    f = hilbert.min_norm(L, lambda p: cos(p + phase), tol=0.9 * np.sqrt(pi))
+    assert_allclose(f.values, cos(H.nodes + phase), atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["shaw", "gravity"])

@@ -34,7 +34,7 @@ class MinNormFunction(Function):
         The points qₗ of the codomain and the numbers cₗ with f = Σ cₗ h(qₗ, ·). On an `RKHS`
         domain, h(q, ·) is smoothed by the kernel of that space. The two-step route uses all nodes.
     n_terms : int
-        The steps that the pursuit took.
+        The steps that the pursuit took, or the singular directions that "two-step" kept for `tol`.
     stop_reason : {"converged", "tolerance", "max_terms"}
     method : str
     """
@@ -74,6 +74,7 @@ def min_norm(
         of `d` over the reproducing kernels of the range. Without a stop option all give L⁺d.
     tol : float, optional
         Stop once ‖Lf − d‖ ≤ `tol` in the codomain. For noisy data, pass the norm of the noise.
+        The two-step route then returns a truncated singular value expansion.
     max_terms : int, optional
         Stop after this many steps.
 

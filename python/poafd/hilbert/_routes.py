@@ -194,11 +194,11 @@ def _to_tolerance(equation: Equation, tol: float) -> Answer | None:
     keeps that mixture, whose error hardly shows in the residual and does not fall with the noise.
     """
     B, y, limit = equation.B, equation.y, equation.max_terms
-    first = equation.pursue(B, y, limit, tol)
-    if first.stop_reason != "converged":
+    first = equation.pursue(B, y, limit, tol) if equation.thin_range is None else None
+    if first is not None and first.stop_reason != "converged":
         U = first.basis(B)
     else:
-        # The pursuit turns faint columns away, so only the whole range tells if tol is in reach.
+        # Take the whole range: it is thin, or y's pursuit ran out of columns that are not faint.
         U, _, path = equation.row_space
         if path.stop(tol, limit)[1] == "converged":
             return None

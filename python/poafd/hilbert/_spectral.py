@@ -13,7 +13,10 @@ from .._norms import column_norms
 from ._base import EPS, Array, adjoint
 
 #: The triplets are settled once their leaks can move the residual by no more than this share.
-SETTLED_BELOW = 1e-2
+SETTLED_BELOW = 1e-3
+#: A singular value above this share of the one before is its equal. The directions of equal values
+#: are arbitrary within their span, so the cut does not part them.
+TIED_ABOVE = 1 - 1e-6
 #: Relative to the operator, a leak below this is rounding.
 LEAK_NOISE = 64 * EPS
 
@@ -26,20 +29,26 @@ def truncated_svd(
     That is the least number with ‖Bz − y‖ ≤ `tol`, or else all that `max_terms` and the relative
     `cutoff` allow. The search starts from the orthonormal columns `W`.
     """
+    # No leak reveals a strong direction that is orthogonal to W, but the rest of y does.
+    more = B @ (adjoint(B) @ (y - W @ (adjoint(W) @ y)))
     while True:
+        W = np.linalg.qr(np.c_[W, more])[0]
         P, values, V_star = np.linalg.svd(adjoint(W) @ B, full_matrices=False)
         rank = np.count_nonzero(values > cutoff * values[0])
         U, values, V = W @ P[:, :rank], values[:rank], adjoint(V_star[:rank])
         images, coef = B @ V, adjoint(U) @ y / values
         residuals = column_norms(y[:, None] - np.cumsum(images * coef, axis=1))[:max_terms]
-        within = np.flatnonzero(residuals <= tol)
+        gaps = np.r_[values[1 : len(residuals)] < TIED_ABOVE * values[: len(residuals) - 1], True]
+        within = np.flatnonzero((residuals <= tol) & gaps)
         count = int(within[0]) + 1 if within.size else len(residuals)
 
         leaks = images - U * values
         sizes = column_norms(leaks)
         leaking = sizes > LEAK_NOISE * values[0]
-        settled = sizes[:count] @ np.abs(coef[:count]) <= SETTLED_BELOW * residuals[count - 1]
+        # The first triplet left out counts too, since it may yet rise to the last one kept.
+        drift = (sizes * np.abs(coef))[: count + 1].sum()
+        settled = drift <= SETTLED_BELOW * residuals[count - 1]
         stopped = within.size > 0 or count == max_terms
         if (stopped and settled) or not leaking.any() or len(W.T) == len(W):
             return V[:, :count] @ coef[:count], U[:, :count] @ (coef / values)[:count], count
-        W = np.linalg.qr(np.c_[W, leaks[:, leaking]])[0]
+        more = leaks[:, leaking]
