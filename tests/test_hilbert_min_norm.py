@@ -166,6 +166,19 @@ def test_kernel_in_single_precision_keeps_its_rank(method):
     assert_allclose(hilbert.min_norm(L, lambda p: 1, method=method)(X), 4.5 * X, atol=1e-5)
 
 
+def test_kernel_in_half_precision_keeps_its_rank():
+    L = hilbert.IntegralOperator(lambda p, x: (p * x).astype(np.half), domain=H)
+    assert hilbert.min_norm(L, lambda p: 1).n_terms == 1
+
+
+@pytest.mark.parametrize("unit", [1.0, 1j], ids=["real", "complex"])
+def test_samples_may_be_numbers_of_mpmath(unit):
+    d = [mpmath.mpc(unit * p) for p in H.nodes]
+    f = hilbert.min_norm(hilbert.IntegralOperator(product, domain=H), d)
+    assert_allclose(f(X), 3 * unit * X, atol=1e-13)
+    assert np.iscomplexobj(f.values) == (unit == 1j)
+
+
 @every_method
 @pytest.mark.parametrize("unit", [1.0, 1j], ids=["real", "complex"])
 @pytest.mark.parametrize("name", ["gaussian", "brownian", "polynomial"])
