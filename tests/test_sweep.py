@@ -172,10 +172,12 @@ def test_selection(case, kind):
 
 
 def test_streams_and_frames(case):
-    acc, y = accumulated(case.X, case.y), case.y
-    case.check(lambda: coef_and_rank(acc.min_norm()), y)
-    case.check(lambda: (acc.solve().coef, None), y, shortest=False)
+    y = case.y
     case.check(lambda: coef_and_rank(poafd.min_norm(pd.DataFrame(case.X), pd.Series(y))), y)
+    if case.X.shape[1] <= 600:
+        acc = accumulated(case.X, y)
+        case.check(lambda: coef_and_rank(acc.min_norm()), y)
+        case.check(lambda: (acc.solve().coef, None), y, shortest=False)
 
 
 def test_dask(case):

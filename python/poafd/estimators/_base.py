@@ -92,7 +92,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return None if names is None else tuple(map(str, names))
 
     def _select(self, X: Any, y: Array, function: str, options: Options) -> Record:
-        return select(X, y, function, options, self._names())
+        return select(X, y, function, options, self._names(), rescaled=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -149,7 +149,9 @@ class POAFDRegressorCV(Regressor):
                 continue
             fold = options.copy()
             fold["weights"], fold["refine"] = None if weights is None else mass[train], False
-            path = select(X[train], scaled[train], "solve", fold, self._names(), audit=False)
+            path = select(
+                X[train], scaled[train], "solve", fold, self._names(), audit=False, rescaled=True
+            )
             record = single(path)
             least = max(least, len(forced.intersection(record["support"].tolist())))
             test = np.arange(len(y))[test][mass[test] > 0]
