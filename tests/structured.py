@@ -99,9 +99,10 @@ KINDS = [
 ]
 
 
-def in_dtype(rng, X, dtype):
-    """Complex matrices get a power of i for each row and column, which keeps the pattern exact."""
+def made(rng, kind, shape, dtype):
+    """Complex matrices get a power of i for each column and row, which keeps the pattern exact."""
+    X, powers = kind(rng, *shape), np.array([1, 1j, -1, -1j])
     if np.dtype(dtype).kind == "c":
-        powers = np.array([1, 1j, -1, -1j])
-        X = rng.choice(powers, (len(X), 1)) * X * rng.choice(powers, X.shape[1])
-    return X.astype(dtype)
+        X = X * rng.choice(powers, shape[1])
+        X = X if kind is standardised_dependent else X * rng.choice(powers, (shape[0], 1))
+    return np.asarray(X, dtype, rng.choice(["C", "F"]))

@@ -18,7 +18,7 @@ import pytest
 import scipy.sparse as sp
 from oracles import DTYPES, EPS, assert_close, double, gaussian, norm, rounding
 from scipy.sparse.linalg import aslinearoperator
-from structured import KINDS, in_dtype, standardised_dependent
+from structured import KINDS, made, standardised_dependent
 
 import poafd
 from poafd.estimators import POAFDRegressor, POAFDRegressorCV, POAFDSelector
@@ -39,8 +39,7 @@ if os.environ.get("POAFD_SWEEP") != "full":
 class Case:
     def __init__(self, kind, shape, dtype):
         rng = np.random.default_rng(zlib.crc32(f"{kind.__name__}{shape}{dtype}".encode()))
-        self.X = in_dtype(rng, kind(rng, *shape), dtype)
-        self.X = np.asarray(self.X, order=rng.choice(["C", "F"]))
+        self.X = made(rng, kind, shape, dtype)
         self.Y, self.A = gaussian(rng, (shape[0], 6), dtype), double(self.X)
         self.y, self.eps = self.Y[:, 0], float(np.finfo(dtype).eps)
         self.U, self.s, self.Vh = np.linalg.svd(self.A, full_matrices=False)
@@ -78,7 +77,7 @@ class Case:
             W, rank = call()
         assert np.isfinite(W).all()
         assert all(warning.category is poafd.AccuracyWarning for warning in caught)
-        sure, is_easy = self.sure_rank, self.is_clear and self.error(self.sure_rank) < 1e-4
+        sure, is_easy = self.sure_rank, self.sure_rank == self.rank_at(1e-2)
         assert not (caught and self.is_clear and (is_easy or not iterative)), caught[0].message
         if caught:
             return
@@ -128,8 +127,10 @@ def test_pinv(case):
         P, cutoff = double(poafd.pinv(case.X, rcond)), rcond or 1e-15
         assert np.isfinite(P).all()
         backward = (rounding(A) + case.eps) * norm(A) * norm(P)
-        assert norm(A @ P @ A - A) <= (backward + cutoff * np.sqrt(len(s))) * norm(A)
-        assert norm(P @ (A @ P) - P) <= backward * norm(P)
+        assert norm(np.linalg.multi_dot([A, P, A]) - A) <= (
+            backward + cutoff * np.sqrt(len(s))
+        ) * norm(A)
+        assert norm(np.linalg.multi_dot([P, A, P]) - P) <= backward * norm(P)
         for projector in (A @ P, P @ A) if max(A.shape) < 2000 else ():
             assert norm(projector - projector.conj().T) <= 2 * backward
         if (rank := case.rank_at(cutoff * 8)) == case.rank_at(cutoff / 4):

@@ -103,7 +103,7 @@ pub(crate) fn run<T: Scalar>(
 ) -> Result<Solutions<T>> {
     options.validate()?;
     match pursue_all(cx, problem, options, targets)? {
-        (found, true) if found.orthogonal && !options.unaudited => {
+        (found, true) if found.orthogonal && (options.rescaled || !options.unaudited) => {
             heavy_rows::reconsider(cx, problem, options, targets, found)
         }
         (found, _) => Ok(found),
