@@ -25,33 +25,39 @@
 #![warn(missing_docs)]
 #![deny(unsafe_code)]
 
-mod accumulator;
-mod context;
-mod data;
-mod error;
-mod factor;
-#[allow(unsafe_code)]
-mod helper;
+// From the bottom up. `docs/architecture.md` says what each is for.
+mod base;
+
 #[allow(unsafe_code)]
 mod kernels;
-mod matrix;
-mod min_norm;
-mod options;
+
+mod input;
+
+mod factor;
+
 mod pursuit;
+
+mod select;
+
+mod min_norm;
+
+mod stream;
+
 #[cfg(feature = "python")]
 mod python;
-mod scalar;
-mod solution;
-mod solve;
 
-pub use accumulator::Accumulator;
-pub use data::sparse::SparseMatrix;
-pub use error::{Error, Result};
-pub use matrix::Matrix;
+#[cfg(test)]
+mod tests;
+
+pub use base::error::{Error, Result};
+pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Options, Rule, Step};
+pub use base::outcome::{Caveat, StopReason};
+pub use base::scalar::{Element, Scalar};
+pub use input::matrix::Matrix;
+pub use input::sparse::SparseMatrix;
 pub use min_norm::lstsq::{Lstsq, lstsq};
 pub use min_norm::pinv::pinv;
 pub use min_norm::{MinNorm, min_norm};
-pub use options::{Criterion, CutoffOptions, Method, MinNormOptions, Options, Rule, Step};
-pub use scalar::{Element, Scalar};
-pub use solution::{Caveat, Solution, Solutions, StopReason};
-pub use solve::{solve, solve_joint, solve_many};
+pub use select::results::{Solution, Solutions};
+pub use select::{solve, solve_joint, solve_many};
+pub use stream::Accumulator;

@@ -5,13 +5,13 @@ use faer::{MatMut, MatRef};
 
 use super::gram::mirror;
 use super::triangle::{Inverse, forward_solve, solve};
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
 use crate::kernels::gemm::{adjoint, gemm, plain};
 use crate::kernels::gemv::add_columns;
 use crate::kernels::mat::{Mat, column, column_mut};
-use crate::kernels::vector::norm2;
-use crate::scalar::Scalar;
+use crate::kernels::vector::squared_norm;
 
 /// Factors in place. Gives up as soon as a column keeps less than `least_share` of its squared norm.
 pub(crate) fn cholesky<T: Scalar>(
@@ -49,15 +49,16 @@ pub(crate) fn pivoted<T: Scalar>(
     const PANEL: usize = 64;
     mirror(&mut gram);
     let n = gram.cols();
-    let norms2: Vec<f64> = (0..n).map(|j| gram[(j, j)].re()).collect();
-    let (mut remaining, mut support, mut z) = (norms2.clone(), Vec::new(), Mat::zeros(n, 0)?);
+    let squared_norms: Vec<f64> = (0..n).map(|j| gram[(j, j)].re()).collect();
+    let (mut remaining, mut support, mut z) =
+        (squared_norms.clone(), Vec::new(), Mat::zeros(n, 0)?);
     loop {
         cx.check()?;
-        let live = (0..n).filter(|&j| remaining[j] > UNCLEAR.start * norms2[j]);
+        let live = (0..n).filter(|&j| remaining[j] > UNCLEAR.start * squared_norms[j]);
         let Some(k) = live.max_by(|&a, &b| remaining[a].total_cmp(&remaining[b])) else {
             return Ok(Some((support, z)));
         };
-        if remaining[k] < UNCLEAR.end * norms2[k] {
+        if remaining[k] < UNCLEAR.end * squared_norms[k] {
             return Ok(None);
         }
         let (mut new, inverse) = (gram.col(k).to_vec(), 1.0 / remaining[k].sqrt());
@@ -66,7 +67,7 @@ pub(crate) fn pivoted<T: Scalar>(
         add_columns(&mut new, -1.0, z.block(0..n, panel..z.cols()), &above);
         for (new, remaining) in new.iter_mut().zip(&mut remaining) {
             *new = new.times(inverse);
-            *remaining -= new.abs2();
+            *remaining -= new.abs_squared();
         }
         (new[k], remaining[k]) = (T::real(new[k].re()), 0.0);
         support.push(k);
@@ -86,7 +87,7 @@ fn factor<T: Scalar>(cx: Context<'_>, mut g: MatMut<'_, T>, floors: &[f64]) -> R
             let (above, pivot) = column_mut(rest, 0).split_at_mut(j);
             let done = done.rb();
             forward_solve(|i| column(done, i), above);
-            let remaining = pivot[0].re() - norm2(above);
+            let remaining = pivot[0].re() - squared_norm(above);
             if remaining <= floor || remaining.is_nan() {
                 return Ok(false);
             }

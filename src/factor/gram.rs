@@ -5,15 +5,15 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
-use crate::context::{Context, pieces};
-use crate::data::products::correlate;
-use crate::data::units::Scaled;
-use crate::data::view::{Store, View, total_cols, with_offsets};
-use crate::error::Result;
+use crate::base::context::{Context, grain, pieces};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::input::products::correlate;
+use crate::input::units::Scaled;
+use crate::input::view::{Store, View, total_cols, with_offsets};
 use crate::kernels::gemm::{BAND, DEPTH};
 use crate::kernels::mat::{Mat, Scratch, part_of};
 use crate::kernels::tile::{Ahead, Panels, Product, Right, width};
-use crate::scalar::Scalar;
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
 const RIDING_TARGETS: usize = 8;
@@ -56,7 +56,7 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
     let leaf = super::at_least_halved(super::rows_per_task(n), parts[0].rows, n);
     let mut real = cx.reduce(
         0..parts[0].rows,
-        (leaf, padded.saturating_mul(padded + 16) / 4),
+        grain(leaf, padded.saturating_mul(padded + 16) / 4),
         &|cx, rows| of_rows(cx, parts, rows, padded),
         &|_, mut a, b| {
             a.add(&b);
@@ -132,7 +132,7 @@ fn of_rows<T: Scalar>(
             }
         }
         let ahead = parts[0].ahead(rows.end..end.min(rows.end + depth)).spread_over(tiles);
-        add_upper(cx, sum.view_mut(), 0, (&panels, rows.len()), ahead)?;
+        add_upper(cx, sum.view_mut(), 0, &panels, ahead)?;
     }
     Ok(sum)
 }
@@ -142,16 +142,16 @@ fn add_upper(
     cx: Context<'_>,
     mut out: MatMut<'_, f64>,
     first: usize,
-    (panels, depth): (&Panels<'_>, usize),
+    panels: &Panels<'_>,
     mut ahead: Ahead,
 ) -> Result<()> {
     let end = first + out.ncols();
-    let work = (end * end - first * first) * depth / 16;
+    let work = (end * end - first * first) * panels.depth / 16;
     if cx.should_split(work) && out.ncols() >= 32 {
         let equal_areas = ((first * first + end * end) as f64 / 2.0).sqrt() as usize;
         let at = (equal_areas + 4) / 8 * 8;
         let (head, tail) = out.split_at_col_mut(at - first);
-        let half = |cx, out, first| add_upper(cx, out, first, (panels, depth), Ahead::NOTHING);
+        let half = |cx, out, first| add_upper(cx, out, first, panels, Ahead::NOTHING);
         return cx.join(work, |cx| half(cx, head, first), |cx| half(cx, tail, at)).map(drop);
     }
     let band = if end <= 2 * BAND { end } else { BAND };

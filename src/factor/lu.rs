@@ -7,12 +7,12 @@ use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
 use super::triangle::{Inverse, inverse_iteration, solve};
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
 use crate::kernels::gemm::{gemm, plain};
 use crate::kernels::mat::{Mat, as_column_mut, column, column_mut, zeros};
 use crate::kernels::vector::{axpy, dot, largest, norm};
-use crate::scalar::Scalar;
 
 /// So many columns are eliminated one by one.
 const PANEL: usize = 12;
@@ -106,7 +106,7 @@ fn eliminate<T: Scalar>(mut a: MatMut<'_, T>, swaps: &mut [usize], floors: &[f64
 }
 
 fn swap_rows<T: Scalar>(cx: Context<'_>, a: MatMut<'_, T>, swaps: &[usize]) -> Result<()> {
-    cx.for_each(a.transpose_mut(), (32, 32 * swaps.len()), &|_, mut columns| {
+    cx.for_each(a.transpose_mut(), grain(32, 32 * swaps.len()), &|_, mut columns| {
         for k in 0..columns.nrows() {
             let entries = column_mut(columns.rb_mut().transpose_mut(), k);
             swaps.iter().enumerate().for_each(|(j, below)| entries.swap(j, j + below));

@@ -7,7 +7,9 @@
 pub(crate) mod cholesky;
 pub(crate) mod gram;
 pub(crate) mod lu;
+pub(crate) mod orthogonal;
 pub(crate) mod qr;
+pub(crate) mod rank;
 pub(crate) mod refine;
 pub(crate) mod residual;
 pub(crate) mod svd;

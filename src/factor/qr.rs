@@ -9,14 +9,14 @@ use std::ops::Range;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::context::{Context, pieces};
-use crate::data::view::{View, read_all, total_cols};
-use crate::error::Result;
+use crate::base::context::{Context, grain, pieces};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::input::view::{View, read_all, total_cols};
 use crate::kernels::gemm::{adjoint, gemm, gemm_in_runs, plain, product};
 use crate::kernels::mat::{Mat, Scratch, column, column_mut};
 use crate::kernels::sweeps::{Reflection, reflect};
 use crate::kernels::vector::{axpy, norm};
-use crate::scalar::Scalar;
 
 /// Longer sums over the rows could leave more of a dependent column than the default `rcond` allows.
 const RUN: usize = 32;
@@ -49,7 +49,7 @@ pub(crate) fn compress<T: Scalar>(
     };
     cx.reduce(
         0..parts[0].rows,
-        (super::rows_per_task(lead), (lead + 8).saturating_mul(cols)),
+        grain(super::rows_per_task(lead), (lead + 8).saturating_mul(cols)),
         &leaf,
         &merge,
     )
@@ -139,14 +139,14 @@ fn reflect_all<T: Scalar>(
         return Ok(());
     }
     let t = block_triangle(cx, tails, taus)?;
-    let split = (if cols > 256 { cols.div_ceil(2).min(512) } else { cols }, k * tails.nrows());
+    let split = grain(if cols > 256 { cols.div_ceil(2).min(512) } else { cols }, k * tails.nrows());
     cx.for_each((heads.transpose_mut(), rest.transpose_mut()), split, &|cx, (heads, rest)| {
         let (mut heads, mut rest, cx) =
             (heads.transpose_mut(), rest.transpose_mut(), cx.sequential());
         let (mut products, mut amounts) =
             (Mat::zeros(k, heads.ncols())?, Mat::zeros(k, heads.ncols())?);
         (0..heads.ncols()).for_each(|j| products.col_mut(j).copy_from_slice(column(heads.rb(), j)));
-        gemm_in_runs(cx, products.view_mut(), 1.0, (adjoint(tails), plain(rest.rb())), RUN)?;
+        gemm_in_runs(cx, products.view_mut(), 1.0, adjoint(tails), plain(rest.rb()), RUN)?;
         gemm(cx, amounts.view_mut(), 1.0, adjoint(t.view()), plain(products.view()))?;
         (0..heads.ncols())
             .for_each(|j| axpy(column_mut(heads.rb_mut(), j), -T::ONE, amounts.col(j)));
@@ -162,7 +162,7 @@ fn block_triangle<T: Scalar>(
 ) -> Result<Mat<T>> {
     let k = taus.len();
     let (mut overlaps, mut t) = (Mat::zeros(k, k)?, Mat::<T>::zeros(k, k)?);
-    gemm_in_runs(cx, overlaps.view_mut(), 1.0, (adjoint(vectors), plain(vectors)), RUN)?;
+    gemm_in_runs(cx, overlaps.view_mut(), 1.0, adjoint(vectors), plain(vectors), RUN)?;
     for (j, &tau) in taus.iter().enumerate() {
         let (before, here) = t.data_mut().split_at_mut(j * k);
         (0..j).for_each(|i| {

@@ -6,14 +6,14 @@
 
 use faer::MatRef;
 
-use super::residual::{Pass, Wide};
-use super::triangle::{Inverse, image_norm2, solve};
-use crate::context::Context;
-use crate::data::view::View;
-use crate::error::Result;
+use super::residual::{DoubleDouble, Pass};
+use super::triangle::{Inverse, solve, squared_image_norm};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::{EPS, Scalar};
+use crate::input::view::View;
 use crate::kernels::mat::Mat;
-use crate::kernels::vector::{norm, norm2};
-use crate::scalar::{EPS, Scalar};
+use crate::kernels::vector::{norm, squared_norm};
 
 pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.
@@ -42,8 +42,8 @@ impl Quality {
 
     /// Whether a solution from the triangle alone is as good as LAPACK's, and its residual norm,
     /// which a Gram matrix gives only as a difference, is sound.
-    pub fn suffices(self, rss: f64, y_norm2: f64) -> bool {
-        !self.from_gram || (self.condition <= 4.0 && rss >= 1e-4 * y_norm2)
+    pub fn suffices(self, rss: f64, y_squared: f64) -> bool {
+        !self.from_gram || (self.condition <= 4.0 && rss >= 1e-4 * y_squared)
     }
 }
 
@@ -69,7 +69,7 @@ impl<T: Scalar> Refiner<'_, T> {
     pub fn least_squares(&self, cx: Context<'_>, y: View<'_, T>, w: Mat<T>) -> Result<Refined<T>> {
         let (p, condition) = (y.cols, self.quality.condition);
         let contraction = self.quality.contraction(self.norms.len());
-        let mut w = Wide::new(w, self.extra_precise)?;
+        let mut w = DoubleDouble::new(w, self.extra_precise)?;
         // Per target: the size of its last correction while it is unfinished, and its residual.
         let (mut open, mut rss) = (vec![Some(f64::INFINITY); p], vec![0.0; p]);
         let (mut last_steps, mut converged) = (Mat::<T>::zeros(0, 0)?, true);
@@ -110,14 +110,14 @@ impl<T: Scalar> Refiner<'_, T> {
             }
         }
         for (t, rss) in rss.iter_mut().enumerate().take(w.low.cols()) {
-            *rss += image_norm2(self.r, w.low.col(t));
+            *rss += squared_image_norm(self.r, w.low.col(t));
         }
         Ok(Refined { w: w.high, rss, converged: converged && open.iter().all(Option::is_none) })
     }
 
     /// The norm of `w` and its smallest entry.
     fn extent(&self, w: &[T]) -> (f64, f64) {
-        let sizes = w.iter().zip(self.norms).map(|(w, norm)| w.abs2() * norm * norm);
+        let sizes = w.iter().zip(self.norms).map(|(w, norm)| w.abs_squared() * norm * norm);
         let (sum, least) =
             sizes.fold((0.0, f64::INFINITY), |(sum, least), size| (sum + size, least.min(size)));
         (sum.sqrt(), least.sqrt())
@@ -136,7 +136,8 @@ impl<T: Scalar> Refiner<'_, T> {
             let mut t = defect.clone();
             solve(cx, self.r, Inverse::Adjoint, t.view_mut())?;
             if w_norms.is_empty() {
-                w_norms = (0..p).map(|k| norm2(t.col(k)).sqrt().max(f64::MIN_POSITIVE)).collect();
+                w_norms =
+                    (0..p).map(|k| squared_norm(t.col(k)).sqrt().max(f64::MIN_POSITIVE)).collect();
             }
             // The length of the next correction, as a share of the solution's.
             let size = (0..p).map(|k| norm(t.col(k)) / w_norms[k]).fold(0.0, f64::max);
@@ -163,7 +164,7 @@ impl<T: Scalar> Refiner<'_, T> {
             }
             solve(cx, self.r, Inverse::Plain, t.view_mut())?;
             t.data_mut().iter_mut().for_each(|t| *t = -*t);
-            let (t, mut next) = (Wide::new(t, self.extra_precise)?, Mat::zeros(m, p)?);
+            let (t, mut next) = (DoubleDouble::new(t, self.extra_precise)?, Mat::zeros(m, p)?);
             let pass = Pass { a: self.a, norms: self.norms, y: View::of(w.view()), w: &t };
             let reached = pass.run_into(cx, next.view_mut())?.gradient;
             let low = |i, k| if reached.is_precise() { reached.low[(i, k)] } else { T::ZERO };

@@ -6,24 +6,24 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::context::{Context, pieces};
-use crate::data::view::{View, total_cols, with_offsets};
-use crate::error::Result;
+use crate::base::context::{Context, grain, pieces};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::input::view::{View, total_cols, with_offsets};
 use crate::kernels::gemm::{adjoint, gemm, plain};
 use crate::kernels::mat::{Mat, Scratch, column, column_mut, zeros};
 use crate::kernels::precise::{add_product, offset, two_sum};
 use crate::kernels::simd::vectorized;
-use crate::kernels::vector::{largest, norm2};
-use crate::scalar::Scalar;
+use crate::kernels::vector::{largest, squared_norm};
 
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
 #[derive(Clone)]
-pub(crate) struct Wide<T> {
+pub(crate) struct DoubleDouble<T> {
     pub high: Mat<T>,
     pub low: Mat<T>,
 }
 
-impl<T: Scalar> Wide<T> {
+impl<T: Scalar> DoubleDouble<T> {
     pub fn new(high: Mat<T>, precise: bool) -> Result<Self> {
         Ok(Self { low: Mat::zeros(high.rows(), if precise { high.cols() } else { 0 })?, high })
     }
@@ -53,7 +53,7 @@ impl<T: Scalar> Wide<T> {
 
 pub(crate) struct Residual<T> {
     /// `A* r`.
-    pub gradient: Wide<T>,
+    pub gradient: DoubleDouble<T>,
     /// `‖r‖²` for each target.
     pub rss: Vec<f64>,
 }
@@ -64,7 +64,7 @@ pub(crate) struct Pass<'a, T> {
     /// Of the columns of `a`. Only an extra-precise pass needs them.
     pub norms: &'a [f64],
     pub y: View<'a, T>,
-    pub w: &'a Wide<T>,
+    pub w: &'a DoubleDouble<T>,
 }
 
 impl<T: Scalar> Pass<'_, T> {
@@ -78,7 +78,7 @@ impl<T: Scalar> Pass<'_, T> {
         let leaf = ((1 << 18) / n.max(1)).clamp(128, 16384).max(16 * p);
         let leaf = super::at_least_halved(leaf, self.y.rows, n);
         let map = |cx: Context<'_>, (rows, kept): (Range<usize>, MatMut<'_, T>)| {
-            let gradient = Wide::new(Mat::zeros(n, p)?, self.w.is_precise())?;
+            let gradient = DoubleDouble::new(Mat::zeros(n, p)?, self.w.is_precise())?;
             let mut out = Residual { gradient, rss: zeros(p)? };
             match self.w.is_precise() {
                 true => self.precise_rows(cx, rows, kept, &mut out)?,
@@ -86,7 +86,7 @@ impl<T: Scalar> Pass<'_, T> {
             }
             Ok(out)
         };
-        cx.reduce((0..self.y.rows, kept), (leaf, n * p.max(8)), &map, &|_, mut a, b| {
+        cx.reduce((0..self.y.rows, kept), grain(leaf, n * p.max(8)), &map, &|_, mut a, b| {
             for t in 0..p {
                 if b.gradient.is_precise() {
                     a.gradient.add_to_column(t, b.gradient.low.col(t));
@@ -142,7 +142,10 @@ impl<T: Scalar> Pass<'_, T> {
                 let gradient = out.gradient.high.view_mut().subrows_mut(at, block.ncols());
                 gemm(cx, gradient, 1.0, adjoint(block), plain(r.rb()))?;
             }
-            out.rss.iter_mut().enumerate().for_each(|(t, rss)| *rss += norm2(column(r.rb(), t)));
+            out.rss
+                .iter_mut()
+                .enumerate()
+                .for_each(|(t, rss)| *rss += squared_norm(column(r.rb(), t)));
         }
         Ok(())
     }
@@ -200,7 +203,7 @@ impl<T: Scalar> Pass<'_, T> {
                     kept.copy_from_slice(cast_slice(r_high));
                     r_low.fill(0.0);
                 }
-                let rss = norm2(r_high);
+                let rss = squared_norm(r_high);
                 out.rss[t] += rss;
                 let r_norm = rss.sqrt();
                 let start_of = |k: usize| offset(self.norms[k / T::PARTS] * r_norm);

@@ -3,12 +3,12 @@
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
 use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::mat::{as_column_mut, column, column_mut};
-use crate::kernels::vector::{axpy, dot, norm, norm2};
-use crate::scalar::Scalar;
+use crate::kernels::mat::{Mat, as_column_mut, column, column_mut};
+use crate::kernels::vector::{axpy, dot, norm, squared_norm};
 
 /// A triangle up to this size is solved by plain substitution.
 const SMALL: usize = 12;
@@ -38,6 +38,25 @@ pub(crate) fn packed_column<T>(packed: &[T], j: usize) -> &[T] {
     &packed[j * (j + 1) / 2..][..=j]
 }
 
+/// Turns the projections of a path, `targets` for each term, into its coefficients.
+pub(crate) fn coefficients_from<T: Scalar>(factor: &[T], projections: &mut [T], targets: usize) {
+    if targets == 1 {
+        return back_solve(|j| packed_column(factor, j), projections);
+    }
+    for t in 0..targets {
+        let mut w: Vec<T> = projections.iter().skip(t).step_by(targets).copied().collect();
+        back_solve(|j| packed_column(factor, j), &mut w);
+        projections.iter_mut().skip(t).step_by(targets).zip(w).for_each(|(slot, w)| *slot = w);
+    }
+}
+
+/// The first `n` columns of a packed triangle, as a matrix.
+pub(crate) fn unpacked<T: Scalar>(packed: &[T], n: usize) -> Result<Mat<T>> {
+    let mut r = Mat::zeros(n, n)?;
+    (0..n).for_each(|j| r.col_mut(j)[..=j].copy_from_slice(packed_column(packed, j)));
+    Ok(r)
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Inverse {
     /// `R⁻¹`.
@@ -60,11 +79,21 @@ pub(crate) fn solve<T: Scalar>(
         (0..p).for_each(|t| substitute(r, inverse, column_mut(b.rb_mut(), t)));
         return cx.check();
     }
-    let split = (
+    let split = grain(
         if n * n * p < 1 << 20 { p } else { 256.max(p / 8).min(p.div_ceil(2).max(32)) },
         n * n / 8,
     );
     cx.for_each(b.transpose_mut(), split, &|cx, b| solve_blocked(cx, r, inverse, b.transpose_mut()))
+}
+
+/// `b ← (R* R)⁻¹ b`.
+pub(crate) fn solve_normal<T: Scalar>(
+    cx: Context<'_>,
+    r: MatRef<'_, T>,
+    mut b: MatMut<'_, T>,
+) -> Result<()> {
+    solve(cx, r, Inverse::Adjoint, b.rb_mut())?;
+    solve(cx, r, Inverse::Plain, b)
 }
 
 fn substitute<T: Scalar>(r: MatRef<'_, T>, inverse: Inverse, b: &mut [T]) {
@@ -126,7 +155,7 @@ fn solve_small<T: Scalar>(r: MatRef<'_, T>, inverse: Inverse, mut b: MatMut<'_, 
         #[inline(always)]
         move || {
             let mut rows = [[T::ZERO; GROUP]; SMALL];
-            for cols in crate::context::pieces(0..b.ncols(), GROUP) {
+            for cols in crate::base::context::pieces(0..b.ncols(), GROUP) {
                 for (t, j) in cols.clone().enumerate() {
                     for (row, &x) in rows.iter_mut().zip(column(b.rb(), j)) {
                         row[t] = x;
@@ -154,10 +183,10 @@ fn solve_small<T: Scalar>(r: MatRef<'_, T>, inverse: Inverse, mut b: MatMut<'_, 
 }
 
 /// `‖R w‖²`.
-pub(crate) fn image_norm2<T: Scalar>(r: MatRef<'_, T>, w: &[T]) -> f64 {
+pub(crate) fn squared_image_norm<T: Scalar>(r: MatRef<'_, T>, w: &[T]) -> f64 {
     let mut image = vec![T::ZERO; w.len()];
     w.iter().enumerate().for_each(|(j, &w)| axpy(&mut image[..=j], w, &column(r, j)[..=j]));
-    norm2(&image)
+    squared_norm(&image)
 }
 
 /// A fixed number between 1 and 2 in magnitude, with no pattern that data is likely to share.
@@ -173,10 +202,7 @@ pub(crate) fn inverse_norm<T: Scalar>(
     r: MatRef<'_, T>,
     norms: &[f64],
 ) -> Result<f64> {
-    inverse_iteration(norms, 8f64.sqrt(), |v| {
-        solve(cx, r, Inverse::Adjoint, as_column_mut(v))?;
-        solve(cx, r, Inverse::Plain, as_column_mut(v))
-    })
+    inverse_iteration(norms, 8f64.sqrt(), |v| solve_normal(cx, r, as_column_mut(v)))
 }
 
 /// Estimates `‖A⁻¹‖₂` for `A` with its columns divided by `norms`, where `invert` multiplies by

@@ -9,9 +9,9 @@ use faer::{MatMut, MatRef};
 use super::gemv::{add_columns, dot_columns};
 use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of};
 use super::tile::{Ahead, Panels, Product, Right};
-use crate::context::{Context, pieces};
-use crate::error::Result;
-use crate::scalar::Scalar;
+use crate::base::context::{Context, grain, pieces};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
 
 /// Terms summed per pass over the result.
 pub(crate) const DEPTH: usize = 256;
@@ -63,7 +63,7 @@ pub(crate) fn gemm<T: Scalar>(
     a: Factor<'_, T>,
     b: Factor<'_, T>,
 ) -> Result<()> {
-    gemm_in_runs(cx, out, sign, (a, b), usize::MAX)
+    gemm_in_runs(cx, out, sign, a, b, usize::MAX)
 }
 
 /// As [`gemm`], with its sums cut into runs of at most `run` terms. Equal terms all round the same
@@ -72,7 +72,8 @@ pub(crate) fn gemm_in_runs<T: Scalar>(
     cx: Context<'_>,
     out: MatMut<'_, T>,
     sign: f64,
-    (a, b): (Factor<'_, T>, Factor<'_, T>),
+    a: Factor<'_, T>,
+    b: Factor<'_, T>,
     run: usize,
 ) -> Result<()> {
     let (m, n, k) = (out.nrows(), out.ncols(), a.mat.ncols());
@@ -85,7 +86,7 @@ pub(crate) fn gemm_in_runs<T: Scalar>(
     if n == 1 && along_sum && (real || !b.conj) {
         let x = column(b.mat, 0);
         // A product with one vector waits on memory, so it is worth a thread sooner.
-        let split = ((32768 / k).max(if a.mat.row_stride() == 1 { 2048 } else { 8 }), 4 * k);
+        let split = grain((32768 / k).max(if a.mat.row_stride() == 1 { 2048 } else { 8 }), 4 * k);
         if a.mat.row_stride() == 1 && (real || !a.conj) {
             return cx.for_each((0..m, column_mut(out, 0)), split, &|_, (rows, y)| {
                 add_columns(y, sign, a.mat.subrows(rows.start, rows.len()), x);

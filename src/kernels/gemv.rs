@@ -6,8 +6,8 @@ use pulp::{Simd, WithSimd};
 
 use super::mat::{column, part_of};
 use super::simd::{dispatch, prefetch_after, vectorized};
-use super::vector::{axpy_with, dot_with, norm2};
-use crate::scalar::Scalar;
+use super::vector::{axpy_with, dot_with, squared_norm};
+use crate::base::scalar::Scalar;
 
 /// `y += sign * A x`, for an `A` with contiguous columns.
 pub(crate) fn add_columns<T: Scalar>(y: &mut [T], sign: f64, a: MatRef<'_, T>, x: &[T]) {
@@ -56,9 +56,9 @@ pub(crate) fn dot_columns<T: Scalar>(y: &mut [T], sign: f64, a: MatRef<'_, T>, x
 }
 
 /// Adds the squared norm of each column of `a`, whose rows or columns are contiguous, to `sums`.
-pub(crate) fn add_norms2<T: Scalar>(sums: &mut [f64], a: MatRef<'_, T>) {
+pub(crate) fn add_squared_norms<T: Scalar>(sums: &mut [f64], a: MatRef<'_, T>) {
     if a.row_stride() == 1 {
-        return sums.iter_mut().enumerate().for_each(|(j, sum)| *sum += norm2(column(a, j)));
+        return sums.iter_mut().enumerate().for_each(|(j, sum)| *sum += squared_norm(column(a, j)));
     }
     let rows = a.transpose();
     vectorized(
@@ -68,11 +68,12 @@ pub(crate) fn add_norms2<T: Scalar>(sums: &mut [f64], a: MatRef<'_, T>) {
             for i in (0..grouped).step_by(4) {
                 let [a, b, c, d] = four_columns(rows, i).map(|row| &row[..sums.len()]);
                 for (j, sum) in sums.iter_mut().enumerate() {
-                    *sum += (a[j].abs2() + b[j].abs2()) + (c[j].abs2() + d[j].abs2());
+                    *sum += (a[j].abs_squared() + b[j].abs_squared())
+                        + (c[j].abs_squared() + d[j].abs_squared());
                 }
             }
             for i in grouped..rows.ncols() {
-                sums.iter_mut().zip(column(rows, i)).for_each(|(sum, a)| *sum += a.abs2());
+                sums.iter_mut().zip(column(rows, i)).for_each(|(sum, a)| *sum += a.abs_squared());
             }
         },
     );

@@ -7,8 +7,8 @@ use bytemuck::Zeroable;
 use faer::{MatMut, MatRef};
 use ndarray::{Array2, ShapeBuilder};
 
-use crate::error::{Error, Result};
-use crate::scalar::Scalar;
+use crate::base::error::{Error, Result};
+use crate::base::scalar::Scalar;
 
 fn out_of_memory<T>(count: u128) -> Error {
     Error::OutOfMemory { bytes: count.saturating_mul(size_of::<T>() as u128) }
@@ -84,7 +84,7 @@ impl<T: Scalar> Mat<T> {
     pub fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> T) -> Result<Self> {
         let mut mat = Self::zeros(rows, cols)?;
         // Bands of rows keep a transposing `entry` within the cache.
-        for band in crate::context::pieces(0..rows, 256) {
+        for band in crate::base::context::pieces(0..rows, 256) {
             for j in 0..cols {
                 for (i, value) in band.clone().zip(&mut mat.col_mut(j)[band.clone()]) {
                     *value = entry(i, j);

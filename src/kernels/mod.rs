@@ -14,7 +14,5 @@ pub(crate) mod scores;
 pub(crate) mod simd;
 pub(crate) mod strided;
 pub(crate) mod sweeps;
-#[cfg(test)]
-mod tests;
 pub(crate) mod tile;
 pub(crate) mod vector;

@@ -5,7 +5,7 @@ use pulp::{Simd, WithSimd};
 
 use super::simd::dispatch;
 use super::vector::axpy_with;
-use crate::scalar::Scalar;
+use crate::base::scalar::Scalar;
 
 /// The scan keeps the best score of every sixteenth column, so that finding it again is quick.
 const STRIDE: usize = 16;
@@ -16,13 +16,13 @@ pub(crate) struct Scan<'a> {
     pub numerators: &'a [f64],
     pub square: bool,
     pub denominators: &'a [f64],
-    pub inverse_norms2: &'a [f64],
+    pub inverse_squares: &'a [f64],
 }
 
 pub(crate) struct Scanned {
     /// The largest score.
     pub best: f64,
-    /// The smallest `denominators[j] * inverse_norms2[j]`.
+    /// The smallest `denominators[j] * inverse_squares[j]`.
     pub least_share: f64,
     /// The largest score for each remainder of the index by [`STRIDE`], among whole strides.
     bests: [f64; STRIDE],
@@ -66,7 +66,7 @@ impl Scan<'_> {
         let count = runs.len();
         let numerators = &self.numerators.as_chunks::<STRIDE>().0[..count];
         let denominators = &self.denominators.as_chunks::<STRIDE>().0[..count];
-        let inverses = &self.inverse_norms2.as_chunks::<STRIDE>().0[..count];
+        let inverses = &self.inverse_squares.as_chunks::<STRIDE>().0[..count];
         let (mut bests, mut leasts) = ([0.0; STRIDE], [f64::INFINITY; STRIDE]);
         let (best, least) = (S::as_mut_simd_f64s(&mut bests).0, S::as_mut_simd_f64s(&mut leasts).0);
         for (j, scores) in runs.iter_mut().enumerate() {
@@ -90,7 +90,7 @@ impl Scan<'_> {
             let top = self.numerators[j];
             *score = if SQUARE { top * top } else { top } / self.denominators[j];
             best = best.max(*score);
-            least = least.min(self.denominators[j] * self.inverse_norms2[j]);
+            least = least.min(self.denominators[j] * self.inverse_squares[j]);
         }
         Scanned { best, least_share: least, bests }
     }
@@ -164,7 +164,7 @@ impl<T: Scalar> WithSimd for Downdate<'_, T> {
             }
             for j in done..n {
                 z[j] = z[j].times(inverse);
-                remaining[j] -= z[j].abs2();
+                remaining[j] -= z[j].abs_squared();
                 correlations[j] -= z[j] * projection;
             }
         }

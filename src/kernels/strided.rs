@@ -11,7 +11,7 @@ use num_complex::{Complex32, Complex64};
 use super::mat::column_mut;
 use super::simd::{prefetch, vectorized};
 use super::tile::Ahead;
-use crate::scalar::{Kind, Scalar, Stored};
+use crate::base::scalar::{Kind, Scalar, Stored};
 
 /// A borrowed matrix whose strides are in bytes, and may be zero, negative or unaligned.
 #[derive(Clone, Copy)]
@@ -172,7 +172,7 @@ impl<'a> Strided<'a> {
                 if out.row_stride() == 1 {
                     // Bands of rows keep a transposing read within the cache.
                     let band = if self.is_by_rows() { 64 } else { usize::MAX };
-                    for rows in crate::context::pieces(0..out.nrows(), band) {
+                    for rows in crate::base::context::pieces(0..out.nrows(), band) {
                         for j in 0..out.ncols() {
                             let line = &mut column_mut(out.rb_mut(), j)[rows.clone()];
                             let start = at(first_row + rows.start, cols.at(j));

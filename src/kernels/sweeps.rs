@@ -8,8 +8,8 @@ use pulp::{Simd, WithSimd};
 use super::gemv::{add_four, four_columns};
 use super::mat::{column, column_mut, part_of};
 use super::simd::dispatch;
-use super::vector::{axpy_with, dot_with, norm2};
-use crate::scalar::Scalar;
+use super::vector::{axpy_with, dot_with, squared_norm};
+use crate::base::scalar::Scalar;
 
 /// The Householder reflection `I - tau v v*`, where `v` is 1 followed by a tail.
 #[derive(Clone, Copy)]
@@ -24,12 +24,12 @@ impl<T: Scalar> Reflection<T> {
     pub fn clearing(head: T, tail: &mut [T]) -> Self {
         /// Columns are scaled to norms above 1e-45, so this is far below their rounding errors.
         const NEGLIGIBLE: f64 = 1e-250;
-        let tail_norm2 = norm2(tail);
-        if tail_norm2 < NEGLIGIBLE {
+        let tail_squared = squared_norm(tail);
+        if tail_squared < NEGLIGIBLE {
             tail.fill(T::ZERO);
             return Self { tau: 0.0, head };
         }
-        let (size, norm) = (head.modulus(), (head.abs2() + tail_norm2).sqrt());
+        let (size, norm) = (head.modulus(), (head.abs_squared() + tail_squared).sqrt());
         let phase = phase(head);
         let factor = phase.conj().times(1.0 / (size + norm));
         tail.iter_mut().for_each(|entry| *entry *= factor);

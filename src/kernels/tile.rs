@@ -11,7 +11,7 @@ use pulp::{Simd, WithSimd};
 use super::mat::Scratch;
 use super::registers::Tile;
 use super::simd::{dispatch, lanes, prefetch, vectorized};
-use crate::error::Result;
+use crate::base::error::Result;
 
 pub(crate) fn width() -> usize {
     lanes().max(4)
@@ -21,7 +21,7 @@ pub(crate) fn width() -> usize {
 pub(crate) struct Panels<'a> {
     data: &'a mut [f64],
     lanes: usize,
-    depth: usize,
+    pub depth: usize,
     width: usize,
 }
 
@@ -89,7 +89,7 @@ fn put_panels<const W: usize>(panels: &mut [f64], source: MatRef<'_, f64>) {
             let (at, count, depth, panels) = (at, count, depth, panels);
             if down == 1 {
                 // Short runs of the sum keep both the reads and the writes within a few pages.
-                for run in crate::context::pieces(0..depth, 16) {
+                for run in crate::base::context::pieces(0..depth, 16) {
                     for p in 0..count {
                         for (slot, k) in
                             panels[p * depth..][run.clone()].iter_mut().zip(run.clone())

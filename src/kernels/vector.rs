@@ -5,7 +5,7 @@ use num_complex::Complex64;
 use pulp::{Simd, WithSimd};
 
 use super::simd::dispatch;
-use crate::scalar::{Scalar, exponent_of, power_of_two};
+use crate::base::scalar::{Scalar, exponent_of, power_of_two};
 
 /// Up to this length a plain loop beats the call into a SIMD kernel.
 const SHORT: usize = 12;
@@ -61,20 +61,20 @@ pub(crate) fn scale_by_power<T: Scalar>(a: &mut [T], exponent: i32) {
 
 /// `Σ |aᵢ|²`.
 #[inline(always)]
-pub(crate) fn norm2<T: Scalar>(a: &[T]) -> f64 {
+pub(crate) fn squared_norm<T: Scalar>(a: &[T]) -> f64 {
     dot::<f64>(cast_slice(a), cast_slice(a))
 }
 
 /// The Euclidean norm, also where its square is not representable.
 #[inline]
 pub(crate) fn norm<T: Scalar>(a: &[T]) -> f64 {
-    let squared = norm2(a);
+    let squared = squared_norm(a);
     if (1e-280..1e280).contains(&squared) || squared.is_nan() {
         return squared.sqrt();
     }
     let exponent = exponent_of(largest(a));
-    let squared: f64 = a.iter().map(|a| a.ldexp(-exponent).abs2()).sum();
-    crate::scalar::Arithmetic::ldexp(squared.sqrt(), exponent)
+    let squared: f64 = a.iter().map(|a| a.ldexp(-exponent).abs_squared()).sum();
+    crate::base::scalar::Arithmetic::ldexp(squared.sqrt(), exponent)
 }
 
 /// The largest real or imaginary part, in magnitude.

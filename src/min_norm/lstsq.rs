@@ -2,20 +2,19 @@
 
 use ndarray::{Array2, ArrayView2};
 
-use super::full_rank::{System, Triangle, unscaled};
-use super::truncated::{Truncated, in_one_unit};
-use super::two_step::by_gram;
-use super::{Answer, Settings, residual_norms, square};
-use crate::context::Context;
-use crate::data::rounding::default_rcond;
-use crate::data::view::View;
-use crate::error::{Error, Result, expect_length};
+use super::ladder::{Factorization, Route, climb};
+use super::system::{Answer, Settings, System, is_squarish};
+use super::triangle::Triangle;
+use super::truncated::in_one_unit;
+use crate::base::context::Context;
+use crate::base::error::{Error, Result, expect_length};
+use crate::base::options::{CutoffOptions, MinNormOptions};
+use crate::base::scalar::{Arithmetic, EPS, Element, Scalar};
 use crate::factor::refine::is_extra_precise;
 use crate::factor::svd::{count_above, singular_values};
-use crate::kernels::mat::Mat;
-use crate::matrix::Matrix;
-use crate::options::{CutoffOptions, MinNormOptions};
-use crate::scalar::{Arithmetic, EPS, Element, Scalar};
+use crate::input::matrix::Matrix;
+use crate::input::rounding::default_rcond;
+use crate::input::view::View;
 
 /// Up to this condition number, a Cholesky factor has the singular values to 13 digits.
 const GRAM_HAS_THE_VALUES: f64 = 24.0;
@@ -55,7 +54,7 @@ pub fn lstsq<'a, T: Scalar, E: Element<Double = T>>(
     b: ArrayView2<'_, E>,
     options: &CutoffOptions<'_>,
 ) -> Result<Lstsq<T>> {
-    let (answer, singular_values) =
+    let Found { answer, singular_values, .. } =
         run(Context::pooled(options.cancel), a.into().0, Matrix::from(b).0, options.rcond)?;
     Ok(Lstsq {
         coef: answer.coef.into_array(),
@@ -65,12 +64,17 @@ pub fn lstsq<'a, T: Scalar, E: Element<Double = T>>(
     })
 }
 
+pub(crate) struct Found<T> {
+    pub answer: Answer<T>,
+    pub singular_values: Vec<f64>,
+}
+
 pub(crate) fn run<T: Scalar>(
     cx: Context<'_>,
     a: View<'_, T>,
     b: View<'_, T>,
     rcond: Option<f64>,
-) -> Result<(Answer<T>, Vec<f64>)> {
+) -> Result<Found<T>> {
     expect_length("the number of rows of b", a.rows, b.rows)?;
     let rcond = match rcond {
         None => EPS * a.rows.max(a.cols) as f64,
@@ -78,7 +82,14 @@ pub(crate) fn run<T: Scalar>(
         Some(rcond) if rcond > 0.0 && rcond < 1.0 => rcond,
         Some(_) => EPS / 2.0,
     };
-    match solve_finite(cx, a, b, rcond) {
+    let solve_finite = |b: View<'_, T>| match a.rows.min(a.cols) {
+        0 => Ok(Found {
+            answer: super::run(cx, a, b, &MinNormOptions::new())?,
+            singular_values: Vec::new(),
+        }),
+        _ => Ok(by_ladder(cx, a, b, rcond)?.0),
+    };
+    match solve_finite(b) {
         Err(Error::NonFinite { argument: "y", .. }) => {}
         outcome => return outcome,
     }
@@ -86,108 +97,76 @@ pub(crate) fn run<T: Scalar>(
     let spoilt: Vec<usize> =
         (0..b.cols).filter(|&t| !clean.col(t).iter().all(|b| b.finite())).collect();
     spoilt.iter().for_each(|&t| clean.col_mut(t).fill(T::ZERO));
-    let (mut answer, values) = solve_finite(cx, a, View::of(clean.view()), rcond)?;
+    let mut found = solve_finite(View::of(clean.view()))?;
     for t in spoilt {
-        answer.coef.col_mut(t).fill(T::new(f64::NAN, f64::NAN));
-        answer.residual_norms[t] = f64::NAN;
+        found.answer.coef.col_mut(t).fill(T::new(f64::NAN, f64::NAN));
+        found.answer.residual_norms[t] = f64::NAN;
     }
-    Ok((answer, values))
+    Ok(found)
 }
 
-fn solve_finite<T: Scalar>(
+/// Any factorisation will do whose rank is the number of singular values above the cutoff.
+pub(super) fn by_ladder<T: Scalar>(
     cx: Context<'_>,
     a: View<'_, T>,
     b: View<'_, T>,
-    rcond: f64,
-) -> Result<(Answer<T>, Vec<f64>)> {
-    if a.rows == 0 || a.cols == 0 {
-        return Ok((super::run(cx, a, b, &MinNormOptions::new())?, Vec::new()));
-    }
+    cutoff: f64,
+) -> Result<(Found<T>, Route)> {
     let short = a.rows.min(a.cols);
-    let settings = Settings { rcond: 0.0, extra_precise: is_extra_precise(None, b.cols) };
-    let ((system, cholesky, gram), answer) = if square::suits(a, settings) {
-        let system = System::measure(cx, a, b)?;
-        let answer = square::solve(cx, &system, Settings { rcond, ..settings })?;
-        ((system, None, None), answer)
-    } else {
-        (System::survey(cx, a, b)?, None)
+    let settings = Settings {
+        rcond: default_rcond(EPS, short),
+        cutoff,
+        extra_precise: is_extra_precise(None, b.cols),
     };
     // Dependence to within rounding leaves the same answer as dropping as many singular values. A
     // cutoff below rounding would keep some of those.
-    let to_rounding = Settings { rcond: default_rcond(EPS, short), ..settings };
-    let answer = match answer {
-        None if system.is_squarish() && cholesky.is_none() && rcond >= to_rounding.rcond => {
-            by_gram(cx, &system, gram, to_rounding)?
-        }
-        answer => answer,
-    };
-    if let Some(answer) = answer {
-        let (rank, values) = rank_and_values(cx, &system, None, rcond)?;
-        return match rank == answer.rank {
-            true => Ok((answer, values)),
-            false => truncated(cx, &system, None, rcond),
+    let mut routes =
+        vec![Route::Lu, Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::Svd];
+    routes.retain(|&route| {
+        route != Route::PivotedCholesky || is_squarish(&a) && cutoff >= settings.rcond
+    });
+    let mut known = None;
+    let found = climb(cx, a, b, &routes, settings, |system, factorization| {
+        let (rank, source) = match factorization {
+            Factorization::Svd(svd) => {
+                return Ok(Some(Found {
+                    answer: svd.solve(cx, system)?,
+                    singular_values: svd.singular_values(),
+                }));
+            }
+            Factorization::Triangle(triangle) if triangle.quality.condition * cutoff >= 1.0 => {
+                return Ok(None);
+            }
+            Factorization::Triangle(triangle) if has_the_values(triangle) => {
+                (short, Some(*triangle))
+            }
+            Factorization::Triangle(_) if !is_squarish(&a) => return Ok(None),
+            Factorization::Split(split, _) => (split.support.len(), None),
+            _ => (short, None),
         };
-    }
-    let triangle = match cholesky {
-        Some(cholesky) if system.is_squarish() || has_the_values(&cholesky) => cholesky,
-        _ => system.qr(cx)?,
-    };
-    if triangle.quality.condition * rcond < 1.0 {
-        let source = Some(&triangle).filter(|triangle| has_the_values(triangle));
-        let (rank, values) = rank_and_values(cx, &system, source, rcond)?;
-        if rank == short
-            && let Some(answer) = system.solve(cx, Some(&triangle), settings)?
-        {
-            return Ok((answer, values));
+        let values = known.take().map_or_else(|| values_of(cx, system, source), Ok)?;
+        let (values, exponent) = known.insert(values);
+        if count_above(values, cutoff) != rank {
+            return Ok(None);
         }
-    }
-    truncated(cx, &system, Some(triangle).filter(|triangle| !triangle.quality.from_gram), rcond)
+        let singular_values = values.iter().map(|value| value.ldexp(-*exponent)).collect();
+        let answer = factorization.solve(cx, system, Settings { rcond: 0.0, ..settings })?;
+        Ok(answer.map(|answer| Found { answer, singular_values }))
+    })?;
+    Ok(found.expect("the last route serves"))
 }
 
 fn has_the_values<T>(triangle: &Triangle<T>) -> bool {
     !triangle.quality.from_gram || triangle.quality.condition <= GRAM_HAS_THE_VALUES
 }
 
-/// From `triangle` if there is one, and else from the matrix itself.
-fn rank_and_values<T: Scalar>(
+/// The singular values times two to the power returned: from `triangle`, or else from the matrix.
+fn values_of<T: Scalar>(
     cx: Context<'_>,
     system: &System<'_, T>,
     triangle: Option<&Triangle<T>>,
-    rcond: f64,
-) -> Result<(usize, Vec<f64>)> {
-    let copy = match triangle {
-        Some(triangle) => Mat::copy_of(triangle.r())?,
-        None => system.a.view().to_mat(cx)?,
-    };
+) -> Result<(Vec<f64>, i32)> {
+    let copy = triangle.map_or(system.a.view(), |triangle| View::of(triangle.r())).to_mat(cx)?;
     let (copy, exponent) = in_one_unit(copy, &system.a);
-    let values = singular_values(cx, copy)?;
-    Ok((count_above(&values, rcond), in_user_units(&values, exponent)))
-}
-
-fn in_user_units(values: &[f64], exponent: i32) -> Vec<f64> {
-    values.iter().map(|value| value.ldexp(-exponent)).collect()
-}
-
-/// By the SVD. The QR factorisation may be at hand, and for a tall matrix it holds the targets too.
-fn truncated<T: Scalar>(
-    cx: Context<'_>,
-    system: &System<'_, T>,
-    qr: Option<Triangle<T>>,
-    rcond: f64,
-) -> Result<(Answer<T>, Vec<f64>)> {
-    let (n, p) = (system.a.raw.cols, system.y.raw.cols);
-    let (svd, b) = if system.is_wide() {
-        (Truncated::of_system(cx, system, qr, rcond)?, system.y.view().to_mat(cx)?)
-    } else {
-        let qr = qr.map_or_else(|| system.qr(cx), Ok)?;
-        let b = Mat::copy_of(qr.factor.block(0..n, n..n + p))?;
-        (Truncated::of(cx, Mat::copy_of(qr.r())?, &system.a, rcond)?, b)
-    };
-    let w = svd.apply(cx, b.view(), system.is_wide())?;
-    let (coef, _) = unscaled(w, &[], |_| svd.exponent, &system.y);
-    let residual_norms = residual_norms(cx, system.x, &system.y, &coef)?;
-    Ok((
-        Answer::new(coef, residual_norms, svd.rank(), 1.0),
-        in_user_units(&svd.values, svd.exponent),
-    ))
+    Ok((singular_values(cx, copy)?, exponent))
 }

@@ -1,19 +1,19 @@
 //! The one-step route: solve `X X* W̃ = Y`, and return `X* W̃`.
 
-use super::full_rank::System;
-use super::{Answer, Settings, automatic, residual_norms};
-use crate::context::Context;
-use crate::data::products::correlate;
-use crate::data::units::Scaled;
-use crate::data::view::View;
-use crate::error::Result;
+use super::ladder::{self, Route, automatic};
+use super::system::{Answer, Settings, residual_norms};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::options::Options;
+use crate::base::scalar::{Arithmetic, EPS, Scalar};
 use crate::factor::gram::{gram, mirror};
+use crate::input::problem::Problem;
+use crate::input::products::correlate;
+use crate::input::units::Scaled;
+use crate::input::view::View;
 use crate::kernels::mat::{Mat, probe};
 use crate::kernels::vector::{axpy, norm};
-use crate::options::Options;
-use crate::scalar::{Arithmetic, EPS, Scalar};
-use crate::solve::problem::Problem;
-use crate::solve::{Targets, run};
+use crate::select::{Targets, run};
 
 /// A relative error above this is reported, or above the rounding of single-precision input.
 const TOLERATED: f64 = 1e-10;
@@ -26,12 +26,11 @@ pub(super) fn one_step<T: Scalar>(
 ) -> Result<Answer<T>> {
     let m = x.rows;
     probe::<T>((2 * m as u128).saturating_mul(m as u128))?;
-    if m <= x.cols {
-        // With full row rank the order of selection is immaterial, and the pursuit is Cholesky.
-        let (system, cholesky, _) = System::survey(cx, x, y)?;
-        if let Some(answer) = system.solve(cx, cholesky.as_ref(), settings)? {
-            return Ok(answer);
-        }
+    // With full row rank the order of selection is immaterial, and the pursuit is Cholesky.
+    if m <= x.cols
+        && let Some((answer, _)) = ladder::solve(cx, x, y, &[Route::Cholesky], settings)?
+    {
+        return Ok(answer);
     }
     // Squaring can hide whole directions from the pursuit, and nothing in its own numbers shows
     // that. So the answer is compared with that of the automatic route, which costs less.
@@ -60,7 +59,7 @@ pub(super) fn one_step<T: Scalar>(
     // The coefficient of a large column can be too small to show in that, and still spoil the fit.
     let misfit = |t: usize| {
         (residual_norms[t] - truth.residual_norms[t]).ldexp(y.units.exponent(t))
-            / y.norms2[t].sqrt()
+            / y.squared_norms[t].sqrt()
     };
     let worst = (0..coef.cols()).map(|t| distance(t).max(misfit(t))).fold(0.0, f64::max);
     let inaccuracy = (worst > TOLERATED.max(8.0 * x.epsilon)).then_some(worst);

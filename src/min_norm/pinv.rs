@@ -3,19 +3,20 @@
 use faer::MatRef;
 use ndarray::Array2;
 
-use super::full_rank::{System, Triangle};
-use super::truncated::{Truncated, solve_gram, with_matrix};
-use crate::context::Context;
-use crate::data::units::Scaled;
-use crate::data::view::View;
-use crate::error::{Error, Result};
+use super::ladder::{Factorization, Route, climb};
+use super::system::{Settings, System, is_squarish};
+use super::triangle::Triangle;
+use super::truncated::{solve_gram, with_matrix};
+use crate::base::context::Context;
+use crate::base::error::{Error, Result};
+use crate::base::options::CutoffOptions;
+use crate::base::scalar::Scalar;
 use crate::factor::triangle::{Inverse, solve};
-use crate::kernels::gemm::{adjoint, gemm, plain};
+use crate::input::matrix::Matrix;
+use crate::input::view::View;
+use crate::kernels::gemm::{adjoint, plain, product};
 use crate::kernels::mat::Mat;
-use crate::kernels::vector::norm2;
-use crate::matrix::Matrix;
-use crate::options::CutoffOptions;
-use crate::scalar::Scalar;
+use crate::kernels::vector::squared_norm;
 
 /// Up to this condition number the normal equations lose nothing against an SVD.
 const NORMAL_EQUATIONS_SERVE: f64 = 4.0;
@@ -49,72 +50,83 @@ pub(crate) fn run<T: Scalar>(cx: Context<'_>, x: View<'_, T>, rcond: f64) -> Res
     if rcond.is_nan() {
         return Err(Error::option("rcond", "must not be NaN"));
     }
-    let mut out = Mat::zeros(x.rows, x.cols)?;
     if x.rows == 0 || x.cols == 0 {
-        return Ok(out);
+        return Mat::zeros(x.rows, x.cols);
     }
-    let (system, cholesky, _) = System::survey(cx, x, View::ones(x.rows).subcols(0..0))?;
-    let triangle = cholesky.filter(|cholesky| cholesky.quality.condition <= GRAM_SERVES);
-    let triangle = triangle.map_or_else(|| system.qr(cx), Ok)?;
-    let (Factors { small, long }, exponent) = match by_triangle(cx, &system.a, &triangle, rcond)? {
-        Some(factors) => (factors, 0),
-        None => {
-            let qr = Some(triangle).filter(|triangle| !triangle.quality.from_gram);
-            let Truncated { u, mut v, values, exponent } =
-                Truncated::of_system(cx, &system, qr, rcond)?;
-            for (k, &value) in values[..u.cols()].iter().enumerate() {
-                v.col_mut(k).iter_mut().for_each(|entry| *entry = entry.over(T::real(value)));
+    Ok(by_ladder(cx, x, rcond)?.0)
+}
+
+pub(super) fn by_ladder<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    cutoff: f64,
+) -> Result<(Mat<T>, Route)> {
+    // The SVD of a squarish matrix has no use for its triangle.
+    let routes: &[Route] = match is_squarish(&x) {
+        true => &[Route::Cholesky, Route::Svd],
+        false => &[Route::Cholesky, Route::Qr, Route::Svd],
+    };
+    let settings = Settings::new(cutoff, false);
+    let found =
+        climb(cx, x, View::nothing(x.rows), routes, settings, |system, found| match found {
+            Factorization::Triangle(triangle) => by_triangle(cx, system, triangle, cutoff),
+            Factorization::Svd(svd) => {
+                let small = Mat::from_fn(svd.v.rows(), svd.rank(), |j, k| {
+                    svd.v[(j, k)].over(T::real(svd.values[k]))
+                })?;
+                assemble(cx, system, &small, svd.u.view(), svd.exponent).map(Some)
             }
-            (Factors { small: v, long: Some(u) }, exponent)
-        }
-    };
-    // `A⁺ = small long*`, and `X⁺` is that or its adjoint. So this is the conjugate of the result.
-    let mut multiply = |long: MatRef<'_, T>| match system.is_wide() {
-        false => gemm(cx, out.view_mut(), 1.0, plain(long), adjoint(small.view())),
-        true => gemm(cx, out.view_mut(), 1.0, plain(small.view()), adjoint(long)),
-    };
-    match long {
-        Some(long) => multiply(long.view())?,
-        None => with_matrix(cx, system.a.view(), multiply)?,
-    }
+            _ => Ok(None),
+        })?;
+    Ok(found.expect("the last route serves"))
+}
+
+/// The result, where `A⁺ = 2^exponent small long*`.
+fn assemble<T: Scalar>(
+    cx: Context<'_>,
+    system: &System<'_, T>,
+    small: &Mat<T>,
+    long: MatRef<'_, T>,
+    exponent: i32,
+) -> Result<Mat<T>> {
+    // `X⁺` is `A⁺` or its adjoint, so this is the conjugate of the result.
+    let mut out = match system.is_wide() {
+        false => product(cx, plain(long), adjoint(small.view())),
+        true => product(cx, plain(small.view()), adjoint(long)),
+    }?;
     if T::PARTS == 2 || exponent != 0 {
         out.data_mut().iter_mut().for_each(|entry| *entry = entry.conj().ldexp(exponent));
     }
     Ok(out)
 }
 
-/// `A⁺ = small long*`, where `long` is `A` itself unless it is given.
-struct Factors<T> {
-    small: Mat<T>,
-    long: Option<Mat<T>>,
-}
-
 /// `None` unless the cutoff is shown to keep every singular value.
 fn by_triangle<T: Scalar>(
     cx: Context<'_>,
-    a: &Scaled<'_, T>,
+    system: &System<'_, T>,
     triangle: &Triangle<T>,
     rcond: f64,
-) -> Result<Option<Factors<T>>> {
-    let (r, condition) = (triangle.r(), triangle.quality.condition);
-    if condition > QR_SERVES || !a.units.scale.is_empty() {
+) -> Result<Option<Mat<T>>> {
+    let (a, r, condition) = (&system.a, triangle.r(), triangle.quality.condition);
+    let most = if triangle.quality.from_gram { GRAM_SERVES } else { QR_SERVES };
+    if condition > most || !a.units.scale.is_empty() {
         return Ok(None);
     }
     let mut inverse = Mat::identity(a.raw.cols)?;
     solve(cx, r, Inverse::Plain, inverse.view_mut())?;
     // The Frobenius norms bound the ratio of the extreme singular values.
-    if rcond * (norm2(inverse.data()) * a.norms2.iter().sum::<f64>()).sqrt() >= 0.5 {
+    if rcond * (squared_norm(inverse.data()) * a.squared_norms.iter().sum::<f64>()).sqrt() >= 0.5 {
         return Ok(None);
     }
     let mut small = Mat::adjoint_of(inverse.view())?;
     if condition <= NORMAL_EQUATIONS_SERVE {
         solve(cx, r, Inverse::Plain, small.view_mut())?;
-        return Ok(Some(Factors { small, long: None }));
+        return with_matrix(cx, a.view(), |a| assemble(cx, system, &small, a, 0)).map(Some);
     }
     // `Q = A R⁻¹` is nearly orthonormal, so its own normal equations are safe: `A⁺ = R⁻¹ Q⁺`.
     let mut q = Mat::adjoint_of(a.view().to_mat(cx)?.view())?;
     solve(cx, r, Inverse::Adjoint, q.view_mut())?;
     let q = Mat::adjoint_of(q.view())?;
     let Some(small) = solve_gram(cx, &q, small)? else { return Ok(None) };
-    Ok(Some(Factors { small: Mat::adjoint_of(small.view())?, long: Some(q) }))
+    assemble(cx, system, &Mat::adjoint_of(small.view())?, q.view(), 0).map(Some)
 }

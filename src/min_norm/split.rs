@@ -2,24 +2,28 @@
 
 use std::collections::BTreeSet;
 
-use super::full_rank::{ESTIMATE_MARGIN, Triangle};
-use crate::context::Context;
-use crate::data::rounding::Rounding;
-use crate::data::units::Scaled;
-use crate::data::view::View;
-use crate::error::Result;
+use super::system::System;
+use super::triangle::Triangle;
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::options::Options;
+use crate::base::outcome::StopReason;
+use crate::base::scalar::{Arithmetic, Scalar};
 use crate::factor::cholesky::pivoted;
+use crate::factor::gram::gram;
+use crate::factor::rank::RankTest;
 use crate::factor::refine::Refiner;
 use crate::factor::triangle::{Inverse, solve};
+use crate::input::rounding::Rounding;
+use crate::input::units::Scaled;
+use crate::input::view::View;
 use crate::kernels::mat::{Mat, collect, zeros};
-use crate::kernels::vector::{largest, norm2};
-use crate::options::Options;
+use crate::kernels::vector::{largest, squared_norm};
 use crate::pursuit::explicit::Explicit;
+use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
-use crate::pursuit::plan::{Plan, Target};
-use crate::pursuit::select::energies;
-use crate::pursuit::{Halt, Outcome, Projector};
-use crate::scalar::{Arithmetic, Scalar};
+use crate::pursuit::plan::Plan;
+use crate::pursuit::{Chooser, Halt, Outcome, Projector, Pursuit, energies};
 
 /// Columns that `y` picks can span the range badly. So it picks only among those whose remainder
 /// is at least this share of the largest, which keeps the entries of `M` small.
@@ -32,6 +36,10 @@ const HANDICAP: f64 = LEAST_PIVOT / 2.0;
 const MOST_RUNS: usize = 16;
 /// Beyond this condition number of `Aₛ`, the Gram matrix is not trusted to have chosen it.
 const MOST_GRAM_CONDITION: f64 = 1e5;
+/// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
+const MOST_SPREAD: f64 = 64.0;
+/// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
+const ONE_BLOCK: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Pivoting {
@@ -47,27 +55,81 @@ pub(super) struct Split<T> {
     norms: Vec<f64>,
     /// `M` in the user's units, unless it is a permutation.
     pub mixing: Option<Mat<T>>,
+    /// Of the targets on `Aₛ`, where a pursuit has found it on its way.
+    pub fit: Option<Mat<T>>,
 }
 
 impl<T: Scalar> Split<T> {
-    /// By a pursuit on a working copy of `A` and the targets. Also returns their fit on `Aₛ`.
-    pub fn by_pursuit(
+    /// By a pursuit. A wide `X` is split by rows, as its `A` is, where that shows the same rank.
+    /// Otherwise its columns are returned too.
+    pub fn of<'a>(
         cx: Context<'_>,
-        a: &Scaled<'_, T>,
-        copy: impl Fn() -> Result<(Mat<T>, Mat<T>)>,
+        system: &System<'a, T>,
+        qr: impl FnOnce() -> Result<Triangle<T>>,
         pivoting: Pivoting,
         rcond: f64,
-    ) -> Result<(Self, Mat<T>)> {
-        let mut shares = collect(std::iter::repeat_n(1.0, a.raw.cols))?;
-        for _ in 1..MOST_RUNS {
-            let (split, fit) = Self::by_one_run(cx, a, copy()?, (pivoting, &shares), rcond)?;
+    ) -> Result<(Self, Option<Scaled<'a, T>>)> {
+        let (x, n) = (system.x, system.a.raw.cols);
+        if system.is_wide() && (x.is_dense() || x.rows * x.cols <= ONE_BLOCK) {
+            let columns = Scaled::new("X", x).measured(cx)?;
+            if pivoting == Pivoting::ByGain || !is_evenly_scaled(&columns) {
+                let split = Self::by_pursuit(
+                    cx,
+                    &columns,
+                    [columns.view(), system.y.view()],
+                    pivoting,
+                    rcond,
+                )?;
+                return Ok((split, Some(columns)));
+            }
+        }
+        let factor = qr()?.factor;
+        let copied = [0..n, n..factor.cols()].map(|cols| View::of(factor.block(0..n + 1, cols)));
+        let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
+        Ok((Self::by_pursuit(cx, &system.a, copied, pivoting, rcond)?, None))
+    }
+
+    /// It works on a copy of the `copied` columns and targets: `a` and its own, or their compression.
+    fn by_pursuit(
+        cx: Context<'_>,
+        a: &Scaled<'_, T>,
+        copied: [View<'_, T>; 2],
+        pivoting: Pivoting,
+        rcond: f64,
+    ) -> Result<Self> {
+        let plan = Plan::new(
+            Options::new(),
+            &a.units,
+            &a.squared_norms,
+            Rounding::exactly(rcond),
+            a.raw.rows,
+        )?;
+        let (mut shares, mut runs) = (collect(std::iter::repeat_n(1.0, a.raw.cols))?, 1..MOST_RUNS);
+        loop {
+            let (work, y, mut path) =
+                (copied[0].to_mat(cx)?, copied[1].to_mat(cx)?, Path::default());
+            let squared_norm = squared_norm(y.data());
+            let goal = Goal {
+                plan: &plan,
+                index: 0,
+                y: copied[1],
+                squared_norm,
+                rounding: 0.0,
+                exponent: 0,
+                shift: &[],
+            };
+            let mut projector = Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?;
+            let chooser = ToRank { shares: &shares, energies: zeros(shares.len())? };
+            Pursuit::new(&goal, &mut projector, &mut path)
+                .run(cx, chooser)
+                .map_err(Halt::into_error)?;
+            let split = Self::along(cx, a, projector, path)?;
             let misleading = split.misleading();
-            if misleading.is_empty() {
-                return Ok((split, fit));
+            if misleading.is_empty() || runs.next().is_none() {
+                return Ok(split);
             }
             misleading.into_iter().for_each(|j| shares[j] *= HANDICAP);
         }
-        Self::by_one_run(cx, a, copy()?, (pivoting, &shares), rcond)
     }
 
     /// The chosen columns on which some other has its largest coefficient, where that is too large.
@@ -80,34 +142,14 @@ impl<T: Scalar> Split<T> {
         (0..mixing.cols()).filter_map(culprit).map(|l| self.support[l]).collect()
     }
 
-    fn by_one_run(
+    fn along(
         cx: Context<'_>,
         a: &Scaled<'_, T>,
-        (work, y): (Mat<T>, Mat<T>),
-        (pivoting, shares): (Pivoting, &[f64]),
-        rcond: f64,
-    ) -> Result<(Self, Mat<T>)> {
-        let plan =
-            Plan::new(Options::new(), &a.units, &a.norms2, Rounding::exactly(rcond), a.raw.rows)?;
-        let shape = Mat::zeros(0, y.cols())?;
-        let target = Target {
-            index: 0,
-            y: View::of(shape.view()),
-            norm2: norm2(y.data()),
-            rounding: 0.0,
-            exponent: 0,
-            shift: &[],
-        };
-        let (mut projector, mut path) =
-            (Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?, Path::new());
-        path.restart(&plan, &target);
-        if let Err(Halt::Failed(error)) =
-            pursue_to_rank(cx, (&plan, &target), shares, &mut projector, &mut path)
-        {
-            return Err(error);
-        }
+        projector: Explicit<'_, T>,
+        path: Path<T>,
+    ) -> Result<Self> {
         let (rank, n) = (path.len(), a.raw.cols);
-        let norms: Vec<f64> = path.support.iter().map(|&j| a.norms2[j].sqrt()).collect();
+        let norms: Vec<f64> = path.support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
         let r = path.triangle()?;
         let mut mixing = None;
         if rank < n {
@@ -129,18 +171,24 @@ impl<T: Scalar> Split<T> {
             mixing = Some(m);
         }
         let (triangle, fit) = (Triangle::new(cx, r, &norms, false)?, path.back_solve()?);
-        Ok((Self { support: path.support, triangle, norms, mixing }, fit))
+        Ok(Self { support: path.support, triangle, norms, mixing, fit: Some(fit) })
     }
 
     /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
     /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
     pub fn by_gram(
         cx: Context<'_>,
-        a: &Scaled<'_, T>,
-        gram: Mat<T>,
+        system: &System<'_, T>,
+        kept: Option<Mat<T>>,
         rcond: f64,
     ) -> Result<Option<Self>> {
-        let n = a.raw.cols;
+        let (a, n) = (&system.a, system.a.raw.cols);
+        if !(a.units.scale.is_empty() && is_evenly_scaled(a))
+            || system.is_wide() && !is_evenly_scaled(&Scaled::new("X", system.x).measured(cx)?)
+        {
+            return Ok(None);
+        }
+        let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
         let Some((support, z)) =
             pivoted(cx, gram)?.filter(|(support, _)| (1..n).contains(&support.len()))
         else {
@@ -152,9 +200,9 @@ impl<T: Scalar> Split<T> {
             rank,
             |i, l| if i <= l { z[(support[l], i)].conj() } else { T::ZERO },
         )?;
-        let norms: Vec<f64> = support.iter().map(|&j| a.norms2[j].sqrt()).collect();
+        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
         let triangle = Triangle::new(cx, r, &norms, true)?;
-        if triangle.quality.condition > MOST_GRAM_CONDITION.min(1.0 / (ESTIMATE_MARGIN * rcond)) {
+        if triangle.quality.condition > MOST_GRAM_CONDITION.min(RankTest::most_condition(rcond)) {
             return Ok(None);
         }
         let mut is_other = vec![true; n];
@@ -163,16 +211,15 @@ impl<T: Scalar> Split<T> {
         let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
         drop(z);
         solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
-        let split = Self { support, triangle, norms, mixing: None };
+        let split = Self { support, triangle, norms, mixing: None, fit: None };
         let chosen = [a.view().pick(&split.support)];
         let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
         let mut mixing = Mat::zeros(rank, n)?;
         split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
+        let test = RankTest::new(Rounding::exactly(rcond), &a.units, &a.squared_norms, 0.0)?;
         for (k, &j) in others.iter().enumerate() {
-            let sizes =
-                found.w.col(k).iter().zip(&split.norms).map(|(c, &norm)| c.times(norm).abs2());
-            let is_dependent = found.rss[k] <= rcond * rcond * (a.norms2[j] + sizes.sum::<f64>());
-            if !(found.converged && is_dependent) {
+            let borrowed = test.borrowed(&split.support, found.w.col(k));
+            if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
                 return Ok(None);
             }
             mixing.col_mut(j).copy_from_slice(found.w.col(k));
@@ -195,52 +242,51 @@ impl<T: Scalar> Split<T> {
     }
 }
 
+fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
+    let norms = x
+        .norms()
+        .into_iter()
+        .enumerate()
+        .filter(|&(_, norm)| norm > 0.0)
+        .map(|(j, norm)| norm.ldexp(-x.units.exponent(j)));
+    let (least, most) =
+        norms.fold((f64::INFINITY, 0.0), |(least, most), norm| (norm.min(least), norm.max(most)));
+    most <= MOST_SPREAD * least
+}
+
 /// Goes on until every column is chosen or dependent, also when the targets are used up.
 ///
 /// Remainders are compared in the user's units, times `shares`. A large dependent column is then
 /// retired before a small one enters, and its rounding errors never become coefficients of that.
-fn pursue_to_rank<T: Scalar>(
-    cx: Context<'_>,
-    (plan, target): (&Plan<'_, T>, &Target<'_, T>),
-    shares: &[f64],
-    projector: &mut Explicit<'_, T>,
-    path: &mut Path<T>,
-) -> Outcome<()> {
-    let n = plan.starting.len();
-    let mut energy = zeros(n)?;
-    while path.len() < plan.dimension {
-        cx.check()?;
-        let candidates = projector.candidates(cx, path)?;
-        energies(candidates.correlations, &mut energy);
+struct ToRank<'a> {
+    shares: &'a [f64],
+    energies: Vec<f64>,
+}
+
+impl<T: Scalar> Chooser<T> for ToRank<'_> {
+    fn choose(
+        &mut self,
+        cx: Context<'_>,
+        pursuit: &mut Pursuit<'_, T, impl Projector<T>>,
+        step: &mut Vec<usize>,
+    ) -> Outcome<Option<StopReason>> {
+        let (plan, shares) = (pursuit.goal.plan, self.shares);
+        if pursuit.path.len() == plan.dimension {
+            return Ok(Some(StopReason::Converged));
+        }
+        let candidates = pursuit.candidates(cx)?;
+        energies(candidates.correlations, &mut self.energies);
         let remaining = candidates.remaining;
-        let live = || (0..n).filter(|&j| remaining[j].is_finite());
-        let Some(top) = live().map(|j| plan.units.exponent(j)).min() else { break };
+        let live = || (0..shares.len()).filter(|&j| remaining[j].is_finite());
+        let top = live().map(|j| plan.units.exponent(j)).min().unwrap_or(0);
         let size = |j: usize| {
             (remaining[j] * shares[j] * shares[j]).ldexp(2 * (top - plan.units.exponent(j)))
         };
         let least = LEAST_PIVOT * LEAST_PIVOT * live().map(size).fold(0.0, f64::max);
-        let mut eligible: Vec<(f64, f64, usize)> = live()
-            .filter(|&j| size(j) >= least)
-            .map(|j| (energy[j] / remaining[j], size(j), j))
-            .collect();
-        let order = |a: &(f64, f64, usize), b: &(f64, f64, usize)| {
-            a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)).then(b.2.cmp(&a.2))
-        };
-        let best = eligible.iter().copied().max_by(order).expect("the largest is eligible");
-        let before = path.len();
-        crate::pursuit::enter(cx, (plan, target), projector, path, &[best.2])?;
-        if path.len() == before {
-            // Dependent columns come in crowds, and a scan for each would take quadratic time.
-            eligible.retain(|other| other.2 != best.2);
-            eligible.sort_by(|a, b| order(b, a));
-            for (.., j) in eligible {
-                cx.check()?;
-                crate::pursuit::enter(cx, (plan, target), projector, path, &[j])?;
-                if path.len() > before {
-                    break;
-                }
-            }
-        }
+        let gain = |j: usize| self.energies[j] / remaining[j];
+        step.extend(live().filter(|&j| size(j) >= least).max_by(|&a, &b| {
+            gain(a).total_cmp(&gain(b)).then(size(a).total_cmp(&size(b))).then(b.cmp(&a))
+        }));
+        Ok(step.is_empty().then_some(StopReason::Converged))
     }
-    Ok(())
 }

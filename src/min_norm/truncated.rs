@@ -2,20 +2,22 @@
 
 use faer::MatRef;
 
-use super::full_rank::{System, Triangle};
-use crate::context::Context;
-use crate::data::units::Scaled;
-use crate::data::view::View;
-use crate::error::Result;
+use super::system::{Answer, System, is_squarish, residual_norms, unscaled};
+use super::triangle::Triangle;
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::{Arithmetic, EPS, Scalar, exponent_of};
 use crate::factor::cholesky::cholesky;
 use crate::factor::gram::gram;
-use crate::factor::residual::{Pass, Residual, Wide};
+use crate::factor::residual::{DoubleDouble, Pass, Residual};
 use crate::factor::svd::{Svd, count_above};
-use crate::factor::triangle::{Inverse, solve};
+use crate::factor::triangle::solve_normal;
+use crate::input::products::correlate;
+use crate::input::units::Scaled;
+use crate::input::view::View;
 use crate::kernels::gemm::{adjoint, plain, product};
 use crate::kernels::mat::Mat;
 use crate::kernels::vector::{largest, scale_by_power};
-use crate::scalar::{EPS, Scalar, exponent_of};
 
 /// Shares of the largest singular value: what the decomposition can make of a zero, and far more.
 const OWN_ROUNDING: f64 = 128.0 * EPS;
@@ -28,14 +30,16 @@ pub(super) struct Truncated<T> {
     /// All of them, times `2^exponent`.
     pub values: Vec<f64>,
     pub exponent: i32,
+    /// For a tall system, `Q* Y`. `u` is then in the coordinates of `Q` too.
+    targets: Option<Mat<T>>,
 }
 
 impl<T: Scalar> Truncated<T> {
     /// Of a copy or a triangle of `a`.
-    pub fn of(cx: Context<'_>, copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
+    fn of(cx: Context<'_>, copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
         let (copy, exponent) = in_one_unit(copy, a);
         let Svd { u, values, v } = Svd::of(cx, copy, rcond)?;
-        let mut found = Self { u, v, values, exponent };
+        let mut found = Self { u, v, values, exponent, targets: None };
         found.drop_own_rounding(cx, a, rcond)?;
         Ok(found)
     }
@@ -50,15 +54,18 @@ impl<T: Scalar> Truncated<T> {
             return Ok(());
         }
         let unit = |j: usize, entry: T| entry.ldexp(self.exponent - a.units.exponent(j));
-        let w =
-            Wide::new(Mat::from_fn(n, doubtful, |j, k| unit(j, self.v[(j, sound + k)]))?, true)?;
+        let w = DoubleDouble::new(
+            Mat::from_fn(n, doubtful, |j, k| unit(j, self.v[(j, sound + k)]))?,
+            true,
+        )?;
         let zero = Mat::zeros(a.raw.rows, doubtful)?;
         let pass = Pass { a: &[a.view()], norms: &a.norms(), y: View::of(zero.view()), w: &w };
         let Residual { gradient, rss } = pass.run(cx)?;
         let gradient = Mat::from_fn(n, doubtful, |j, k| unit(j, gradient.high[(j, k)]))?;
         let inside = product(cx, adjoint(self.v.block(0..n, 0..sound)), plain(gradient.view()))?;
         let is_above = |&k: &usize| {
-            let parts = inside.col(k).iter().zip(&self.values).map(|(g, s)| g.abs2() / (s * s));
+            let parts =
+                inside.col(k).iter().zip(&self.values).map(|(g, s)| g.abs_squared() / (s * s));
             rss[k] - parts.sum::<f64>() > (rcond * self.values[0]).powi(2)
         };
         let rank = (0..doubtful).rfind(is_above).map_or(sound, |k| sound + k + 1);
@@ -69,16 +76,21 @@ impl<T: Scalar> Truncated<T> {
         Ok(())
     }
 
-    /// Of `system.a`, whose QR factorisation may be at hand.
+    /// Of `system.a`. `qr` gives its QR factorisation.
     pub fn of_system(
         cx: Context<'_>,
         system: &System<'_, T>,
-        qr: Option<Triangle<T>>,
+        qr: impl FnOnce() -> Result<Triangle<T>>,
         rcond: f64,
     ) -> Result<Self> {
-        let a = &system.a;
-        if !system.is_squarish() {
-            let qr = qr.map_or_else(|| system.qr(cx), Ok)?;
+        let (a, n, p) = (&system.a, system.a.raw.cols, system.y.raw.cols);
+        if !system.is_wide() && p > 0 {
+            let qr = qr()?;
+            let targets = Some(Mat::copy_of(qr.factor.block(0..n, n..n + p))?);
+            return Ok(Self { targets, ..Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)? });
+        }
+        if !is_squarish(&system.x) {
+            let qr = qr()?;
             let small = Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)?;
             let to_u = Mat::from_fn(a.raw.cols, small.rank(), |j, k| {
                 small.v[(j, k)]
@@ -102,15 +114,23 @@ impl<T: Scalar> Truncated<T> {
         self.v.cols()
     }
 
-    /// `A⁺ b`, or `(A*)⁺ b`, without the power of two.
-    pub fn apply(&self, cx: Context<'_>, b: MatRef<'_, T>, of_adjoint: bool) -> Result<Mat<T>> {
-        let (left, right) = if of_adjoint { (&self.v, &self.u) } else { (&self.u, &self.v) };
-        let mut inner = product(cx, adjoint(left.view()), plain(b))?;
-        for t in 0..b.ncols() {
+    /// In the user's units.
+    pub fn singular_values(&self) -> Vec<f64> {
+        self.values.iter().map(|value| value.ldexp(-self.exponent)).collect()
+    }
+
+    pub fn solve(&self, cx: Context<'_>, system: &System<'_, T>) -> Result<Answer<T>> {
+        let (left, right) = if system.is_wide() { (&self.v, &self.u) } else { (&self.u, &self.v) };
+        let b = self.targets.as_ref().map_or(system.y.view(), |b| View::of(b.view()));
+        let mut inner = correlate(cx, View::of(left.view()), b)?;
+        for t in 0..b.cols {
             let entries = inner.col_mut(t).iter_mut().zip(&self.values);
             entries.for_each(|(entry, &value)| *entry = entry.over(T::real(value)));
         }
-        product(cx, plain(right.view()), plain(inner.view()))
+        let w = product(cx, plain(right.view()), plain(inner.view()))?;
+        let (coef, _) = unscaled(w, &[], |_| self.exponent, &system.y);
+        let residual_norms = residual_norms(cx, system.x, &system.y, &coef)?;
+        Ok(Answer::new(coef, residual_norms, self.rank(), 1.0))
     }
 }
 
@@ -121,8 +141,7 @@ pub(super) fn solve_gram<T: Scalar>(
     mut b: Mat<T>,
 ) -> Result<Option<Mat<T>>> {
     let Some(r) = cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)? else { return Ok(None) };
-    solve(cx, r.view(), Inverse::Adjoint, b.view_mut())?;
-    solve(cx, r.view(), Inverse::Plain, b.view_mut())?;
+    solve_normal(cx, r.view(), b.view_mut())?;
     Ok(Some(b))
 }
 

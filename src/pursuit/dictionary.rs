@@ -1,11 +1,11 @@
 //! The columns to choose from, wherever they are stored.
 
-use crate::context::Context;
-use crate::data::products::correlate;
-use crate::data::view::{View, side_by_side};
-use crate::error::Result;
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::input::products::correlate;
+use crate::input::view::{View, side_by_side};
 use crate::kernels::mat::Mat;
-use crate::scalar::Scalar;
 
 /// The columns of `x` and then, with an intercept, the constant.
 #[derive(Clone, Copy)]

@@ -7,19 +7,20 @@ use faer::MatMut;
 
 use super::path::{Entry, Path};
 use super::plan::Plan;
-use super::select::rss_after;
 use super::{Candidates, Outcome, Projector};
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::factor::rank::RankTest;
+use crate::factor::triangle::{Inverse, solve};
 use crate::kernels::mat::Mat;
 use crate::kernels::sweeps::{CoProjection, Reflection, phase};
-use crate::kernels::vector::norm2;
-use crate::scalar::Scalar;
+use crate::kernels::vector::{axpy, dot, squared_norm};
 
 pub(crate) struct Explicit<'a, T> {
     work: Mat<T>,
     y: Mat<T>,
-    slack2: &'a [f64],
+    rank_test: &'a RankTest,
     remaining: Vec<f64>,
     correlations: Mat<T>,
     steps: usize,
@@ -41,7 +42,7 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         Ok(Self {
             work,
             y,
-            slack2: &plan.slack2,
+            rank_test: &plan.rank_test,
             remaining,
             correlations,
             steps: 0,
@@ -76,13 +77,13 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         };
         cx.for_each(
             (columns, outputs),
-            (16384 / length, 4 * length * (2 + residuals.ncols())),
+            grain(16384 / length, 4 * length * (2 + residuals.ncols())),
             &run,
         )?;
         if measure {
             self.is_measured = true;
             for j in 0..self.remaining.len() {
-                if self.remaining[j] <= self.slack2[j] {
+                if !self.rank_test.is_independent(j, self.remaining[j], 0.0) {
                     self.retire(j);
                 }
             }
@@ -100,7 +101,7 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
     fn examine(&mut self, cx: Context<'_>, _: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
         self.sweep(cx, false)?;
         let (above, rest) = self.work.col(entry.column).split_at(self.steps);
-        let remaining = norm2(rest);
+        let remaining = squared_norm(rest);
         entry.above.extend_from_slice(above);
         (entry.pivot, entry.rss) = (remaining.sqrt(), 0.0);
         for t in 0..self.y.cols() {
@@ -134,6 +135,24 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
         self.work.col_mut(column)[self.steps..].fill(T::ZERO);
     }
 
+    fn retire_dependent(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
+        self.sweep(cx, true)?;
+        let live: Vec<usize> =
+            (0..self.work.cols()).filter(|&j| self.remaining[j].is_finite()).collect();
+        let r = path.triangle()?;
+        for batch in live.chunks(1024) {
+            let mut c = Mat::from_fn(self.steps, batch.len(), |l, k| self.work[(l, batch[k])])?;
+            solve(cx, r.view(), Inverse::Plain, c.view_mut())?;
+            for (k, &j) in batch.iter().enumerate() {
+                let borrowed = self.rank_test.borrowed(&path.support, c.col(k));
+                if !self.rank_test.is_independent(j, self.remaining[j], borrowed) {
+                    self.retire(j);
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn remainders(&mut self, cx: Context<'_>, _: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {
         self.sweep(cx, false)?;
         let mut all = Mat::zeros(self.work.rows() - self.steps, 0)?;
@@ -143,4 +162,11 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
         }
         Ok(all)
     }
+}
+
+/// `⟨r, x⟩`, and the squared norm of what `x` leaves of `r`, without cancellation.
+pub(crate) fn rss_after<T: Scalar>(x: &[T], x_squared: f64, r: &[T]) -> (T, f64) {
+    let (product, mut rest) = (dot(x, r), r.to_vec());
+    axpy(&mut rest, product.times(-1.0 / x_squared), x);
+    (product, squared_norm(&rest))
 }

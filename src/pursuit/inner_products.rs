@@ -13,20 +13,19 @@ use super::dictionary::Dictionary;
 use super::look_ahead::{LookAhead, State};
 use super::path::{Entry, Path};
 use super::plan::Plan;
-use super::select::MARGIN;
-use super::{Candidates, Halt, Noise, Outcome, Projector};
-use crate::context::Context;
-use crate::data::view::View;
-use crate::error::Result;
+use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::{EPS, Scalar};
 use crate::factor::cholesky::cholesky;
 use crate::factor::gram::{gram, mirror};
-use crate::factor::residual::{Pass, Wide};
+use crate::factor::residual::{DoubleDouble, Pass};
 use crate::factor::triangle::{Inverse, packed_column, solve};
+use crate::input::view::View;
 use crate::kernels::gemm::{adjoint, gemm, plain};
 use crate::kernels::mat::{Mat, as_column, as_column_mut, column, zeros};
 use crate::kernels::scores::Downdate;
-use crate::kernels::vector::{axpy, norm2};
-use crate::scalar::{EPS, Scalar};
+use crate::kernels::vector::{axpy, squared_norm};
 
 /// A bound on the error of the inner product of two unit vectors.
 const PRODUCT_ERROR: f64 = 16.0 * EPS;
@@ -89,12 +88,12 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     }
 
     /// Starts on a target, given its products with the columns.
-    pub fn restart(&mut self, y: View<'a, T>, y_norm2: f64, correlations: MatRef<'_, T>) {
+    pub fn restart(&mut self, y: View<'a, T>, y_squared: f64, correlations: MatRef<'_, T>) {
         self.steps = 0;
         self.remaining.copy_from_slice(&self.plan.starting);
         (0..y.cols)
             .for_each(|t| self.correlations.col_mut(t).copy_from_slice(column(correlations, t)));
-        (self.y, self.base, self.fresh) = (y, y_norm2.sqrt(), None);
+        (self.y, self.base, self.fresh) = (y, y_squared.sqrt(), None);
     }
 
     /// Applies the last step, which is put off so that the last of all costs no pass.
@@ -161,7 +160,8 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     /// Computes the residual from the data, and corrects the path with it.
     fn refresh(&mut self, cx: Context<'_>, path: &mut Path<T>) -> Result<()> {
         let p = path.targets;
-        let w = Wide::new(Mat::from_fn(path.len(), p, |l, t| path.coef[l * p + t])?, false)?;
+        let w =
+            DoubleDouble::new(Mat::from_fn(path.len(), p, |l, t| path.coef[l * p + t])?, false)?;
         let mut residuals = Mat::zeros(self.y.rows, p)?;
         let pass = Pass { a: &self.dictionary.pick(&path.support), norms: &[], y: self.y, w: &w };
         let mut found = pass.run_into(cx, residuals.view_mut())?;
@@ -172,7 +172,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     }
 
     fn bounds(&self, path: &Path<T>) -> Noise {
-        let (growth2, size) = (1.0 + path.inverse_norm2, self.base + path.drift2.sqrt());
+        let (growth2, size) = (1.0 + path.inverse_square, self.base + path.drift2.sqrt());
         Noise {
             remaining: PRODUCT_ERROR * growth2,
             correlation: PRODUCT_ERROR * growth2.sqrt() * size,
@@ -210,7 +210,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
     fn examine(&mut self, cx: Context<'_>, path: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
         self.catch_up(cx, path)?;
         let (k, remaining) = (entry.column, self.remaining[entry.column]);
-        if remaining * self.plan.inverse_norms2[k] <= MARGIN * self.bounds(path).remaining
+        if remaining * self.plan.inverse_squares[k] <= MARGIN * self.bounds(path).remaining
             || remaining.is_infinite()
         {
             return Err(Halt::Doubt);
@@ -220,7 +220,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         entry
             .projections
             .extend((0..path.targets).map(|t| self.correlations[(k, t)].times(1.0 / entry.pivot)));
-        entry.rss = (path.rss() - norm2(&entry.projections)).max(0.0);
+        entry.rss = (path.rss() - squared_norm(&entry.projections)).max(0.0);
         Ok(())
     }
 
@@ -251,7 +251,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         gemm(cx, gram.view_mut(), -1.0, adjoint(z.view()), plain(z.view()))?;
         let r = cholesky(cx, gram, 1e-6)?.ok_or(Halt::Doubt)?;
         let is_sound = |k: usize| {
-            r[(k, k)].abs2() * self.plan.inverse_norms2[columns[k]]
+            r[(k, k)].abs_squared() * self.plan.inverse_squares[columns[k]]
                 > MARGIN * self.bounds(path).remaining
         };
         if !(0..width).all(is_sound) {
@@ -259,7 +259,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         }
         let mut inside = Mat::from_fn(width, p, |k, t| self.correlations[(columns[k], t)])?;
         solve(cx, r.view(), Inverse::Adjoint, inside.view_mut())?;
-        let outside = (path.rss() - norm2(inside.data())).max(0.0).sqrt();
+        let outside = (path.rss() - squared_norm(inside.data())).max(0.0).sqrt();
         Ok(Mat::from_fn(width + 1, width + p, |i, j| match (i < width, j < width) {
             (true, true) => r[(i, j)],
             (true, false) => inside[(i, j - width)],

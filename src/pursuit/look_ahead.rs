@@ -11,18 +11,17 @@ use faer::MatRef;
 use super::dictionary::Dictionary;
 use super::path::Path;
 use super::plan::Plan;
-use super::select::energies;
-use super::{Halt, Outcome};
-use crate::context::Context;
-use crate::data::view::{Store, View};
-use crate::error::Result;
+use super::{Halt, Outcome, energies};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::options::Rule;
+use crate::base::scalar::Scalar;
 use crate::factor::gram::{gram, mirror};
+use crate::input::view::{Store, View};
 use crate::kernels::gemm::{SKINNY, adjoint, gemm, plain};
 use crate::kernels::mat::{Mat, zeros};
 use crate::kernels::tile::width;
 use crate::kernels::vector::axpy;
-use crate::options::Rule;
-use crate::scalar::Scalar;
 
 /// Rehearsals seldom miss within so many steps.
 const BATCH: usize = 12;
@@ -199,7 +198,7 @@ impl<T: Scalar> LookAhead<T> {
             gram[(k, k)] = T::ZERO;
             energies(&correlations, &mut energy);
             let is_new =
-                |&j: &usize| gram[(j, j)].re() * state.plan.inverse_norms2[cast[j]] > 1e-10;
+                |&j: &usize| gram[(j, j)].re() * state.plan.inverse_squares[cast[j]] > 1e-10;
             let score = |j: usize| state.score(cast[j], energy[j], gram[(j, j)].re());
             next = (0..size).filter(is_new).max_by(|&a, &b| score(a).total_cmp(&score(b)));
         }
@@ -210,7 +209,7 @@ impl<T: Scalar> LookAhead<T> {
 impl<T: Scalar> State<'_, T> {
     fn score(&self, column: usize, energy: f64, remaining: f64) -> f64 {
         if self.plan.options.rule == Rule::Omp {
-            energy * self.plan.inverse_norms2[column]
+            energy * self.plan.inverse_squares[column]
         } else {
             energy / remaining
         }

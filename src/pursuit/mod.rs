@@ -2,32 +2,33 @@
 //!
 //! With `x̃ⱼ` column `j` co-projected off the columns chosen so far and `r` the residual, a step
 //! takes the column that maximises `|⟨r, x̃ⱼ⟩| / ‖x̃ⱼ‖`, which is the one that lowers the residual
-//! most. [`pursue`] is the loop. A [`Projector`] keeps the norms and the correlations:
+//! most. [`Pursuit::run`] is the loop. A [`Chooser`] says which columns come next and when to stop,
+//! and a [`Projector`] keeps the norms and the correlations:
 //!
 //! - [`inner_products`] downdates them, and only reads `X`. It is the fast way, and raises a
 //!   [`Halt::Doubt`] as soon as cancellation could change a decision.
 //! - [`explicit`] co-projects a working copy, as the paper does.
 //! - [`lazy`] co-projects only the columns that it must, where a copy would be too large.
 
-pub(crate) mod audit;
 pub(crate) mod dictionary;
 pub(crate) mod explicit;
-pub(crate) mod groups;
+pub(crate) mod goal;
 pub(crate) mod inner_products;
 pub(crate) mod lazy;
 pub(crate) mod look_ahead;
 pub(crate) mod path;
 pub(crate) mod plan;
-pub(crate) mod select;
 
+use self::goal::Goal;
 use self::path::{Entry, Path};
-use self::plan::{Plan, Target};
-use self::select::Selector;
-use crate::context::Context;
-use crate::error::Error;
+use crate::base::context::Context;
+use crate::base::error::Error;
+use crate::base::outcome::StopReason;
+use crate::base::scalar::Scalar;
 use crate::kernels::mat::Mat;
-use crate::scalar::Scalar;
-use crate::solution::StopReason;
+
+/// A downdated quantity is used only while it is this many times its error bound.
+pub(crate) const MARGIN: f64 = 1e3;
 
 pub(crate) enum Halt {
     /// The projector cannot vouch for the next decision. A more careful one has to take over.
@@ -38,6 +39,14 @@ pub(crate) enum Halt {
 impl From<Error> for Halt {
     fn from(error: Error) -> Self {
         Self::Failed(error)
+    }
+}
+
+impl Halt {
+    /// For a projector that does not downdate.
+    pub fn into_error(self) -> Error {
+        let Self::Failed(error) = self else { unreachable!("only downdating has doubts") };
+        error
     }
 }
 
@@ -69,6 +78,10 @@ pub(crate) trait Projector<T: Scalar> {
     fn co_project(&mut self, cx: Context<'_>, path: &mut Path<T>) -> Outcome<()>;
     /// Takes a dependent column out of the running.
     fn retire(&mut self, column: usize);
+    /// Makes the rank test on all columns at once, and retires those that fail.
+    fn retire_dependent(&mut self, _cx: Context<'_>, _path: &Path<T>) -> Outcome<()> {
+        Ok(())
+    }
     /// The co-projected `columns`, then the residuals, in any orthonormal coordinates.
     fn remainders(&mut self, cx: Context<'_>, path: &Path<T>, columns: &[usize])
     -> Outcome<Mat<T>>;
@@ -78,75 +91,102 @@ pub(crate) trait Projector<T: Scalar> {
     }
 }
 
-/// Runs the pursuit on an empty `path`. It first takes the steps of `replay`, which an earlier
-/// projector has chosen and reported.
-pub(crate) fn pursue<T: Scalar>(
-    cx: Context<'_>,
-    (plan, target): (&Plan<'_, T>, &Target<'_, T>),
-    projector: &mut impl Projector<T>,
-    (path, selector): (&mut Path<T>, &mut Selector),
-    replay: &[Vec<usize>],
-) -> Outcome<StopReason> {
-    if let Some(constant) = plan.constant {
-        enter(cx, (plan, target), projector, path, &[constant])?;
-        path.begin_after_constant();
+/// A way of choosing columns.
+pub(crate) trait Chooser<T: Scalar> {
+    /// Puts the columns of the next step into the empty `step`, or says why there is none.
+    fn choose(
+        &mut self,
+        cx: Context<'_>,
+        pursuit: &mut Pursuit<'_, T, impl Projector<T>>,
+        step: &mut Vec<usize>,
+    ) -> Outcome<Option<StopReason>>;
+    /// Looks at the step that began at `before` entries. A reason takes it back, and ends the run.
+    fn review(
+        &mut self,
+        _goal: &Goal<'_, T>,
+        _path: &Path<T>,
+        _before: usize,
+    ) -> Outcome<Option<StopReason>> {
+        Ok(None)
     }
-    selector.begin(cx, plan, projector, path)?;
-    projector.expect(&plan.included.concat());
-    let mut step = Vec::new();
-    for count in 0.. {
-        cx.check()?;
-        let included = count < plan.included.len();
-        if let Some(given) = plan.included.get(count).or(replay.get(count)) {
-            step.clone_from(given);
-        } else if let Some(reason) = plan.stop_before_step(target, path, projector.noise(path))? {
-            return Ok(reason);
-        } else if !selector.select(cx, (plan, target), projector, path, &mut step)? {
-            return Ok(StopReason::Converged);
-        }
-        let before = path.len();
-        enter(cx, (plan, target), projector, path, &step)?;
-        if let Some(reason) = plan.veto(target, path, before, included) {
-            if included && reason == StopReason::MaxTerms {
-                let reason = format!(
-                    "and its groups have {} columns, which is more than max_terms",
-                    path.terms()
-                );
-                return Err(Error::option("include", reason).into());
-            }
-            path.truncate(before);
-            return Ok(reason);
-        }
-        path.end_step();
-        if count >= replay.len() && path.len() > before {
-            plan.report(target, path, before);
-        }
-    }
-    unreachable!("the steps are not counted to the end")
 }
 
-/// Adds those of `columns` to the path that do not depend on it.
-pub(crate) fn enter<T: Scalar>(
-    cx: Context<'_>,
-    (plan, target): (&Plan<'_, T>, &Target<'_, T>),
-    projector: &mut impl Projector<T>,
-    path: &mut Path<T>,
-    columns: &[usize],
-) -> Outcome<()> {
-    if columns.len() > 1 {
-        projector.expect(columns);
+pub(crate) struct Pursuit<'a, T, P> {
+    pub goal: &'a Goal<'a, T>,
+    pub projector: &'a mut P,
+    pub path: &'a mut Path<T>,
+    /// Columns that were examined and found dependent, since all were last tested.
+    rejected: usize,
+}
+
+impl<'a, T: Scalar, P: Projector<T>> Pursuit<'a, T, P> {
+    /// `projector` has taken no step. `path` is emptied, and lends its memory.
+    pub fn new(goal: &'a Goal<'a, T>, projector: &'a mut P, path: &'a mut Path<T>) -> Self {
+        path.restart(goal);
+        Self { goal, projector, path, rejected: 0 }
     }
-    for &column in columns {
-        let mut entry = path.take_entry(column);
-        let possible = plan.starting[column].is_finite() && path.rank() < plan.dimension;
-        if possible {
-            projector.examine(cx, path, &mut entry)?;
-        }
-        if possible && path.push_if_independent(plan, target, entry)? {
-            projector.co_project(cx, path)?;
-        } else {
-            projector.retire(column);
+
+    pub fn run(mut self, cx: Context<'_>, mut chooser: impl Chooser<T>) -> Outcome<StopReason> {
+        self.enter(cx, self.goal.plan.constant.as_slice())?;
+        self.path.begin_after_constant();
+        let mut step = Vec::new();
+        loop {
+            cx.check()?;
+            step.clear();
+            if let Some(reason) = chooser.choose(cx, &mut self, &mut step)? {
+                return Ok(reason);
+            }
+            let before = self.path.len();
+            self.enter(cx, &step)?;
+            if let Some(reason) = chooser.review(self.goal, self.path, before)? {
+                self.path.truncate(before);
+                return Ok(reason);
+            }
+            self.path.end_step();
         }
     }
-    Ok(())
+
+    pub fn candidates(&mut self, cx: Context<'_>) -> Outcome<Candidates<'_, T>> {
+        // Dependent columns come in crowds, and a step for each would take quadratic time.
+        if self.rejected > (self.path.rank() / 4).max(3) {
+            self.projector.retire_dependent(cx, self.path)?;
+            self.rejected = 0;
+        }
+        self.projector.candidates(cx, self.path)
+    }
+
+    pub fn noise(&self) -> Option<Noise> {
+        self.projector.noise(self.path)
+    }
+
+    /// Adds those of `columns` to the path that do not depend on it.
+    fn enter(&mut self, cx: Context<'_>, columns: &[usize]) -> Outcome<()> {
+        let Self { goal, projector, path, rejected } = self;
+        if columns.len() > 1 {
+            projector.expect(columns);
+        }
+        for &column in columns {
+            let mut entry = path.take_entry(column);
+            let possible =
+                goal.plan.starting[column].is_finite() && path.rank() < goal.plan.dimension;
+            if possible {
+                projector.examine(cx, path, &mut entry)?;
+            }
+            if possible && path.push_if_independent(goal, entry)? {
+                projector.co_project(cx, path)?;
+            } else {
+                projector.retire(column);
+                *rejected += usize::from(possible);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The squared correlation of each column, summed over the targets.
+pub(crate) fn energies<T: Scalar>(correlations: &Mat<T>, out: &mut [f64]) {
+    out.fill(0.0);
+    for t in 0..correlations.cols() {
+        out.iter_mut().zip(correlations.col(t)).for_each(|(sum, c)| *sum += c.abs_squared());
+    }
 }

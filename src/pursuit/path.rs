@@ -1,15 +1,18 @@
 //! The columns chosen so far: their triangle, and the fit after each of them.
 
-use super::plan::{Plan, Target};
-use crate::error::Result;
-use crate::factor::triangle::{back_solve, forward_solve, packed_column};
+use super::goal::Goal;
+use super::plan::Plan;
+use crate::base::error::Result;
+use crate::base::options::Rule;
+use crate::base::scalar::Scalar;
+use crate::factor::triangle::{
+    back_solve, coefficients_from, forward_solve, packed_column, unpacked,
+};
 use crate::kernels::mat::{Mat, reserve};
-use crate::kernels::vector::{norm, norm2};
-use crate::options::Rule;
-use crate::scalar::Scalar;
-use crate::solution::coefficients_from;
+use crate::kernels::vector::{norm, squared_norm};
 
 /// What a column would add to the path.
+#[derive(Default)]
 pub(crate) struct Entry<T> {
     pub column: usize,
     /// Its products with the basis `u₁ … uₗ`.
@@ -22,13 +25,8 @@ pub(crate) struct Entry<T> {
     pub rss: f64,
 }
 
-impl<T> Default for Entry<T> {
-    fn default() -> Self {
-        Self { column: 0, above: Vec::new(), pivot: 0.0, projections: Vec::new(), rss: 0.0 }
-    }
-}
-
 /// All in scaled units, but for `coef_norms` and `intercepts`. The constant is its first entry.
+#[derive(Default)]
 pub(crate) struct Path<T> {
     pub targets: usize,
     pub support: Vec<usize>,
@@ -44,7 +42,7 @@ pub(crate) struct Path<T> {
     /// The number of entries after each step.
     pub step_ends: Vec<usize>,
     /// `‖R⁻¹‖²` in the Frobenius norm, for columns of unit norm.
-    pub inverse_norm2: f64,
+    pub inverse_square: f64,
     /// How far the coefficients have moved since the residual was last computed afresh, squared.
     pub drift2: f64,
     /// Whether that has happened since the last entry.
@@ -60,42 +58,19 @@ pub(crate) struct Path<T> {
 }
 
 impl<T: Scalar> Path<T> {
-    pub fn new() -> Self {
-        Self {
-            targets: 0,
-            support: Vec::new(),
-            factor: Vec::new(),
-            pivots: Vec::new(),
-            projections: Vec::new(),
-            rss_path: Vec::new(),
-            coef_norms: Vec::new(),
-            intercepts: Vec::new(),
-            step_ends: Vec::new(),
-            inverse_norm2: 0.0,
-            drift2: 0.0,
-            is_fresh: false,
-            coef: Vec::new(),
-            distinct: Vec::new(),
-            weight: 0.0,
-            first: 0,
-            rank: 0,
-            spare: Entry::default(),
-            scratch: Vec::new(),
-        }
-    }
-
     /// Empties the path, keeping its memory.
-    pub fn restart(&mut self, plan: &Plan<'_, T>, target: &Target<'_, T>) {
-        self.targets = target.y.cols;
+    pub fn restart(&mut self, goal: &Goal<'_, T>) {
+        self.targets = goal.y.cols;
         self.truncate(0);
         self.distinct.clear();
         self.coef.clear();
         self.step_ends.clear();
-        self.rss_path.splice(.., [target.norm2]);
+        self.rss_path.splice(.., [goal.squared_norm]);
         self.coef_norms.splice(.., [0.0]);
         self.intercepts.clear();
-        self.intercepts.resize(if plan.constant.is_some() { self.targets } else { 0 }, T::ZERO);
-        (self.inverse_norm2, self.drift2, self.weight, self.first) = (0.0, 0.0, 0.0, 0);
+        self.intercepts
+            .resize(if goal.plan.constant.is_some() { self.targets } else { 0 }, T::ZERO);
+        (self.inverse_square, self.drift2, self.weight, self.first) = (0.0, 0.0, 0.0, 0);
     }
 
     pub fn begin_after_constant(&mut self) {
@@ -140,7 +115,7 @@ impl<T: Scalar> Path<T> {
     /// About `‖R⁻¹‖`. Each column adds at least 1 to its squared Frobenius norm, and the worst
     /// direction the rest.
     pub fn condition(&self) -> f64 {
-        (self.inverse_norm2 + 1.0 - self.len() as f64).max(1.0).sqrt()
+        (self.inverse_square + 1.0 - self.len() as f64).max(1.0).sqrt()
     }
 
     pub fn end_step(&mut self) {
@@ -164,27 +139,20 @@ impl<T: Scalar> Path<T> {
         entry
     }
 
-    /// Greedy choice does not reveal rank: once two nearly equal columns are in, their rounding
-    /// errors make a dependent column look new. So what remains of a column has to exceed the
-    /// slack of every column in the combination `c` that comes closest to it.
-    pub fn push_if_independent(
-        &mut self,
-        plan: &Plan<'_, T>,
-        target: &Target<'_, T>,
-        entry: Entry<T>,
-    ) -> Result<bool> {
+    /// The rank test needs `c`, the combination of the path that comes closest to the column.
+    pub fn push_if_independent(&mut self, goal: &Goal<'_, T>, entry: Entry<T>) -> Result<bool> {
         let mut c = std::mem::take(&mut self.scratch);
         c.clone_from(&entry.above);
         back_solve(|j| packed_column(&self.factor, j), &mut c);
-        let (mut slack2, mut length2) = (plan.slack2[entry.column], plan.starting[entry.column]);
-        for (c, &j) in c.iter().zip(&self.support) {
-            slack2 += c.abs2() * plan.slack2[j];
-            length2 += c.abs2() * plan.starting[j];
-        }
-        let independent = entry.pivot * entry.pivot > slack2;
+        let (plan, remaining) = (goal.plan, entry.pivot * entry.pivot);
+        let borrowed = plan.rank_test.borrowed(&self.support, &c);
+        let independent = plan.rank_test.is_independent(entry.column, remaining, borrowed);
         if independent {
-            self.push(plan, &entry, &c, length2 / (entry.pivot * entry.pivot))?;
-            self.record_fit(plan, target, &mut c);
+            let terms =
+                c.iter().zip(&self.support).map(|(c, &j)| c.abs_squared() * plan.starting[j]);
+            let length = terms.fold(plan.starting[entry.column], |sum, term| sum + term);
+            self.push(plan, &entry, &c, length / remaining)?;
+            self.record_fit(goal, &mut c);
         }
         (self.scratch, self.spare) = (c, entry);
         Ok(independent)
@@ -217,28 +185,28 @@ impl<T: Scalar> Path<T> {
         self.pivots.push(entry.pivot);
         self.projections.extend_from_slice(&entry.projections);
         self.rss_path.push(entry.rss.min(self.rss_path[self.rss_path.len() - 1]));
-        self.inverse_norm2 += growth2;
-        self.drift2 += growth2 * norm2(&entry.projections);
+        self.inverse_square += growth2;
+        self.drift2 += growth2 * squared_norm(&entry.projections);
         self.is_fresh = false;
         Ok(())
     }
 
     /// Appends the norm of the present coefficients, and the intercepts, in the user's units.
-    fn record_fit(&mut self, plan: &Plan<'_, T>, target: &Target<'_, T>, room: &mut Vec<T>) {
-        let p = self.targets;
+    fn record_fit(&mut self, goal: &Goal<'_, T>, room: &mut Vec<T>) {
+        let (plan, p) = (goal.plan, self.targets);
         let constants =
             usize::from(self.distinct.first().copied() == plan.constant && plan.constant.is_some());
         let mut weight2 = 0.0;
         for t in 0..p {
             for (i, &j) in self.distinct.iter().enumerate() {
-                weight2 += plan.starting[j] * self.coef[i * p + t].abs2();
+                weight2 += plan.starting[j] * self.coef[i * p + t].abs_squared();
             }
         }
         let mut values = &self.coef;
-        if target.exponent != 0 || !plan.units.scale.is_empty() {
+        if goal.exponent != 0 || !plan.units.scale.is_empty() {
             room.clear();
             for (&j, coef) in self.distinct.iter().zip(self.coef.chunks(p.max(1))) {
-                room.extend(coef.iter().map(|w| w.ldexp(plan.units.exponent(j) - target.exponent)));
+                room.extend(coef.iter().map(|w| w.ldexp(plan.units.exponent(j) - goal.exponent)));
             }
             values = room;
         }
@@ -250,7 +218,7 @@ impl<T: Scalar> Path<T> {
                 .iter()
                 .enumerate()
                 .map(|(i, &j)| plan.units.shift(j) * values[i * p + t]);
-            let shift = target.shift.get(t).copied().unwrap_or(T::ZERO) - shifts.sum::<T>();
+            let shift = goal.shift.get(t).copied().unwrap_or(T::ZERO) - shifts.sum::<T>();
             self.intercepts.push(shift + if constants == 1 { values[t] } else { T::ZERO });
         }
     }
@@ -282,7 +250,7 @@ impl<T: Scalar> Path<T> {
                 self.coef[l * p + t] += self.scratch[l];
             }
         }
-        self.rss_path[last] = (rss - norm2(gradient.data())).max(0.0);
+        self.rss_path[last] = (rss - squared_norm(gradient.data())).max(0.0);
         (self.drift2, self.is_fresh) = (0.0, true);
     }
 
@@ -297,14 +265,11 @@ impl<T: Scalar> Path<T> {
     }
 
     pub fn triangle(&self) -> Result<Mat<T>> {
-        let mut r = Mat::zeros(self.rank, self.rank)?;
-        (0..self.rank)
-            .for_each(|j| r.col_mut(j)[..=j].copy_from_slice(packed_column(&self.factor, j)));
-        Ok(r)
+        unpacked(&self.factor, self.rank)
     }
 
     /// Replaces the last fit by a better one.
-    pub fn finish(&mut self, plan: &Plan<'_, T>, target: &Target<'_, T>, w: &Mat<T>, rss: f64) {
+    pub fn finish(&mut self, goal: &Goal<'_, T>, w: &Mat<T>, rss: f64) {
         let (p, last) = (self.targets, self.len());
         self.distinct.truncate(last);
         self.coef.clear();
@@ -316,7 +281,7 @@ impl<T: Scalar> Path<T> {
         self.intercepts.truncate(last * p);
         self.rss_path[last] = rss;
         let mut values = std::mem::take(&mut self.scratch);
-        self.record_fit(plan, target, &mut values);
+        self.record_fit(goal, &mut values);
         self.scratch = values;
     }
 }

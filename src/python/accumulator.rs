@@ -14,10 +14,10 @@ use super::arrays::{Local, Stack, matrix};
 use super::min_norm::{Presented, options_of, present};
 use super::pool::{self, work_of};
 use super::select::{Request, weights_of};
-use crate::accumulator::Accumulator;
-use crate::accumulator::file::{self, Saved};
-use crate::error::Result;
-use crate::scalar::Scalar;
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::stream::Accumulator;
+use crate::stream::file::{self, Saved};
 
 /// Holds an `Accumulator` of real or of complex numbers.
 #[pyclass(frozen, module = "poafd._core")]
@@ -101,14 +101,14 @@ impl State {
         in_arithmetic!(self.is_complex() || x.is_complex() || y.is_complex(), T => {
             let (so_far, x, y) = (self.get::<T>()?, x.view()?, y.matrix(0));
             let work = x.rows.saturating_add(1).saturating_mul(x.cols + 16).saturating_mul(x.cols + y.cols);
-            Ok(Self(Box::new(pool::run(py, (work, n_threads), |cx, _| so_far.updated(cx, x, y, weights))?)))
+            Ok(Self(Box::new(pool::run(py, work, n_threads, |cx, _| so_far.updated(cx, x, y, weights))?)))
         })
     }
 
     fn merged(&self, py: Python<'_>, other: &Self, n_threads: Option<usize>) -> PyResult<Self> {
         in_arithmetic!(self.is_complex() || other.is_complex(), T => {
             let (ours, theirs) = (self.get::<T>()?, other.get::<T>()?);
-            Ok(Self(Box::new(pool::run(py, (work_on(&ours), n_threads), |cx, _| ours.merged(cx, &theirs))?)))
+            Ok(Self(Box::new(pool::run(py, work_on(&ours), n_threads, |cx, _| ours.merged(cx, &theirs))?)))
         })
     }
 
@@ -120,7 +120,7 @@ impl State {
     ) -> PyResult<Bound<'py, PyDict>> {
         in_arithmetic!(self.is_complex(), T => {
             let accumulator = self.get::<T>()?;
-            options.run(py, (work_on(&accumulator), joint), |cx, _, options, targets| accumulator.select(cx, options, targets))
+            options.run(py, work_on(&accumulator), joint, |cx, _, options, targets| accumulator.select(cx, options, targets))
         })
     }
 
@@ -135,7 +135,7 @@ impl State {
         let options = options_of(method, rcond, refine)?;
         in_arithmetic!(self.is_complex(), T => {
             let accumulator = self.get::<T>()?;
-            Ok(present(py, pool::run(py, (work_on(&accumulator), n_threads), |cx, _| accumulator.shortest(cx, &options))?, false))
+            Ok(present(py, pool::run(py, work_on(&accumulator), n_threads, |cx, _| accumulator.shortest(cx, &options))?, false))
         })
     }
 }

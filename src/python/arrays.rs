@@ -8,10 +8,10 @@ use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
 use super::sparse::Sparse;
-use crate::data::view::View;
+use crate::base::scalar::{Kind, Scalar};
+use crate::input::view::View;
 use crate::kernels::mat::Mat;
 use crate::kernels::strided::Strided;
-use crate::scalar::{Kind, Scalar};
 
 /// A type of arithmetic that NumPy knows too.
 pub(super) trait Number: Scalar + numpy::Element {}
@@ -85,7 +85,7 @@ impl<'a> Stack<'a> {
         if self.is_complex() && T::PARTS == 1 {
             return Err(PyTypeError::new_err("an array is complex where the problem is real"));
         }
-        Ok(self.matrix(0).to_mat(crate::context::Context::SEQUENTIAL)?)
+        Ok(self.matrix(0).to_mat(crate::base::context::Context::SEQUENTIAL)?)
     }
 }
 

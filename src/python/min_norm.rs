@@ -7,11 +7,12 @@ use pyo3::prelude::*;
 
 use super::arrays::{Local, Number, Stack, matrix, vector};
 use super::pool::{self, work_of};
-use crate::context::Context;
-use crate::error::expect_length;
+use crate::base::context::{Context, grain};
+use crate::base::error::expect_length;
+use crate::base::options::{Method, MinNormOptions};
 use crate::kernels::mat::{Mat, column_mut, zeros};
 use crate::min_norm::Answer;
-use crate::options::{Method, MinNormOptions};
+use crate::min_norm::lstsq::Found;
 
 type Object<'py> = Bound<'py, PyAny>;
 pub(super) type Presented<'py> = (Object<'py>, Object<'py>, usize, Option<String>);
@@ -69,7 +70,7 @@ pub(super) fn min_norm<'py>(
         let (x, targets) = (x.view::<T>()?, y.matrix(0));
         let columns = if options.method == Method::OneStep { x.cols.max(x.rows) } else { x.cols };
         let work = work_of(x.rows, columns, targets.cols);
-        let answer = pool::run(py, (work, n_threads), |cx, _| crate::min_norm::run(cx, x, targets, &options))?;
+        let answer = pool::run(py, work, n_threads, |cx, _| crate::min_norm::run(cx, x, targets, &options))?;
         Ok(present(py, answer, y.axes == 1))
     })
 }
@@ -97,14 +98,14 @@ pub(super) fn lstsq<'py>(
         let mut x = Mat::<T>::zeros(n.saturating_mul(p), count)?;
         let (mut norms, mut values, mut ranks) = (Mat::zeros(p, count)?, Mat::zeros(m.min(n), count)?, zeros::<i32>(count)?);
         let outputs = ((0..count, &mut ranks[..]), (by_matrix(&mut x), (by_matrix(&mut norms), by_matrix(&mut values))));
-        pool::run(py, (work.saturating_mul(count), None), |cx, _| {
-            cx.for_each(outputs, (1, work), &|cx, ((mut at, rank), (x, (norms, values)))| {
+        pool::run(py, work.saturating_mul(count), None, |cx, _| {
+            cx.for_each(outputs, grain(1, work), &|cx, ((mut at, rank), (x, (norms, values)))| {
                 if let Some(k) = at.next() {
-                    let (answer, found) = crate::min_norm::lstsq::run(cx, a.matrix::<T>(k), b.matrix(k), rcond)?;
+                    let Found { answer, singular_values } = crate::min_norm::lstsq::run(cx, a.matrix::<T>(k), b.matrix(k), rcond)?;
                     rank[0] = answer.rank as i32;
                     store(x, answer.coef.data());
                     store(norms, &answer.residual_norms);
-                    store(values, &found);
+                    store(values, &singular_values);
                 }
                 Ok(())
             })
@@ -122,13 +123,13 @@ pub(super) fn pinv<'py>(a: &Object<'py>, rcond: Vec<f64>) -> PyResult<Object<'py
     expect_length("the number of cutoffs", count, rcond.len())?;
     let work = work_of(m, n, m.min(n));
     in_arithmetic!(a.is_complex(), T => {
-        let inverses = pool::run(py, (work.saturating_mul(count), None), |cx, _| {
+        let inverses = pool::run(py, work.saturating_mul(count), None, |cx, _| {
             let invert = |cx: Context<'_>, k: usize| crate::min_norm::pinv::run(cx, a.matrix::<T>(k), rcond[k]);
             if count == 1 {
                 return invert(cx, 0);
             }
             let mut all = Mat::zeros(m.saturating_mul(n), count)?;
-            cx.for_each((0..count, by_matrix(&mut all)), (1, work), &|cx, (mut at, slot)| {
+            cx.for_each((0..count, by_matrix(&mut all)), grain(1, work), &|cx, (mut at, slot)| {
                 at.next().map_or(Ok(()), |k| invert(cx, k).map(|inverse| store(slot, inverse.data())))
             })?;
             Ok(all)

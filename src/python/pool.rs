@@ -16,14 +16,14 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::context::Context;
-use crate::error::{Error, Result};
-use crate::helper::Helper;
+use crate::base::context::Context;
+use crate::base::error::{Error, Result};
+use crate::base::second_thread::SecondThread;
 use crate::kernels::mat::{HEADROOM, probe};
 
 /// Up to this many multiply-adds, a job is over before another thread has woken.
 const TOO_SHORT_TO_SHARE: usize = 1 << 20;
-/// Up to this many, about a millisecond, the caller works too, and has one [`Helper`]. A thread that
+/// Up to this many, about a millisecond, the caller works too, and has one [`SecondThread`]. A thread that
 /// has to share its core, as with OpenBLAS's just after a call, can take longer than that to start.
 const TOO_SHORT_TO_HAND_OVER: usize = 1 << 23;
 /// Up to this many, a job is over before anyone could wait for Ctrl-C.
@@ -139,7 +139,8 @@ pub(super) fn call<'py>(
 /// Runs `job` without the GIL. A job that asks the caller anything has `usize::MAX` as its `work`.
 pub(super) fn run<R: Send>(
     py: Python<'_>,
-    (work, n_threads): (usize, Option<usize>),
+    work: usize,
+    n_threads: Option<usize>,
     job: impl FnOnce(Context<'_>, &Caller) -> Result<R> + Send,
 ) -> PyResult<R> {
     let threads = if work <= TOO_SHORT_TO_SHARE { 1 } else { threads_for(py, n_threads) };
@@ -148,13 +149,13 @@ pub(super) fn run<R: Send>(
     }
     let is_short = work <= TOO_SHORT_TO_HAND_OVER;
     let pool = match take_pool(py, threads) {
-        Err(_) if is_short => return run(py, (work, Some(1)), job),
+        Err(_) if is_short => return run(py, work, Some(1), job),
         pool => pool?,
     };
     let mut outcome = None;
     let job: Job<'_> = Box::new(|cx, caller| outcome = Some(job(cx, caller)));
     let raised = py.detach(|| match is_short {
-        true => Helper::attend(&pool, |helper| {
+        true => SecondThread::attend(&pool, |helper| {
             job(Context::helped(helper), &Caller(None));
             Ok(())
         }),

@@ -9,14 +9,14 @@ use pyo3::prelude::*;
 
 use super::arrays::{Number, Stack, matrix, vector};
 use super::pool::{self, Caller, work_of};
-use crate::context::Context;
-use crate::data::products::correlate;
-use crate::data::units::{Scaled, Units};
-use crate::data::view::{Store, Supplier, View};
-use crate::error::{Result, expect_length};
+use crate::base::context::Context;
+use crate::base::error::{Result, expect_length};
+use crate::base::scalar::Scalar;
+use crate::input::products::correlate;
+use crate::input::units::{Scaled, Units};
+use crate::input::view::{Store, Supplier, View};
 use crate::kernels::mat::{Mat, collect};
 use crate::pursuit::lazy::remaining;
-use crate::scalar::Scalar;
 
 type Object<'py> = Bound<'py, PyAny>;
 
@@ -88,8 +88,9 @@ impl<T: Number> Supplier<T> for Connected<'_> {
                 &supplier.getattr("survey")?,
                 (PyArray1::from_vec(supplier.py(), roots), centre),
             )?;
-            let (shift, scale, norms2): (Object<'_>, Object<'_>, Object<'_>) = found.extract()?;
-            Ok((units_of(&shift, &scale, n)?, received(&norms2, n, 1)?.into_vec()))
+            let (shift, scale, squared_norms): (Object<'_>, Object<'_>, Object<'_>) =
+                found.extract()?;
+            Ok((units_of(&shift, &scale, n)?, received(&squared_norms, n, 1)?.into_vec()))
         })
     }
 
@@ -118,9 +119,9 @@ impl<T: Number> Supplier<T> for Connected<'_> {
     fn remaining(&self, basis: &Mat<T>, cols: &[usize]) -> Result<Vec<f64>> {
         let (basis, count, cols) = (Mat::copy_of(basis.view())?, cols.len(), cols.to_vec());
         self.ask(move |supplier| {
-            let norms2 =
+            let squared_norms =
                 pool::call(&supplier.getattr("remaining")?, (matrix(supplier.py(), basis), cols))?;
-            Ok(received(&norms2, count, 1)?.into_vec())
+            Ok(received(&squared_norms, count, 1)?.into_vec())
         })
     }
 }
@@ -149,60 +150,62 @@ pub(super) fn survey_columns<'py>(
     in_arithmetic!(is_complex || x.is_complex(), T => {
         let mut x = Scaled::new("X", weighted::<T>(x, &roots)?);
         let (m, n) = (x.raw.rows, x.raw.cols);
-        pool::run(py, (work_of(m, n, 0), n_threads), |cx, _| {
+        pool::run(py, work_of(m, n, 0), n_threads, |cx, _| {
             x.units = if centre { Units::centring(x.raw)? } else { Units::NONE };
             x.measure(cx)
         })?;
         let shift = collect((0..n).map(|j| x.units.shift(j)))?;
         let scale = collect((0..n).map(|j| x.units.scale.get(j).copied().unwrap_or(1.0)))?;
-        Ok((vector(py, shift), vector(py, scale), vector(py, x.norms2)))
+        Ok((vector(py, shift), vector(py, scale), vector(py, x.squared_norms)))
     })
 }
 
-/// Runs `job` on a worker's columns in their units, and on some vectors of the client.
-fn with_vectors<T: Number, R: Send>(
-    (x, roots, (shift, scale)): (Stack<'_>, &PyReadonlyArray1<'_, f64>, &(Object<'_>, Object<'_>)),
-    (v, n_threads): (Stack<'_>, Option<usize>),
-    job: impl FnOnce(Context<'_>, View<'_, T>, &Mat<T>) -> Result<R> + Send,
-) -> PyResult<R> {
-    let (x, v) = (weighted::<T>(x, roots)?, v.to_mat::<T>()?);
-    expect_length("the length of the vectors", x.rows, v.rows())?;
-    let units = units_of(shift, scale, x.cols)?;
-    pool::run(shift.py(), (work_of(x.rows, x.cols, v.cols()), n_threads), |cx, _| {
-        job(cx, x.in_units(&units), &v)
-    })
+/// A worker's columns: the entries, the roots of the weights, the shifts and the scales.
+#[derive(FromPyObject)]
+pub(super) struct Panel<'py>(Object<'py>, PyReadonlyArray1<'py, f64>, Object<'py>, Object<'py>);
+
+impl Panel<'_> {
+    /// Runs `job` on the columns in their units, and on some vectors of the client.
+    fn run<T: Number, R: Send>(
+        &self,
+        v: Stack<'_>,
+        n_threads: Option<usize>,
+        job: impl FnOnce(Context<'_>, View<'_, T>, &Mat<T>) -> Result<R> + Send,
+    ) -> PyResult<R> {
+        let Self(x, roots, shift, scale) = self;
+        let (py, x, v) = (x.py(), weighted::<T>(Stack::single(x)?, roots)?, v.to_mat::<T>()?);
+        expect_length("the length of the vectors", x.rows, v.rows())?;
+        let (units, work) = (units_of(shift, scale, x.cols)?, work_of(x.rows, x.cols, v.cols()));
+        pool::run(py, work, n_threads, |cx, _| job(cx, x.in_units(&units), &v))
+    }
 }
 
 #[pyfunction]
 pub(super) fn correlate_columns<'py>(
-    x: &Object<'py>,
-    roots: PyReadonlyArray1<'py, f64>,
-    units: (Object<'py>, Object<'py>),
+    panel: Panel<'py>,
     v: &Object<'py>,
     n_threads: Option<usize>,
 ) -> PyResult<Object<'py>> {
-    let (py, x, v) = (x.py(), Stack::single(x)?, Stack::single(v)?);
+    let (py, x, v) = (panel.0.py(), Stack::single(&panel.0)?, Stack::single(v)?);
     in_arithmetic!(x.is_complex() || v.is_complex(), T => {
-        let products = with_vectors::<T, _>((x, &roots, &units), (v, n_threads), |cx, x, v| correlate(cx, x, View::of(v.view())))?;
+        let products = panel.run::<T, _>(v, n_threads, |cx, x, v| correlate(cx, x, View::of(v.view())))?;
         Ok(matrix(py, products))
     })
 }
 
 #[pyfunction]
 pub(super) fn remaining_columns<'py>(
-    x: &Object<'py>,
-    roots: PyReadonlyArray1<'py, f64>,
-    units: (Object<'py>, Object<'py>),
+    panel: Panel<'py>,
     basis: &Object<'py>,
     columns: Vec<usize>,
     n_threads: Option<usize>,
 ) -> PyResult<Object<'py>> {
-    let (py, x, basis) = (x.py(), Stack::single(x)?, Stack::single(basis)?);
+    let (py, x, basis) = (panel.0.py(), Stack::single(&panel.0)?, Stack::single(basis)?);
     if columns.iter().any(|&j| j >= x.shape[2]) {
         return Err(PyValueError::new_err("a column lies outside the block"));
     }
     in_arithmetic!(x.is_complex() || basis.is_complex(), T => {
-        let norms2 = with_vectors::<T, _>((x, &roots, &units), (basis, n_threads), |cx, x, basis| remaining(cx, x, basis, &columns))?;
-        Ok(vector(py, norms2))
+        let squared_norms = panel.run::<T, _>(basis, n_threads, |cx, x, basis| remaining(cx, x, basis, &columns))?;
+        Ok(vector(py, squared_norms))
     })
 }

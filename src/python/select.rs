@@ -11,12 +11,13 @@ use pyo3::types::PyDict;
 use super::arrays::{Local, Number, Stack, matrix, vector};
 use super::pool::{self, Caller, work_of};
 use super::remote::Remote;
-use crate::context::Context;
-use crate::error::{Result, expect_length};
-use crate::options::{Criterion, Options, Rule, Step};
-use crate::solution::{Caveat, Solutions, coefficients_from};
-use crate::solve::problem::Problem;
-use crate::solve::{Targets, run};
+use crate::base::context::Context;
+use crate::base::error::{Result, expect_length};
+use crate::base::options::{Criterion, Options, Rule, Step};
+use crate::factor::triangle::coefficients_from;
+use crate::input::problem::Problem;
+use crate::select::results::Solutions;
+use crate::select::{Targets, run};
 
 /// The dictionary that `poafd._options.checked` makes.
 #[derive(FromPyObject)]
@@ -93,7 +94,8 @@ impl Request<'_> {
     pub fn run<'py, T: Number>(
         &self,
         py: Python<'py>,
-        (work, joint): (usize, bool),
+        work: usize,
+        joint: bool,
         pursue: impl FnOnce(Context<'_>, &Caller, &Options<'_>, Targets) -> Result<Solutions<T>> + Send,
     ) -> PyResult<Bound<'py, PyDict>> {
         let (options, targets) =
@@ -104,7 +106,7 @@ impl Request<'_> {
             (None, Rule::Mp) => work.saturating_mul(options.max_terms.unwrap_or(usize::MAX).max(1)),
             (None, _) => work,
         };
-        let found = pool::run(py, (work, self.n_threads), |cx, caller| {
+        let found = pool::run(py, work, self.n_threads, |cx, caller| {
             let Some(callback) = &callback else { return pursue(cx, caller, &options, targets) };
             let report = |step: Step<'_>| {
                 let (callback, step) = (
@@ -121,8 +123,8 @@ impl Request<'_> {
 }
 
 fn record<T: Number>(py: Python<'_>, found: Solutions<T>) -> PyResult<Bound<'_, PyDict>> {
-    let (record, p, terms) = (PyDict::new(py), found.targets, found.support.len());
-    let fits = if found.has_intercept { terms + found.len() } else { 0 };
+    let (record, p, terms) = (PyDict::new(py), found.layout.targets, found.support.len());
+    let fits = if found.layout.has_intercept { terms + found.len() } else { 0 };
     let indices = |indices: Vec<usize>| vector(py, bytemuck::cast_vec::<usize, isize>(indices));
     let table = |values: Vec<T>, rows: usize| {
         PyArray::from_owned_array(
@@ -130,19 +132,20 @@ fn record<T: Number>(py: Python<'_>, found: Solutions<T>) -> PyResult<Bound<'_, 
             Array2::from_shape_vec((rows, p), values).expect("a row for each term"),
         )
     };
-    record.set_item("columns", found.columns)?;
-    record.set_item("orthogonal", found.orthogonal)?;
-    record.set_item("observations", found.observations)?;
-    record.set_item("rows", found.rows)?;
+    record.set_item("columns", found.layout.columns)?;
+    record.set_item("orthogonal", found.layout.orthogonal)?;
+    record.set_item("observations", found.layout.observations)?;
+    record.set_item("rows", found.layout.rows)?;
     record.set_item("starts", indices(found.starts))?;
     record.set_item("factor_starts", indices(found.factor_starts))?;
     record.set_item(
         "stop_reasons",
-        vector(py, found.stop_reasons.iter().map(|&reason| reason as u8).collect()),
+        vector(py, found.endings.iter().map(|ending| ending.reason as u8).collect()),
     )?;
-    let missed = found.attainable.iter().enumerate().filter_map(|(t, &norm)| Some((t, norm?)));
+    let missed = found.endings.iter().enumerate().filter_map(|(t, end)| Some((t, end.attainable?)));
     record.set_item("attainable", missed.collect::<Vec<_>>())?;
-    record.set_item("caveat", found.caveats.iter().flatten().next().map(Caveat::to_string))?;
+    record
+        .set_item("caveat", found.endings.iter().find_map(|end| Some(end.caveat?.to_string())))?;
     record.set_item("support", indices(found.support))?;
     record.set_item("ends_step", vector(py, found.ends_step))?;
     record.set_item("values", table(found.values, terms))?;
@@ -165,7 +168,7 @@ pub(super) fn select<'py>(
     if let Ok(remote) = x.cast_exact::<Remote>() {
         let remote = remote.get();
         return in_arithmetic!(remote.is_complex || y.is_complex(), T => {
-            options.run::<T>(py, (usize::MAX, joint), |cx, caller, options, targets| {
+            options.run::<T>(py, usize::MAX, joint, |cx, caller, options, targets| {
                 let supplier = remote.through(caller);
                 run(cx, &Problem::new(supplier.view(), y.matrix(0), options)?, options, targets)
             })
@@ -175,7 +178,7 @@ pub(super) fn select<'py>(
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
         let (x, y) = (x.view::<T>()?, y.matrix(0));
         let work = work_of(x.rows, x.cols, y.cols.saturating_mul(1 + x.rows.min(x.cols) / 8));
-        options.run(py, (work, joint), |cx, _, options, targets| run(cx, &Problem::new(x, y, options)?, options, targets))
+        options.run(py, work, joint, |cx, _, options, targets| run(cx, &Problem::new(x, y, options)?, options, targets))
     })
 }
 
@@ -211,6 +214,6 @@ pub(super) fn basis<'py>(
             return Err(PyValueError::new_err("X lacks a column of the support"));
         }
         let work = work_of(x.rows, x.cols, support.len());
-        Ok(matrix(py, pool::run(py, (work, None), |cx, _| crate::solution::basis(cx, x, &support, intercept, weights))?))
+        Ok(matrix(py, pool::run(py, work, None, |cx, _| crate::select::results::basis(cx, x, &support, intercept, weights))?))
     })
 }

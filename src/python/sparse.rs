@@ -8,11 +8,11 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 use super::pool;
-use crate::context::Context;
-use crate::data::sparse::SparseMatrix;
-use crate::data::view::View;
-use crate::error::{Error, Result};
-use crate::scalar::{Scalar, Stored};
+use crate::base::context::Context;
+use crate::base::error::{Error, Result};
+use crate::base::scalar::{Scalar, Stored};
+use crate::input::sparse::SparseMatrix;
+use crate::input::view::View;
 
 /// Holds a `SparseMatrix` of real or of complex numbers.
 #[pyclass(frozen, module = "poafd._core")]
@@ -125,7 +125,7 @@ impl Structure<'_> {
             // Sorting an entry misses the cache, which takes as long as many multiply-adds.
             let work = stored.len().saturating_mul(128);
             let matrix =
-                pool::run(values.py(), (work, Some(1)), |cx, _| self.build::<E, T>(cx, stored))?;
+                pool::run(values.py(), work, Some(1), |cx, _| self.build::<E, T>(cx, stored))?;
             Ok(Sparse(Box::new(matrix)))
         }))
     }

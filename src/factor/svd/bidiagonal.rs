@@ -2,13 +2,13 @@
 
 use faer::MatMut;
 
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
 use crate::factor::qr::Reflections;
 use crate::kernels::mat::{Mat, zeros};
 use crate::kernels::sweeps::{BidiagonalStep, Reflection, phase};
 use crate::kernels::vector::axpy;
-use crate::scalar::Scalar;
 
 pub(super) struct Bidiagonal<T> {
     /// The diagonal and the conjugate of the one above it, alternating.
@@ -82,7 +82,7 @@ impl<T: Scalar> Bidiagonal<T> {
                 Ok(gathered)
             };
             let rest = a.view_mut().submatrix_mut(k, k + 1, m - k, n - k - 1).transpose_mut();
-            let split = ((65536 / (m - k)).max(64), 8 * (m - k));
+            let split = grain((65536 / (m - k)).max(64), 8 * (m - k));
             let mut gathered =
                 cx.reduce((rest, &mut amounts[k + 1..]), split, &step, &|_, mut a, b| {
                     axpy(&mut a, T::ONE, &b);

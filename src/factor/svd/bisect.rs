@@ -1,17 +1,17 @@
 //! The singular values of a real bidiagonal matrix, by bisection.
 
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::EPS;
 use crate::kernels::mat::zeros;
 use crate::kernels::simd::vectorized;
-use crate::scalar::EPS;
 
 /// `entries` alternate between the diagonal and the one above it. The largest value comes first.
 pub(super) fn values(cx: Context<'_>, entries: &[f64]) -> Result<Vec<f64>> {
     let n = entries.len().div_ceil(2);
     let squares: Vec<f64> = entries.iter().map(|entry| entry * entry).collect();
     let mut values = zeros(n)?;
-    cx.for_each((0..n, &mut values[..]), (64, 1000 * n), &|_, (ranks, values)| {
+    cx.for_each((0..n, &mut values[..]), grain(64, 1000 * n), &|_, (ranks, values)| {
         for (first, values) in ranks.step_by(GROUP).zip(values.chunks_mut(GROUP)) {
             values.copy_from_slice(&bisect(&squares, first)[..values.len()]);
         }

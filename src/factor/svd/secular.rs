@@ -8,12 +8,12 @@ use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
 use super::Svd;
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::scalar::EPS;
 use crate::kernels::mat::{Mat, column_mut, zeros};
 use crate::kernels::simd::vectorized;
-use crate::kernels::vector::norm2;
-use crate::scalar::EPS;
+use crate::kernels::vector::squared_norm;
 
 /// Interpolation takes about four steps. This many let bisection alone finish the job.
 const MOST_STEPS: usize = 600;
@@ -24,7 +24,7 @@ pub(super) fn decompose(cx: Context<'_>, d: &[f64], z: &[f64]) -> Result<Svd<f64
     // Entry (j, i) of `v` is at first dⱼ² - σᵢ².
     let (mut u, mut values, mut v) = (Mat::zeros(n, n)?, zeros(n)?, Mat::zeros(n, n)?);
     let roots = (0..n, (&mut values[..], v.view_mut().transpose_mut()));
-    cx.for_each(roots, (32, 64 * n), &|_, (ranks, (values, mut gaps))| {
+    cx.for_each(roots, grain(32, 64 * n), &|_, (ranks, (values, mut gaps))| {
         for (k, i) in ranks.enumerate() {
             values[k] = root(d, z, i, column_mut(gaps.rb_mut().transpose_mut(), k));
         }
@@ -41,13 +41,17 @@ pub(super) fn decompose(cx: Context<'_>, d: &[f64], z: &[f64]) -> Result<Svd<f64
             }
             u[0] = -1.0;
             for vector in [u, v] {
-                let inverse = 1.0 / norm2(vector).sqrt();
+                let inverse = 1.0 / squared_norm(vector).sqrt();
                 vector.iter_mut().for_each(|entry| *entry *= inverse);
             }
         }
         Ok(())
     };
-    cx.for_each((u.view_mut().transpose_mut(), v.view_mut().transpose_mut()), (64, 16 * n), &fill)?;
+    cx.for_each(
+        (u.view_mut().transpose_mut(), v.view_mut().transpose_mut()),
+        grain(64, 16 * n),
+        &fill,
+    )?;
     Ok(Svd { u, values, v })
 }
 
@@ -83,7 +87,7 @@ fn root(d: &[f64], z: &[f64], i: usize, gaps: &mut [f64]) -> f64 {
     };
     let (mut origin, is_last) = (i, i + 1 == d.len());
     start_at(d[i], gaps);
-    let mut offset = if is_last { norm2(z) } else { gaps[i + 1] / 2.0 };
+    let mut offset = if is_last { squared_norm(z) } else { gaps[i + 1] / 2.0 };
     let (mut below, mut above) = sums(gaps, offset);
     if !is_last && 1.0 + below.0 + above.0 < 0.0 {
         (origin, offset) = (i + 1, -offset);

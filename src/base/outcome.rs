@@ -1,0 +1,50 @@
+//! How a call has ended.
+
+/// Why a pursuit ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StopReason {
+    /// No column can lower the residual.
+    Converged,
+    /// `max_terms` is reached, or the next group would exceed it.
+    MaxTerms,
+    /// `tol` or `rtol` is met.
+    Tolerance,
+    /// The next step would exceed `max_norm`.
+    MaxNorm,
+    /// The next step would not lower the criterion.
+    Criterion,
+}
+
+/// Why an answer that has the digits of the stored numbers may still not be the one wanted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Caveat {
+    /// Centred columns are so nearly dependent that the fit may rest on the rounding of the numbers
+    /// from which their means were taken.
+    #[non_exhaustive]
+    CentredColumns {
+        /// The option that would count them as dependent.
+        rcond: f64,
+    },
+    /// Some rows outweigh the others by so much that what those add has been lost.
+    HeavyRows,
+}
+
+impl std::fmt::Display for Caveat {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::CentredColumns { rcond } => write!(
+                f,
+                "the coefficients are huge, since centred columns of X are dependent to within \
+                 the rounding that centring can leave; pass rcond={:.0e} to count them as \
+                 dependent, or rcond=0 if they are exact",
+                1.5 * rcond
+            ),
+            Self::HeavyRows => f.write_str(
+                "some rows outweigh the others by so much that what those add is lost in the \
+                 rounding; scale the heavy rows or their weights down, or set rcond to accept it",
+            ),
+        }
+    }
+}

@@ -1,8 +1,0 @@
-//! The user's matrices, read in place: dense, sparse or held by other processes.
-
-pub(crate) mod balance;
-pub(crate) mod products;
-pub(crate) mod rounding;
-pub(crate) mod sparse;
-pub(crate) mod units;
-pub(crate) mod view;

@@ -1,0 +1,101 @@
+//! Rows that are far heavier than the rest, as those that impose a constraint are.
+//!
+//! Rounding is relative to each entry, so scaling a row changes nothing that the data can show. The
+//! rank test goes by the norms of columns, though, and a heavy row is all that those see. With such
+//! rows scaled down, the same test gives a second opinion.
+
+use super::products::squared_norms;
+use super::units::evenly_spaced;
+use super::view::{Store, View};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::{Scalar, exponent_of, power_of_two};
+use crate::kernels::mat::{Mat, collect, zeros};
+
+/// Rows that outweigh others by less than this factor hide too few of their digits to matter.
+pub(crate) const HEAVY: f64 = 1024.0;
+/// Entries of a column from which its small size is judged.
+const SAMPLE: usize = 32;
+/// Rows are scaled down to this many times a light one. None is scaled up: it may be mere noise.
+const CEILING: f64 = 16.0;
+
+/// A factor for each row of the views side by side, unless no row is heavy.
+pub(crate) fn lightening<T: Scalar>(
+    cx: Context<'_>,
+    parts: &[View<'_, T>],
+) -> Result<Option<Vec<f64>>> {
+    let samples = parts.iter().map(|part| sample(cx, part)).collect::<Result<Vec<_>>>()?;
+    let mut is_graded = false;
+    for (part, samples) in parts.iter().zip(&samples) {
+        let mut columns = samples.iter().zip(squared_norms(cx, *part)?);
+        is_graded |=
+            columns.any(|(sample, squared_norm)| squared_norm.sqrt() > HEAVY * sample.light_norm());
+    }
+    if !is_graded {
+        return Ok(None);
+    }
+    let mut sizes = zeros::<f64>(parts[0].rows)?;
+    for (part, samples) in parts.iter().zip(&samples) {
+        let units = collect(samples.iter().map(|sample| 1.0 / sample.small()))?;
+        part.visit(cx, |i, j, entry| sizes[i] = sizes[i].max(entry.largest_part() * units[j]))?;
+    }
+    let mut sorted = collect(sizes.iter().copied())?;
+    sorted.retain(|&size| size > 0.0);
+    let light = sorted.len() / 16;
+    let ceiling = CEILING * *sorted.select_nth_unstable_by(light, f64::total_cmp).1;
+    if !sorted.iter().any(|&size| size > CEILING * ceiling) {
+        return Ok(None);
+    }
+    let factor = |&size: &f64| power_of_two((exponent_of(ceiling) - exponent_of(size)).min(0));
+    collect(sizes.iter().map(factor)).map(Some)
+}
+
+/// The smallest of the first few entries of a column that are not zero.
+#[derive(Clone, Copy)]
+struct Sample {
+    smallest: [f64; SAMPLE / 10 + 1],
+    seen: usize,
+    /// How many entries the column has.
+    length: usize,
+}
+
+impl Sample {
+    fn add(&mut self, mut size: f64) {
+        if size >= f64::MIN_POSITIVE && self.seen < SAMPLE {
+            self.seen += 1;
+            for slot in &mut self.smallest {
+                (*slot, size) = if size < *slot { (size, *slot) } else { (*slot, size) };
+            }
+        }
+    }
+
+    /// About a tenth of the entries are smaller. Infinite if none has been seen.
+    fn small(&self) -> f64 {
+        self.smallest[self.seen / 10]
+    }
+
+    /// The norm of a column whose entries are all that small.
+    fn light_norm(&self) -> f64 {
+        self.small() * (self.length as f64).sqrt()
+    }
+}
+
+fn sample<T: Scalar>(cx: Context<'_>, x: &View<'_, T>) -> Result<Vec<Sample>> {
+    let is_sparse = matches!(x.store, Store::Sparse(_));
+    let length = if is_sparse { 0 } else { x.rows };
+    let empty = Sample { smallest: [f64::INFINITY; _], seen: 0, length };
+    let mut samples = collect(std::iter::repeat_n(empty, x.cols))?;
+    if is_sparse {
+        x.visit(cx, |_, j, entry| {
+            samples[j].length += 1;
+            samples[j].add(entry.largest_part());
+        })?;
+        return Ok(samples);
+    }
+    let mut row = Mat::zeros(x.cols, 1)?;
+    for i in evenly_spaced(x.rows, SAMPLE) {
+        x.read(i, row.view_mut().transpose_mut())?;
+        samples.iter_mut().zip(row.data()).for_each(|(sample, x)| sample.add(x.largest_part()));
+    }
+    Ok(samples)
+}

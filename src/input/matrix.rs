@@ -1,0 +1,31 @@
+//! The kinds of matrix that the public functions take.
+
+use ndarray::{Array2, ArrayView2};
+
+use crate::base::scalar::{Element, Scalar};
+use crate::input::sparse::SparseMatrix;
+use crate::input::view::View;
+use crate::kernels::strided::Strided;
+
+/// A borrowed matrix that is solved in the precision of `T`: an `ndarray` array or view of any
+/// layout and any [`Element`] type, or a [`SparseMatrix`]. It is read in place.
+#[derive(Clone, Copy)]
+pub struct Matrix<'a, T>(pub(crate) View<'a, T>);
+
+impl<'a, E: Element> From<ArrayView2<'a, E>> for Matrix<'a, E::Double> {
+    fn from(array: ArrayView2<'a, E>) -> Self {
+        Self(View::dense(Strided::of_array(array)))
+    }
+}
+
+impl<'a, E: Element> From<&'a Array2<E>> for Matrix<'a, E::Double> {
+    fn from(array: &'a Array2<E>) -> Self {
+        array.view().into()
+    }
+}
+
+impl<'a, T: Scalar> From<&'a SparseMatrix<T>> for Matrix<'a, T> {
+    fn from(matrix: &'a SparseMatrix<T>) -> Self {
+        Self(View::sparse(matrix))
+    }
+}

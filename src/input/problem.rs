@@ -1,0 +1,81 @@
+//! What is to be fitted: the data with its weights and its rounding, whatever then solves it.
+
+use std::ops::Range;
+
+use super::balance::lightening;
+use super::rounding::{Rounding, default_rcond, left_by_centring};
+use super::units::Weights;
+use super::view::View;
+use crate::base::context::Context;
+use crate::base::error::{Result, expect_length};
+use crate::base::options::Options;
+use crate::base::scalar::{EPS, Scalar};
+
+/// The user's own data, or an accumulator's compression of it.
+#[derive(Clone)]
+pub(crate) struct Problem<'a, T> {
+    pub x: View<'a, T>,
+    pub y: View<'a, T>,
+    /// What the column of ones has become.
+    pub constant: View<'a, T>,
+    /// What has already been subtracted from the columns of `x` and of `y`.
+    pub shifts: Option<[&'a [T]; 2]>,
+    pub weights: Weights,
+    /// Of `x`, unless `rcond` is given.
+    pub rounding: Rounding,
+    /// By how much of its norm after the shift an accumulator's merges may have moved a column.
+    pub merge_error: f64,
+    /// Where the rows are gone: their compression with the heavy ones scaled down, if any were.
+    pub lightened: Option<Box<Self>>,
+}
+
+impl<'a, T: Scalar> Problem<'a, T> {
+    pub fn new(x: View<'a, T>, y: View<'a, T>, options: &Options<'_>) -> Result<Self> {
+        expect_length("the number of rows of y", x.rows, y.rows)?;
+        let weights = Weights::new(options.weights, x.rows)?;
+        let stored = default_rcond(x.epsilon, x.cols.min(weights.rows));
+        let shifted = if options.rescaled { left_by_centring(x.epsilon) } else { 0.0 };
+        let (constant, rounding) = (View::ones(x.rows), Rounding { stored, shifted });
+        Ok(Self {
+            x,
+            y,
+            constant,
+            shifts: None,
+            weights,
+            rounding,
+            merge_error: 0.0,
+            lightened: None,
+        })
+    }
+
+    /// The same with its heavy rows scaled down, if `y` or some `columns` have any. A problem that
+    /// has no shifts of its own may leave the `columns` out, which means all.
+    pub fn balanced(&self, cx: Context<'_>, columns: Option<&[usize]>) -> Result<Option<Self>> {
+        if self.shifts.is_some() {
+            return Ok(self.lightened.as_deref().cloned());
+        }
+        let roots = &self.weights.roots;
+        let parts = match columns {
+            Some(columns) => vec![self.constant, self.x.pick(columns), self.y],
+            None => vec![self.x],
+        };
+        let parts: Vec<_> = parts.into_iter().map(|part| part.weighted(roots)).collect();
+        let factors = lightening(cx, &parts)?;
+        Ok(factors.map(|factors| Self { weights: self.weights.times(factors), ..self.clone() }))
+    }
+
+    /// The same with no more rounding than that of the arithmetic, unless it has no more.
+    pub fn taken_for_exact(&self) -> Option<Self> {
+        let stored = default_rcond(EPS, self.x.cols.min(self.weights.rows));
+        let mut exact =
+            Self { rounding: Rounding { stored, shifted: self.merge_error }, ..self.clone() };
+        (exact.x.epsilon, exact.y.epsilon) = (EPS, EPS);
+        (exact.rounding != self.rounding || self.y.epsilon > EPS).then_some(exact)
+    }
+
+    /// The same for some `columns` of `y`.
+    pub fn of_targets(&self, columns: Range<usize>) -> Self {
+        let shifts = self.shifts.map(|[x, y]| [x, &y[columns.clone()]]);
+        Self { y: self.y.narrowed(columns), shifts, ..self.clone() }
+    }
+}

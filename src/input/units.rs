@@ -1,0 +1,231 @@
+//! Shifts, scales and weights that bring data into a range where its squares are safe.
+//!
+//! Nearly all data needs none. So a solver first makes its pass over the data as it is, and looks
+//! at the squared norms that come out: a NaN, an overflow or an underflow all show there, for free.
+
+use ndarray::ArrayView1;
+
+use super::products::squared_norms;
+use super::view::View;
+use crate::base::context::Context;
+use crate::base::error::{Error, Result, expect_length};
+use crate::base::scalar::{Arithmetic, Scalar, exponent_of, power_of_two};
+use crate::kernels::mat::{Mat, collect, zeros};
+
+/// Squared norms in this range leave room for every product that the solvers form.
+const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
+/// Rows that are looked at to find columns with a large offset.
+const SAMPLED_ROWS: usize = 15;
+
+/// What is subtracted from each column, and the power of two that it is then multiplied by.
+/// An empty vector stands for all zeros, or all ones.
+#[derive(Clone)]
+pub(crate) struct Units<T> {
+    pub shift: Vec<T>,
+    pub scale: Vec<f64>,
+    /// Set where the stored data has had its shift subtracted.
+    pub already_shifted: bool,
+}
+
+impl<T: Scalar> Units<T> {
+    pub const NONE: Self = Self { shift: Vec::new(), scale: Vec::new(), already_shifted: false };
+
+    /// Shifts each column that lies far from zero by one of its own entries, which is exact for
+    /// the entries near it. Beside an intercept this changes the conditioning and nothing else.
+    pub fn centring(x: View<'_, T>) -> Result<Self> {
+        let rows = sample_rows(x.rows, x.weight);
+        let Some((&first, others)) = rows.split_first() else { return Ok(Self::NONE) };
+        let (mut shift, mut row) = (Mat::zeros(x.cols, 1)?, Mat::zeros(x.cols, 1)?);
+        let stored = x.weighted(&[]);
+        stored.read(first, shift.view_mut().transpose_mut())?;
+        for &i in others.iter().chain([&first]) {
+            stored.read(i, row.view_mut().transpose_mut())?;
+            for (shift, &entry) in shift.data_mut().iter_mut().zip(row.data()) {
+                let close =
+                    entry.finite() && (entry - *shift).largest_part() < 0.5 * shift.largest_part();
+                *shift = if close { *shift } else { T::ZERO };
+            }
+            if shift.data().iter().all(|&shift| shift == T::ZERO) {
+                return Ok(Self::NONE);
+            }
+        }
+        Ok(Self { shift: shift.data().to_vec(), ..Self::NONE })
+    }
+
+    pub fn shift_to_apply(&self) -> &[T] {
+        if self.already_shifted { &[] } else { &self.shift }
+    }
+
+    pub fn shift(&self, j: usize) -> T {
+        self.shift.get(j).copied().unwrap_or(T::ZERO)
+    }
+
+    /// Column `j` is multiplied by two to this power.
+    pub fn exponent(&self, j: usize) -> i32 {
+        self.scale.get(j).map_or(0, |&scale| exponent_of(scale))
+    }
+}
+
+/// At most `count` indices below `length`.
+pub(super) fn evenly_spaced(length: usize, count: usize) -> Vec<usize> {
+    let count = length.min(count) as u128;
+    (0..count).map(|k| ((2 * k + 1) * length as u128 / (2 * count)) as usize).collect()
+}
+
+/// Rows at evenly spaced quantiles of the weights.
+fn sample_rows(rows: usize, root_weights: &[f64]) -> Vec<usize> {
+    if root_weights.is_empty() {
+        return evenly_spaced(rows, SAMPLED_ROWS);
+    }
+    let stride = root_weights.iter().map(|root| root * root).sum::<f64>() / SAMPLED_ROWS as f64;
+    let (mut sample, mut passed, mut next) = (Vec::new(), 0.0, stride / 2.0);
+    for (i, root) in root_weights.iter().enumerate() {
+        passed += root * root;
+        if passed > next {
+            sample.push(i);
+            next += stride * ((passed - next) / stride).ceil();
+        }
+    }
+    sample
+}
+
+/// An argument, with the units in which it is solved.
+pub(crate) struct Scaled<'a, T> {
+    /// Weighted, but neither shifted nor scaled.
+    pub raw: View<'a, T>,
+    pub units: Units<T>,
+    /// Of the columns of [`Self::view`], once known.
+    pub squared_norms: Vec<f64>,
+    /// Set where the columns must keep their relative sizes.
+    pub one_scale: bool,
+    name: &'static str,
+    is_adjoint: bool,
+}
+
+impl<'a, T: Scalar> Scaled<'a, T> {
+    pub fn new(name: &'static str, raw: View<'a, T>) -> Self {
+        Self {
+            raw,
+            units: Units::NONE,
+            squared_norms: Vec::new(),
+            one_scale: false,
+            name,
+            is_adjoint: false,
+        }
+    }
+
+    /// The adjoint of an argument. Errors still give the row and column of the argument itself.
+    pub fn adjoint(name: &'static str, raw: View<'a, T>) -> Self {
+        Self { is_adjoint: true, ..Self::new(name, raw.adjoint()) }
+    }
+
+    pub fn view(&self) -> View<'_, T> {
+        self.raw.in_units(&self.units)
+    }
+
+    pub fn norms(&self) -> Vec<f64> {
+        self.squared_norms.iter().map(|squared_norm| squared_norm.sqrt()).collect()
+    }
+
+    /// Finds the norms, and scales that make them safe.
+    pub fn measured(mut self, cx: Context<'_>) -> Result<Self> {
+        self.measure(cx)?;
+        Ok(self)
+    }
+
+    pub fn measure(&mut self, cx: Context<'_>) -> Result<()> {
+        while !self.accept(cx, squared_norms(cx, self.view())?)? {}
+        Ok(())
+    }
+
+    /// Takes the squared norms from a pass over [`Self::view`]. Returns false if they are unsafe;
+    /// the view is then scaled, and the pass has to be made again.
+    pub fn accept(&mut self, cx: Context<'_>, squared_norms: Vec<f64>) -> Result<bool> {
+        self.squared_norms = squared_norms;
+        let is_unsafe = |&j: &usize| !SAFE_SQUARES.contains(&self.squared_norms[j]);
+        let mut suspects: Vec<usize> = (0..self.raw.cols).filter(is_unsafe).collect();
+        if suspects.is_empty() || !self.units.scale.is_empty() {
+            return Ok(true);
+        }
+        if suspects.iter().any(|&j| !self.squared_norms[j].is_finite()) {
+            self.refuse_non_finite(cx, &suspects)?;
+        }
+        if self.one_scale {
+            suspects = (0..self.raw.cols).collect();
+        }
+        let mut largest = zeros::<f64>(suspects.len())?;
+        self.view()
+            .pick(&suspects)
+            .visit(cx, |_, j, x| largest[j] = largest[j].max(x.largest_part()))?;
+        let overall = largest.iter().copied().fold(0.0, f64::max);
+        if overall.is_infinite() {
+            return Err(Error::Overflow);
+        }
+        if overall == 0.0 {
+            return Ok(true);
+        }
+        self.units.scale = collect(std::iter::repeat_n(1.0, self.raw.cols))?;
+        for (&j, &largest) in suspects.iter().zip(&largest) {
+            let size = if self.one_scale { overall } else { largest };
+            self.units.scale[j] = if size == 0.0 { 1.0 } else { power_of_two(-exponent_of(size)) };
+        }
+        Ok(false)
+    }
+
+    fn refuse_non_finite(&self, cx: Context<'_>, suspects: &[usize]) -> Result<()> {
+        let mut first: Option<((usize, usize), T)> = None;
+        self.raw.weighted(&[]).pick(suspects).visit(cx, |i, j, x| {
+            let place = if self.is_adjoint { (suspects[j], i) } else { (i, suspects[j]) };
+            if !x.finite() && first.is_none_or(|(earliest, _)| place < earliest) {
+                first = Some((place, x));
+            }
+        })?;
+        first.map_or(Ok(()), |((row, column), x)| {
+            let value = if x.re().is_finite() { x.im() } else { x.re() };
+            Err(Error::NonFinite { argument: self.name, row, column, value })
+        })
+    }
+}
+
+/// The weights of the rows.
+#[derive(Clone)]
+pub(crate) struct Weights {
+    /// Square roots, divided by `2^exponent` to bring the largest near 1. Empty for no weights.
+    pub roots: Vec<f64>,
+    pub exponent: i32,
+    /// The sum of the weights.
+    pub observations: f64,
+    /// Rows whose weight is not zero.
+    pub rows: usize,
+}
+
+impl Weights {
+    pub fn new(weights: Option<ArrayView1<'_, f64>>, rows: usize) -> Result<Self> {
+        let Some(weights) = weights else {
+            return Ok(Self { roots: Vec::new(), exponent: 0, observations: rows as f64, rows });
+        };
+        expect_length("the length of weights", rows, weights.len())?;
+        if let Some((i, bad)) =
+            weights.iter().enumerate().find(|(_, w)| !(0.0..f64::INFINITY).contains(*w))
+        {
+            return Err(Error::option(
+                "weights",
+                format!("must be finite and not negative, but row {i} has {bad}"),
+            ));
+        }
+        let largest = weights.fold(0.0, |most, &weight| weight.max(most));
+        let exponent = if largest == 0.0 { 0 } else { exponent_of(largest.sqrt()) };
+        Ok(Self {
+            roots: collect(weights.iter().map(|weight| weight.sqrt().ldexp(-exponent)))?,
+            exponent,
+            observations: weights.sum(),
+            rows: weights.iter().filter(|&&weight| weight > 0.0).count(),
+        })
+    }
+
+    /// With each root times a factor, and the counts as they were.
+    pub fn times(&self, mut factors: Vec<f64>) -> Self {
+        factors.iter_mut().zip(&self.roots).for_each(|(factor, root)| *factor *= root);
+        Self { roots: factors, ..*self }
+    }
+}

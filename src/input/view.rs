@@ -1,0 +1,325 @@
+//! A matrix as the solvers see it: some columns of the stored one, shifted, weighted and scaled
+//! as they are read, so that none of this costs a copy.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{MatMut, MatRef};
+
+use super::sparse::{SparseMatrix, SparseView};
+use super::units::Units;
+use crate::base::context::{Context, grain, pieces};
+use crate::base::error::Result;
+use crate::base::scalar::{EPS, Scalar};
+use crate::kernels::mat::{Mat, Scratch, column_mut};
+use crate::kernels::simd::vectorized;
+use crate::kernels::strided::{Columns, Strided};
+use crate::kernels::tile::Ahead;
+
+/// A matrix whose columns are spread over other processes. These apply the shifts, weights and
+/// scales of `survey` themselves, except in `read`.
+pub(crate) trait Supplier<T>: Sync {
+    /// The units and the squared norms of all columns.
+    fn survey(&self, root_weights: &[f64], centre: bool) -> Result<(Units<T>, Vec<f64>)>;
+    /// A block of the entries as stored.
+    fn read(&self, rows: Range<usize>, cols: &[usize]) -> Result<Mat<T>>;
+    /// `X* v`.
+    fn correlate(&self, v: Mat<T>) -> Result<Mat<T>>;
+    /// The squared norms of `cols` after co-projection off an orthonormal `basis`.
+    fn remaining(&self, basis: &Mat<T>, cols: &[usize]) -> Result<Vec<f64>>;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Store<'a, T> {
+    Dense(Strided<'a>),
+    Sparse(SparseView<'a, T>),
+    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "Dask is the one supplier"))]
+    Remote(&'a dyn Supplier<T>),
+}
+
+/// Entry `(i, j)` is `(stored[i, k] - shift[k]) * weight[i] * scale[k]`, with `k = stored(j)`.
+/// An empty slice leaves its operation out.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a, T> {
+    pub store: Store<'a, T>,
+    pub rows: usize,
+    pub cols: usize,
+    /// The relative spacing of the stored numbers.
+    pub epsilon: f64,
+    first: usize,
+    picked: Option<&'a [usize]>,
+    pub(super) conj: bool,
+    pub(super) shift: &'a [T],
+    pub weight: &'a [f64],
+    pub(super) scale: &'a [f64],
+}
+
+impl<'a, T: Scalar> View<'a, T> {
+    pub fn new(store: Store<'a, T>, [rows, cols]: [usize; 2], epsilon: f64) -> Self {
+        Self {
+            store,
+            rows,
+            cols,
+            epsilon,
+            first: 0,
+            picked: None,
+            conj: false,
+            shift: &[],
+            weight: &[],
+            scale: &[],
+        }
+    }
+
+    pub fn dense(array: Strided<'a>) -> Self {
+        Self::new(Store::Dense(array), array.shape(), array.kind().epsilon())
+    }
+
+    pub fn of(mat: MatRef<'a, T>) -> Self {
+        Self::dense(Strided::of_mat(mat))
+    }
+
+    pub fn ones(rows: usize) -> Self {
+        Self::new(Store::Dense(Strided::ones(rows)), [rows, 1], EPS)
+    }
+
+    /// A matrix without columns.
+    pub fn nothing(rows: usize) -> Self {
+        Self::ones(rows).subcols(0..0)
+    }
+
+    pub fn sparse(matrix: &'a SparseMatrix<T>) -> Self {
+        Self::new(Store::Sparse(matrix.view()), matrix.shape().into(), matrix.epsilon)
+    }
+
+    /// The conjugate transpose of a whole local matrix, as stored.
+    pub fn adjoint(self) -> Self {
+        let store = match self.store {
+            Store::Dense(array) => Store::Dense(array.transpose()),
+            Store::Sparse(matrix) => Store::Sparse(matrix.transpose()),
+            Store::Remote(_) => unreachable!("remote matrices are only pursued"),
+        };
+        assert!(self.first == 0 && self.picked.is_none() && self.weight.is_empty());
+        Self {
+            conj: T::PARTS == 2 && !self.conj,
+            ..Self::new(store, [self.cols, self.rows], self.epsilon)
+        }
+    }
+
+    pub fn weighted(self, weight: &'a [f64]) -> Self {
+        Self { weight, ..self }
+    }
+
+    pub fn in_units(self, units: &'a Units<T>) -> Self {
+        Self { shift: units.shift_to_apply(), scale: &units.scale, ..self }
+    }
+
+    pub fn subcols(self, cols: Range<usize>) -> Self {
+        assert!(cols.end <= self.cols);
+        let picked = self.picked.map(|picked| &picked[cols.clone()]);
+        Self { first: self.first + cols.start, cols: cols.len(), picked, ..self }
+    }
+
+    /// As [`Self::subcols`] for a dense matrix as stored, whose indices then start at zero again.
+    pub fn narrowed(self, cols: Range<usize>) -> Self {
+        let Store::Dense(array) = self.store else { unreachable!("targets are dense") };
+        Self { epsilon: self.epsilon, ..Self::dense(array.subcols(cols)) }
+    }
+
+    /// Some columns of a view whose indices are the stored ones.
+    pub fn pick(self, picked: &'a [usize]) -> Self {
+        assert!(self.first == 0 && self.picked.is_none());
+        Self { cols: picked.len(), picked: Some(picked), ..self }
+    }
+
+    pub fn is_picked(&self) -> bool {
+        self.picked.is_some()
+    }
+
+    pub fn is_dense(&self) -> bool {
+        matches!(self.store, Store::Dense(_))
+    }
+
+    /// The stored index of column `j`.
+    #[inline(always)]
+    pub fn stored(&self, j: usize) -> usize {
+        self.columns().at(j)
+    }
+
+    #[inline(always)]
+    fn columns(&self) -> Columns<'a> {
+        self.picked.map_or(Columns::Run(self.first..self.first + self.cols), Columns::Picked)
+    }
+
+    /// Whether blocks come with contiguous rows. Short rows are not worth reading one by one.
+    pub fn is_by_rows(&self) -> bool {
+        let long = self.cols >= 16 || self.direct().is_some();
+        matches!(self.store, Store::Dense(array) if array.is_by_rows() && long)
+    }
+
+    /// The view as plain memory, if nothing has to be done to its entries and its rows, if those are
+    /// what is contiguous, fill a few vectors.
+    pub fn direct(&self) -> Option<MatRef<'a, T>> {
+        let untouched =
+            !self.conj && self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty();
+        match self.store {
+            Store::Dense(array) if array.is_by_rows() && self.cols < 12 => None,
+            Store::Dense(array) if untouched && self.picked.is_none() => {
+                array.direct().map(|all| all.subcols(self.first, self.cols))
+            }
+            _ => None,
+        }
+    }
+
+    /// The memory of `rows`, to be prefetched.
+    pub fn ahead(&self, rows: Range<usize>) -> Ahead {
+        match self.store {
+            Store::Dense(array) if self.picked.is_none() && self.cols == array.shape()[1] => {
+                array.ahead(rows)
+            }
+            _ => Ahead::NOTHING,
+        }
+    }
+
+    /// Some rows, in place if possible and else in `room`. Rows or columns are contiguous.
+    pub fn block<'b>(&self, rows: Range<usize>, room: &'b mut Scratch) -> Result<MatRef<'b, T>>
+    where
+        'a: 'b,
+    {
+        if let Some(all) = self.direct() {
+            return Ok(all.subrows(rows.start, rows.len()));
+        }
+        let mut out = match self.is_by_rows() {
+            true => room.matrix(self.cols, rows.len())?.transpose_mut(),
+            false => room.matrix(rows.len(), self.cols)?,
+        };
+        self.read(rows.start, out.rb_mut())?;
+        Ok(faer::reborrow::IntoConst::into_const(out))
+    }
+
+    /// Fills `out`, whose rows or columns are contiguous, from `first_row` on.
+    pub fn read(&self, first_row: usize, mut out: MatMut<'_, T>) -> Result<()> {
+        assert_eq!(out.ncols(), self.cols);
+        let rows = first_row..first_row + out.nrows();
+        if rows.is_empty() || self.cols == 0 {
+            return Ok(());
+        }
+        match self.store {
+            Store::Dense(array) => array.read(first_row, &self.columns(), out.rb_mut()),
+            Store::Sparse(matrix) => matrix.read(first_row, &self.columns(), out.rb_mut()),
+            Store::Remote(supplier) => {
+                let cols: Vec<_> = (0..self.cols).map(|j| self.stored(j)).collect();
+                let block = supplier.read(rows.clone(), &cols)?;
+                Strided::of_mat(block.view()).read(0, &Columns::Run(0..self.cols), out.rb_mut());
+            }
+        }
+        if self.conj || !(self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty())
+        {
+            self.transform(self.weight.get(rows).unwrap_or(&[]), out);
+        }
+        Ok(())
+    }
+
+    /// The `values` of this view's columns, unless there are none.
+    fn of_columns<V: Copy>(&self, values: &'a [V]) -> Cow<'a, [V]> {
+        match self.picked {
+            _ if values.is_empty() => Cow::Borrowed(values),
+            None => Cow::Borrowed(&values[self.first..][..self.cols]),
+            Some(picked) => picked.iter().map(|&j| values[j]).collect(),
+        }
+    }
+
+    fn transform(&self, weight: &[f64], out: MatMut<'_, T>) {
+        let by_rows = out.row_stride() != 1;
+        let mut lines = if by_rows { out.transpose_mut() } else { out };
+        let (shift, scale) = (self.of_columns(self.shift), self.of_columns(self.scale));
+        vectorized(
+            #[inline(always)]
+            || {
+                for k in 0..lines.rb().ncols() {
+                    let line = column_mut(lines.rb_mut(), k);
+                    if self.conj {
+                        line.iter_mut().for_each(|x| *x = x.conj());
+                    }
+                    apply(line, &shift, (!by_rows).then_some(k), |x, shift| x - shift);
+                    apply(line, weight, by_rows.then_some(k), T::times);
+                    apply(line, &scale, (!by_rows).then_some(k), T::times);
+                }
+            },
+        );
+    }
+
+    /// A column-major copy.
+    pub fn to_mat(self, cx: Context<'_>) -> Result<Mat<T>> {
+        side_by_side(cx, &[self])
+    }
+
+    /// Calls `visit(row, column, entry)` on at least every entry that is not zero.
+    pub fn visit(&self, cx: Context<'_>, mut visit: impl FnMut(usize, usize, T)) -> Result<()> {
+        if let Store::Sparse(matrix) = self.store {
+            (0..self.cols)
+                .for_each(|j| matrix.visit_column(self, self.stored(j), |i, x| visit(i, j, x)));
+            return Ok(());
+        }
+        let mut room = Scratch::default();
+        for cols in pieces(0..self.cols, 256) {
+            for rows in pieces(0..self.rows, 256) {
+                cx.check()?;
+                let block = self.subcols(cols.clone()).block(rows.clone(), &mut room)?;
+                for (j, column) in cols.clone().zip(block.col_iter()) {
+                    rows.clone().zip(column.iter()).for_each(|(i, &x)| visit(i, j, x));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Combines a line with `values`: with the one at `index` if there is one, else entry by entry.
+#[inline(always)]
+fn apply<T: Copy, V: Copy>(
+    line: &mut [T],
+    values: &[V],
+    index: Option<usize>,
+    op: impl Fn(T, V) -> T,
+) {
+    match index.and_then(|k| values.get(k)) {
+        Some(&value) => line.iter_mut().for_each(|x| *x = op(*x, value)),
+        None => line.iter_mut().zip(values).for_each(|(x, &value)| *x = op(*x, value)),
+    }
+}
+
+pub(crate) fn total_cols<T>(parts: &[View<'_, T>]) -> usize {
+    parts.iter().map(|part| part.cols).sum()
+}
+
+/// Each view with the index of its first column, when they stand side by side.
+pub(crate) fn with_offsets<'p, 'a, T>(
+    parts: &'p [View<'a, T>],
+) -> impl Iterator<Item = (usize, &'p View<'a, T>)> {
+    let placed =
+        parts.iter().scan(0, |next, part| Some((std::mem::replace(next, *next + part.cols), part)));
+    placed.filter(|(_, part)| part.cols > 0)
+}
+
+/// Fills `out` with rows of the views side by side.
+pub(crate) fn read_all<T: Scalar>(
+    parts: &[View<'_, T>],
+    first_row: usize,
+    mut out: MatMut<'_, T>,
+) -> Result<()> {
+    with_offsets(parts)
+        .try_for_each(|(at, part)| part.read(first_row, out.rb_mut().subcols_mut(at, part.cols)))
+}
+
+/// A column-major copy of the views side by side.
+pub(crate) fn side_by_side<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
+    let (rows, cols) = (parts[0].rows, total_cols(parts));
+    let mut mat = Mat::zeros(rows, cols)?;
+    let leaf =
+        if parts.iter().all(View::is_dense) { (65536 / cols.max(1)).max(128) } else { usize::MAX };
+    cx.for_each((0..rows, mat.view_mut()), grain(leaf, 8 * cols), &|_, (rows, out)| {
+        read_all(parts, rows.start, out)
+    })?;
+    Ok(mat)
+}

@@ -1,0 +1,164 @@
+//! The factorisations, cheapest first. Each has to show that it is good enough for the matrix, and
+//! then the caller has to accept it. `min_norm`, `lstsq` and `pinv` all climb this one ladder.
+
+use super::elimination::Elimination;
+use super::split::{Pivoting, Split};
+use super::system::{Answer, Settings, System};
+use super::triangle::Triangle;
+use super::truncated::Truncated;
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::Scalar;
+use crate::input::units::Scaled;
+use crate::input::view::View;
+use crate::kernels::mat::Mat;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Route {
+    /// Elimination, for a large square matrix of full rank.
+    Lu,
+    /// Of the Gram matrix of the shorter side, at full rank.
+    Cholesky,
+    /// The same with pivots, for columns of like size and a clear rank below that.
+    PivotedCholesky,
+    /// Householder reflections, at full rank.
+    Qr,
+    /// A pursuit to the rank, with pivots chosen by norm. It serves any matrix.
+    PivotedQr,
+    /// The same with pivots that the targets choose: the paper's two-step route.
+    Pursuit,
+    /// Cut at a share of the largest singular value. It serves any matrix.
+    Svd,
+}
+
+/// The routes that judge the rank by `rcond` on columns of unit norm.
+pub(super) const AUTOMATIC: &[Route] =
+    &[Route::Lu, Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::PivotedQr];
+
+pub(super) enum Factorization<'f, T> {
+    Lu(Elimination<T>),
+    Triangle(&'f Triangle<T>),
+    /// Of the system's `a`, or else of these columns of a wide `X`.
+    Split(Split<T>, Option<Scaled<'f, T>>),
+    Svd(Truncated<T>),
+}
+
+impl<T: Scalar> Factorization<'_, T> {
+    /// `X⁺ Y`, unless refinement shows that this factorisation cannot give it.
+    pub fn solve(
+        &self,
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        settings: Settings,
+    ) -> Result<Option<Answer<T>>> {
+        // `M` of a split has full rank by construction.
+        let of_mixing = |mixing: View<'_, T>, b: View<'_, T>| {
+            Ok(automatic(cx, mixing, b, Settings { rcond: 0.0, ..settings })?.coef)
+        };
+        match self {
+            Self::Lu(lu) => lu.solve(cx, system),
+            Self::Triangle(triangle) => triangle.solve(cx, system, settings),
+            Self::Split(split, columns) => {
+                split.solve(cx, system, columns.as_ref(), settings, &of_mixing).map(Some)
+            }
+            Self::Svd(svd) => svd.solve(cx, system).map(Some),
+        }
+    }
+}
+
+pub(super) fn automatic<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    y: View<'_, T>,
+    settings: Settings,
+) -> Result<Answer<T>> {
+    Ok(solve(cx, x, y, AUTOMATIC, settings)?.expect("the last route serves").0)
+}
+
+/// `X⁺ Y` by the first of `routes` that can give it.
+pub(super) fn solve<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    y: View<'_, T>,
+    routes: &[Route],
+    settings: Settings,
+) -> Result<Option<(Answer<T>, Route)>> {
+    climb(cx, x, y, routes, settings, |system, found| found.solve(cx, system, settings))
+}
+
+/// Offers `serve` the factorisation of each route that suits `x`, until it returns a result.
+pub(super) fn climb<T: Scalar, R>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    y: View<'_, T>,
+    routes: &[Route],
+    settings: Settings,
+    mut serve: impl FnMut(&System<'_, T>, &Factorization<'_, T>) -> Result<Option<R>>,
+) -> Result<Option<(R, Route)>> {
+    let eliminates = routes.contains(&Route::Lu) && Elimination::suits(x, settings);
+    let passed_over = if eliminates { Route::Cholesky } else { Route::Lu };
+    let mut routes = routes.iter().copied().filter(|&route| route != passed_over).peekable();
+    // The first pass checks the entries, and forms the Gram matrix if that is wanted first.
+    let (system, gram) = System::survey(cx, x, y, routes.peek() == Some(&Route::Cholesky))?;
+    let mut kept = Kept { gram, cholesky: None, qr: None };
+    for route in routes {
+        if let Some(found) = kept.factorize(cx, &system, route, settings)?
+            && let Some(result) = serve(&system, &found)?
+        {
+            return Ok(Some((result, route)));
+        }
+    }
+    Ok(None)
+}
+
+/// What earlier routes have left for later ones.
+struct Kept<T> {
+    gram: Option<Mat<T>>,
+    cholesky: Option<Triangle<T>>,
+    qr: Option<Triangle<T>>,
+}
+
+impl<T: Scalar> Kept<T> {
+    fn factorize<'f>(
+        &'f mut self,
+        cx: Context<'_>,
+        system: &System<'f, T>,
+        route: Route,
+        settings: Settings,
+    ) -> Result<Option<Factorization<'f, T>>> {
+        let Self { gram, cholesky, qr } = self;
+        *cholesky = None;
+        // Other routes would hold its memory for nothing.
+        let mut spare =
+            gram.take().filter(|_| matches!(route, Route::Cholesky | Route::PivotedCholesky));
+        let mut take_qr = || qr.take().map_or_else(|| Triangle::by_qr(cx, system), Ok);
+        Ok(match route {
+            Route::Lu => Elimination::of(cx, system, settings)?.map(Factorization::Lu),
+            Route::Cholesky => {
+                *cholesky = Triangle::by_cholesky(cx, system, &mut spare)?;
+                *gram = spare;
+                cholesky.as_ref().map(Factorization::Triangle)
+            }
+            Route::PivotedCholesky => {
+                let split = Split::by_gram(cx, system, spare, settings.rcond)?;
+                split.map(|split| Factorization::Split(split, None))
+            }
+            Route::Qr => {
+                let found = take_qr()?;
+                Some(Factorization::Triangle(qr.insert(found)))
+            }
+            Route::PivotedQr | Route::Pursuit => {
+                let pivoting =
+                    if route == Route::Pursuit { Pivoting::ByGain } else { Pivoting::ByNorm };
+                let (split, columns) = Split::of(cx, system, take_qr, pivoting, settings.rcond)?;
+                Some(Factorization::Split(split, columns))
+            }
+            Route::Svd => Some(Factorization::Svd(Truncated::of_system(
+                cx,
+                system,
+                take_qr,
+                settings.cutoff,
+            )?)),
+        })
+    }
+}

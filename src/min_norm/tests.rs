@@ -1,0 +1,78 @@
+//! Each route is forced and gives the known answer, and each is taken where it is meant to be.
+
+use super::ladder::{AUTOMATIC, Route, solve};
+use super::system::Settings;
+use super::{lstsq, pinv};
+use crate::base::context::Context;
+use crate::factor::triangle::arbitrary;
+use crate::input::view::View;
+use crate::kernels::gemm::{adjoint, plain, product};
+use crate::kernels::mat::Mat;
+
+const CX: Context<'_> = Context::SEQUENTIAL;
+const SETTINGS: Settings = Settings { rcond: 1e-14, cutoff: 1e-14, extra_precise: true };
+
+/// Small integers. The last column is the first, plus `gap` times one of its own, times `unit`.
+fn matrix(m: usize, n: usize, gap: f64, unit: f64) -> Mat<f64> {
+    let own = |i: usize, j: usize| (8.0 * arbitrary(i * n + j)).round();
+    let entry = |i, j| if j + 1 < n { own(i, j) } else { unit * (own(i, 0) + gap * own(i, j)) };
+    Mat::from_fn(m, n, entry).unwrap()
+}
+
+/// The route of a solve whose answer, a vector of the row space, is checked.
+fn route_of(x: &Mat<f64>, routes: &[Route], error: f64) -> Option<Route> {
+    let t = Mat::from_fn(x.rows(), 1, |i, _| (i % 3) as f64 - 1.0).unwrap();
+    let w = product(CX, adjoint(x.view()), plain(t.view())).unwrap();
+    let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
+    let (answer, route) =
+        solve(CX, View::of(x.view()), View::of(y.view()), routes, SETTINGS).unwrap()?;
+    let size = w.data().iter().fold(0.0, |most, w| w.abs().max(most));
+    let mut pairs = answer.coef.data().iter().zip(w.data());
+    assert!(pairs.all(|(found, w)| (found - w).abs() <= error * size), "{route:?}");
+    Some(route)
+}
+
+#[test]
+fn each_route_that_suits_a_matrix_solves_it_and_the_others_decline() {
+    use Route::*;
+    let turned = |x: Mat<f64>| Mat::adjoint_of(x.view()).unwrap();
+    let cases = [
+        (matrix(200, 200, 1.0, 1.0), vec![Lu, Cholesky, Qr]),
+        (matrix(60, 9, 1.0, 1.0), vec![Cholesky, Qr]),
+        (turned(matrix(60, 9, 1.0, 1.0)), vec![Cholesky, Qr]),
+        (matrix(60, 9, 0.0, 1.0), vec![PivotedCholesky]),
+        (turned(matrix(60, 9, 0.0, 1.0)), vec![PivotedCholesky]),
+        (matrix(60, 9, 0.0, 256.0), vec![]),
+    ];
+    for (x, mut suited) in cases {
+        suited.extend([PivotedQr, Pursuit, Svd]);
+        for route in [Lu, Cholesky, PivotedCholesky, Qr, PivotedQr, Pursuit, Svd] {
+            assert_eq!(route_of(&x, &[route], 1e-10), suited.contains(&route).then_some(route));
+        }
+    }
+}
+
+#[test]
+fn each_function_takes_the_cheapest_route_that_serves() {
+    use Route::*;
+    let close = 2f64.powi(-30);
+    // For `min_norm`, `lstsq` and `pinv`.
+    let cases = [
+        (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
+        (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
+        (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
+        (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
+        (matrix(60, 40, 0.0, 1.0), [PivotedCholesky, PivotedCholesky, Svd]),
+        (matrix(60, 9, 0.0, 256.0), [PivotedQr, Svd, Svd]),
+    ];
+    for (x, expected) in cases {
+        let (a, b) = (View::of(x.view()), View::ones(x.rows()));
+        let taken = [
+            route_of(&x, AUTOMATIC, 1e-5).unwrap(),
+            lstsq::by_ladder(CX, a, b, 1e-13).unwrap().1,
+            pinv::by_ladder(CX, a, 1e-13).unwrap().1,
+        ];
+        assert_eq!(taken, expected);
+    }
+}

@@ -1,0 +1,144 @@
+//! Systems of full rank, solved with a triangle and refined.
+
+use super::system::{Answer, Settings, System, unscaled};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::scalar::{Scalar, exponent_of};
+use crate::factor::cholesky::{clear_lower, factor_upper};
+use crate::factor::gram::{gram, mirror, restore};
+use crate::factor::qr::compress;
+use crate::factor::rank::RankTest;
+use crate::factor::refine::{Quality, Refined, Refiner};
+use crate::factor::triangle::{Inverse, inverse_norm, solve};
+use crate::input::products::correlate;
+use crate::kernels::mat::Mat;
+use crate::kernels::vector::{norm, scale_by_power, squared_norm};
+
+/// Refinement has to gain two digits a pass at least, or QR is the quicker way.
+pub(super) const SLOWEST_CONTRACTION: f64 = 1e-2;
+/// A pivot below this share already shows that it would not.
+const LEAST_PIVOT_SHARE: f64 = 1e-13;
+/// Beyond this, refinement cannot be relied on to converge, whatever `rcond` is.
+const MOST_CONDITION: f64 = 1e14;
+
+/// A triangle with `R* R = A* A`.
+pub(super) struct Triangle<T> {
+    /// `R` is its top left corner. From QR, it is the whole compressed `[A Y]`, or `A` if wide.
+    pub factor: Mat<T>,
+    pub quality: Quality,
+}
+
+impl<T: Scalar> Triangle<T> {
+    pub fn new(cx: Context<'_>, factor: Mat<T>, norms: &[f64], from_gram: bool) -> Result<Self> {
+        let condition = inverse_norm(cx, factor.block(0..norms.len(), 0..norms.len()), norms)?;
+        Ok(Self { factor, quality: Quality { condition, from_gram } })
+    }
+
+    pub fn r(&self) -> faer::MatRef<'_, T> {
+        let n = self.factor.rows() - usize::from(!self.quality.from_gram);
+        self.factor.block(0..n, 0..n)
+    }
+
+    /// Takes the Gram matrix if it is at hand, and gives it back unless it is accurate enough.
+    pub fn by_cholesky(
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        kept: &mut Option<Mat<T>>,
+    ) -> Result<Option<Self>> {
+        let a = &system.a;
+        let mut gram = kept.take().map_or_else(|| gram(cx, &[a.view()]), Ok)?;
+        // The lower triangle keeps the Gram matrix while the upper one is factored.
+        mirror(&mut gram);
+        if factor_upper(cx, &mut gram, LEAST_PIVOT_SHARE)? {
+            let mut triangle = Self::new(cx, gram, &a.norms(), true)?;
+            if triangle.quality.contraction(a.raw.cols) <= SLOWEST_CONTRACTION {
+                clear_lower(&mut triangle.factor);
+                return Ok(Some(triangle));
+            }
+            gram = triangle.factor;
+        }
+        restore(kept.insert(gram), &a.squared_norms);
+        Ok(None)
+    }
+
+    pub fn by_qr(cx: Context<'_>, system: &System<'_, T>) -> Result<Self> {
+        let (a, parts) = (&system.a, [system.a.view(), system.y.view()]);
+        let factor = compress(cx, &parts[..if system.is_wide() { 1 } else { 2 }], a.raw.cols)?;
+        Self::new(cx, factor, &a.norms(), false)
+    }
+
+    /// `None` unless it shows full rank, and refinement with it converges.
+    pub fn solve(
+        &self,
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        settings: Settings,
+    ) -> Result<Option<Answer<T>>> {
+        if self.quality.condition > MOST_CONDITION.min(RankTest::most_condition(settings.rcond)) {
+            return Ok(None);
+        }
+        let (a, norms, n) = ([system.a.view()], system.a.norms(), system.a.raw.cols);
+        let refiner = Refiner {
+            a: &a,
+            norms: &norms,
+            r: self.r(),
+            quality: self.quality,
+            extra_precise: settings.extra_precise,
+        };
+        let exponent = |j| system.a.units.exponent(j);
+        if system.is_wide() {
+            let (w, defects, converged) =
+                shortest(cx, &refiner, exponent, &system.y.raw.to_mat(cx)?)?;
+            return Ok(converged.then(|| Answer::new(w, defects, n, self.quality.condition)));
+        }
+        let (p, y) = (system.y.raw.cols, system.y.view());
+        let mut w = match &system.correlations {
+            _ if !self.quality.from_gram => Mat::copy_of(self.factor.block(0..n, n..n + p))?,
+            Some(correlations) => correlations.try_clone()?,
+            None => correlate(cx, a[0], y)?,
+        };
+        let rss: Vec<f64> = if self.quality.from_gram {
+            solve(cx, refiner.r, Inverse::Adjoint, w.view_mut())?;
+            (0..p).map(|t| system.y.squared_norms[t] - squared_norm(w.col(t))).collect()
+        } else {
+            (0..p).map(|t| self.factor[(n, n + t)].abs_squared()).collect()
+        };
+        solve(cx, refiner.r, Inverse::Plain, w.view_mut())?;
+        let suffices = rss
+            .iter()
+            .zip(&system.y.squared_norms)
+            .all(|(&rss, &squared_norm)| self.quality.suffices(rss, squared_norm));
+        let found = match suffices && !settings.extra_precise || p == 0 {
+            true => Refined { w, rss, converged: true },
+            false => refiner.least_squares(cx, y, w)?,
+        };
+        let (w, residual_norms) = unscaled(found.w, &found.rss, exponent, &system.y);
+        Ok(found.converged.then(|| Answer::new(w, residual_norms, n, self.quality.condition)))
+    }
+}
+
+/// The shortest `w` with `A* w = b` and the norms of its defects, in the user's units, where the
+/// refiner's `A` has its columns scaled by `2^exponent(i)`. The flag says whether it converged.
+pub(super) fn shortest<T: Scalar>(
+    cx: Context<'_>,
+    refiner: &Refiner<'_, T>,
+    exponent: impl Fn(usize) -> i32,
+    b: &Mat<T>,
+) -> Result<(Mat<T>, Vec<f64>, bool)> {
+    let size = |t: usize| {
+        let entries = b.col(t).iter().enumerate().filter(|(_, b)| **b != T::ZERO);
+        entries.map(|(i, b)| exponent_of(b.largest_part()) + exponent(i)).max().unwrap_or(0)
+    };
+    let sizes: Vec<i32> = (0..b.cols()).map(size).collect();
+    let scaled = Mat::from_fn(b.rows(), b.cols(), |i, t| b[(i, t)].ldexp(exponent(i) - sizes[t]))?;
+    let (mut w, mut defect, converged) = refiner.shortest(cx, &scaled)?;
+    for (t, &size) in sizes.iter().enumerate() {
+        scale_by_power(w.col_mut(t), size);
+        defect
+            .col_mut(t)
+            .iter_mut()
+            .enumerate()
+            .for_each(|(i, d)| *d = d.ldexp(size - exponent(i)));
+    }
+    Ok((w, (0..b.cols()).map(|t| norm(defect.col(t))).collect(), converged))
+}

@@ -1,0 +1,115 @@
+//! What one pursuit is after, and the rules by which it stops.
+
+use super::path::Path;
+use super::plan::Plan;
+use super::{Halt, Noise, Outcome};
+use crate::base::options::{Criterion, Options, Rule, Step};
+use crate::base::outcome::StopReason;
+use crate::base::scalar::{Arithmetic, EPS, Scalar};
+use crate::input::view::View;
+
+/// Matching pursuit can go on almost for ever on a coherent dictionary.
+const MOST_MP_STEPS: usize = 100_000;
+
+/// One target, or several that share a support.
+pub(crate) struct Goal<'a, T> {
+    pub plan: &'a Plan<'a, T>,
+    pub index: usize,
+    pub y: View<'a, T>,
+    pub squared_norm: f64,
+    /// How far rounding to its stored type may have moved it.
+    pub rounding: f64,
+    /// It has been multiplied by two to this power.
+    pub exponent: i32,
+    /// Empty for none.
+    pub shift: &'a [T],
+}
+
+impl<T: Scalar> Goal<'_, T> {
+    /// A residual norm in the user's units.
+    pub fn unscaled(&self, rss: f64) -> f64 {
+        rss.sqrt().ldexp(self.plan.weight_exponent - self.exponent)
+    }
+
+    /// The rounding errors of the fit so far.
+    fn rounding(&self, path: &Path<T>) -> f64 {
+        (4.0 + (path.rank() as f64).sqrt()) * EPS * (self.squared_norm.sqrt() + path.weight())
+    }
+
+    /// Gains up to this are not worth a column. Nearly equal columns can make the rounding errors
+    /// huge, and a gain that shows in the residual norm then counts all the same.
+    pub fn least_gain(&self, path: &Path<T>) -> f64 {
+        const SHOWS: f64 = 1e-6;
+        let of_target = (4.0 + (path.rank() as f64).sqrt()) * 16.0 * EPS * self.squared_norm.sqrt();
+        self.rounding(path).min(of_target.max(SHOWS * path.rss().sqrt()))
+    }
+
+    /// A residual norm up to this is an exact fit.
+    fn exact_fit(&self, path: &Path<T>) -> f64 {
+        2.0 * self.rounding(path) + (1.0 + (path.rank() as f64).sqrt() / 4.0) * self.rounding
+    }
+
+    pub fn stop_before_step(
+        &self,
+        path: &Path<T>,
+        noise: Option<Noise>,
+    ) -> Outcome<Option<StopReason>> {
+        let Options { tol, rtol, max_terms, rule, .. } = self.plan.options;
+        let (rss, first) = (path.rss(), path.rss_after(path.first()));
+        let meets = |rss: f64| {
+            tol.is_some_and(|tol| self.unscaled(rss) <= tol)
+                || rtol.is_some_and(|rtol| rtol >= 1.0 || rss.sqrt() <= rtol * first.sqrt())
+        };
+        if noise.is_some_and(|noise| meets(rss + noise.rss) != meets((rss - noise.rss).max(0.0))) {
+            return Err(Halt::Doubt);
+        }
+        let most = max_terms.unwrap_or(if rule == Rule::Mp { MOST_MP_STEPS } else { usize::MAX });
+        Ok(if meets(rss) {
+            Some(StopReason::Tolerance)
+        } else if path.terms() >= most {
+            Some(StopReason::MaxTerms)
+        } else {
+            (path.rank() >= self.plan.dimension || rss.sqrt() <= self.exact_fit(path))
+                .then_some(StopReason::Converged)
+        })
+    }
+
+    /// Whether the step that began at `before` entries has to be taken back.
+    pub fn veto(&self, path: &Path<T>, before: usize, included: bool) -> Option<StopReason> {
+        if path.len() == before {
+            return None;
+        }
+        let value = |len: usize| self.criterion(path, path.rss_after(len), len - path.first());
+        if !included && value(path.len()).zip(value(before)).is_some_and(|(now, then)| now >= then)
+        {
+            return Some(StopReason::Criterion);
+        }
+        if self.plan.options.max_terms.is_some_and(|most| path.terms() > most) {
+            return Some(StopReason::MaxTerms);
+        }
+        self.plan
+            .options
+            .max_norm
+            .filter(|&most| path.coef_norm() > most)
+            .map(|_| StopReason::MaxNorm)
+    }
+
+    /// The criterion, up to a constant. Targets that share a support share one noise variance.
+    pub fn criterion(&self, path: &Path<T>, rss: f64, terms: usize) -> Option<f64> {
+        let (criterion, m, p) =
+            (self.plan.options.criterion?, self.plan.observations, self.y.cols as f64);
+        let fit = m * rss.max(self.rounding(path).powi(2)).ln();
+        let per_term = if criterion == Criterion::Aic { 2.0 } else { m.ln() };
+        let ways = (0..terms.min(self.plan.choosable))
+            .map(|k| ((self.plan.choosable - k) as f64 / (k + 1) as f64).ln());
+        let search = if criterion == Criterion::Ebic { 2.0 * ways.sum::<f64>() } else { 0.0 };
+        Some(p * (fit + per_term * terms as f64) + search)
+    }
+
+    pub fn report(&self, path: &Path<T>, before: usize) {
+        if let Some(progress) = self.plan.options.progress {
+            let (columns, residual_norm) = (&path.support[before..], self.unscaled(path.rss()));
+            progress(Step { target: self.index, columns, terms: path.terms(), residual_norm });
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The targets that the fast way has handed over, solved by explicit co-projection.
+
+use std::ops::Range;
+
+use super::audit::attainable;
+use super::best_column::Selector;
+use super::finish::finish;
+use super::forward::Forward;
+use super::results::{Ending, Route, Solutions};
+use super::survey::{Supply, Surveyed};
+use crate::base::context::{Context, grain};
+use crate::base::error::Result;
+use crate::base::options::Rule;
+use crate::base::outcome::StopReason;
+use crate::base::scalar::Scalar;
+use crate::factor::qr::compress;
+use crate::input::view::{View, side_by_side};
+use crate::kernels::mat::Mat;
+use crate::pursuit::dictionary::Dictionary;
+use crate::pursuit::explicit::Explicit;
+use crate::pursuit::lazy::Lazy;
+use crate::pursuit::path::Path;
+use crate::pursuit::plan::Plan;
+use crate::pursuit::{Halt, Outcome, Projector, Pursuit};
+
+/// A target that the fast way gave up on, with the steps that it was sure of.
+pub(super) struct Doubted {
+    pub index: usize,
+    pub steps: Vec<Vec<usize>>,
+}
+
+/// Below this many entries, a working copy of a wide matrix is the quickest careful way.
+const SMALL_COPY: usize = 1 << 18;
+
+/// Works on a triangle where that is smaller than the data.
+pub(super) fn pursue_carefully<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    plan: &Plan<'_, T>,
+    doubted: &[Doubted],
+) -> Result<Vec<Solutions<T>>> {
+    let Some(first) = doubted.first() else { return Ok(Vec::new()) };
+    let (dictionary, p) = (data.dictionary(), data.targets_per_solution());
+    let (m, n, sliding) = (dictionary.x.rows, dictionary.len(), plan.options.rule == Rule::Mp);
+    let picked: Vec<usize> =
+        doubted.iter().flat_map(|one| one.index * p..(one.index + 1) * p).collect();
+    let y = data.y.view().pick(&picked);
+    let small = match data.supply {
+        Supply::Gram(_) if m >= n && !sliding || m >= 2 * n => {
+            Some(triangle(cx, dictionary, y, &first.steps.concat())?)
+        }
+        _ if dictionary.x.is_dense() && m.saturating_mul(n) <= SMALL_COPY => {
+            Some((side_by_side(cx, &[dictionary.x, dictionary.constant])?, y.to_mat(cx)?))
+        }
+        _ => None,
+    };
+    let solve_one = |cx: Context<'_>, at: Range<usize>| {
+        let (doubted, columns) = (&doubted[at.start], at.start * p..at.end * p);
+        let y = small.as_ref().map_or(y, |(_, y)| View::of(y.view())).subcols(columns);
+        let outcome = match &small {
+            Some((work, _)) if !sliding => {
+                solve_with(cx, data, plan, doubted, Route::Explicit, || {
+                    Ok(Explicit::new(plan, work.try_clone()?, y.to_mat(cx)?, true)?)
+                })
+            }
+            _ => {
+                let (width, all) =
+                    (dictionary.x.cols, small.as_ref().map(|(work, _)| View::of(work.view())));
+                let dictionary = all.map_or(dictionary, |all| Dictionary {
+                    x: all.subcols(0..width),
+                    constant: all.subcols(width..n),
+                });
+                solve_with(cx, data, plan, doubted, Route::Lazy, || {
+                    Ok(Lazy::new(plan, dictionary, y.to_mat(cx)?)?)
+                })
+            }
+        };
+        Ok(vec![outcome.map_err(Halt::into_error)?])
+    };
+    cx.reduce(0..doubted.len(), grain(1, n * 4096), &solve_one, &|_, mut a, b| {
+        a.extend(b);
+        Ok(a)
+    })
+}
+
+/// `start` makes a projector for the target.
+fn solve_with<T: Scalar, P: Projector<T>>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    plan: &Plan<'_, T>,
+    doubted: &Doubted,
+    route: Route,
+    start: impl Fn() -> Outcome<P>,
+) -> Outcome<Solutions<T>> {
+    let (goal, mut path) = (data.goal(plan, doubted.index), Path::default());
+    let forward = Forward { selector: &mut Selector::default(), replay: &doubted.steps };
+    let reason = Pursuit::new(&goal, &mut start()?, &mut path).run(cx, forward)?;
+    let mut solved = data.no_solutions(plan);
+    finish(cx, data, &goal, &mut path, Ending::new(route, reason), &mut solved)?;
+    if reason == StopReason::Converged && solved.layout.orthogonal && !plan.options.unaudited {
+        solved.endings[0].attainable = attainable(cx, &goal, &path, start)?;
+    }
+    Ok(solved)
+}
+
+/// The dictionary and the targets, compressed. The constant and the columns of `early` are factored
+/// first, so that a pursuit that starts with them finds them co-projected already.
+fn triangle<T: Scalar>(
+    cx: Context<'_>,
+    dictionary: Dictionary<'_, T>,
+    y: View<'_, T>,
+    early: &[usize],
+) -> Result<(Mat<T>, Mat<T>)> {
+    let (width, n) = (dictionary.x.cols, dictionary.len());
+    let mut is_early = vec![false; width];
+    early.iter().for_each(|&j| is_early[j] = true);
+    let order: Vec<usize> = (width..n)
+        .chain(early.iter().copied())
+        .chain((0..width).filter(|&j| !is_early[j]))
+        .collect();
+    let [constant, x] = dictionary.pick(&order);
+    let factor = compress(cx, &[constant, x, y], n)?;
+    let mut work = Mat::zeros(n + 1, n)?;
+    order.iter().enumerate().for_each(|(k, &j)| work.col_mut(j).copy_from_slice(factor.col(k)));
+    Ok((work, Mat::copy_of(factor.view().subcols(n, y.cols))?))
+}

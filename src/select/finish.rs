@@ -1,0 +1,134 @@
+//! From a finished path to a solution: back-solve, refine, and return to the user's units.
+
+use super::results::{Ending, Solutions};
+use super::survey::Surveyed;
+use crate::base::context::Context;
+use crate::base::error::{Error, Result};
+use crate::base::outcome::Caveat;
+use crate::base::scalar::Scalar;
+use crate::factor::refine::{Quality, Refiner};
+use crate::factor::triangle::packed_column;
+use crate::input::rounding::Fitted;
+use crate::kernels::mat::reserve;
+use crate::kernels::vector::squared_norm;
+use crate::pursuit::goal::Goal;
+use crate::pursuit::path::Path;
+
+/// Below this share of its first value, a downdated squared residual norm is not the best at hand.
+const CANCELLED_BELOW: f64 = 1e-3;
+
+/// Appends the solution to `out`.
+pub(super) fn finish<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    goal: &Goal<'_, T>,
+    path: &mut Path<T>,
+    mut ending: Ending,
+    out: &mut Solutions<T>,
+) -> Result<()> {
+    let (p, len, from_gram) = (path.targets, path.len(), ending.is_downdated());
+    if out.layout.orthogonal && len > 0 && p > 0 {
+        refine(cx, data, goal, path, from_gram)?;
+    }
+    for l in (0..len).rev() {
+        // Summed from the end, the gains do not cancel.
+        let rebuilt = path.rss_path[l + 1] + squared_norm(&path.projections[l * p..][..p]);
+        let cancelled = from_gram && path.rss_path[l] < CANCELLED_BELOW * goal.squared_norm;
+        path.rss_path[l] =
+            if cancelled { rebuilt } else { path.rss_path[l].max(path.rss_path[l + 1]) };
+    }
+    record(goal, path, out)?;
+    let is_default =
+        out.layout.orthogonal && goal.plan.options.rcond.is_none() && !goal.plan.options.unaudited;
+    let rcond = if is_default { hidden_rounding(cx, data, goal, path)? } else { None };
+    ending.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
+    out.close(ending);
+    Ok(())
+}
+
+fn hidden_rounding<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    goal: &Goal<'_, T>,
+    path: &Path<T>,
+) -> Result<Option<f64>> {
+    let (support, p) = (&path.support[path.first()..], path.targets);
+    // A scaler knows nothing of the weights.
+    let x = data.dictionary().x.weighted(&[]).pick(support);
+    let fitted =
+        Fitted { x, constant: data.ones, rows: goal.plan.dimension, condition: path.condition() };
+    if !fitted.is_suspect() || p == 0 {
+        return Ok(None);
+    }
+    let columns = support.iter().zip(path.coef.chunks(p).skip(path.first()));
+    let sizes: Vec<f64> = columns
+        .map(|(&j, coef)| (squared_norm(coef) * goal.plan.starting[j] / goal.squared_norm).sqrt())
+        .collect();
+    fitted.hidden_rounding(cx, &sizes, |l| {
+        goal.plan.units.shift(support[l]).ldexp(goal.plan.units.exponent(support[l]))
+    })
+}
+
+fn refine<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    goal: &Goal<'_, T>,
+    path: &mut Path<T>,
+    from_gram: bool,
+) -> Result<()> {
+    let quality = Quality { condition: path.condition(), from_gram };
+    let (mut w, mut rss) = (path.back_solve()?, path.rss());
+    if data.extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
+        let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();
+        let (a, r) = (data.dictionary().pick(&path.support), path.triangle()?);
+        let refiner = Refiner {
+            a: &a,
+            norms: &norms,
+            r: r.view(),
+            quality,
+            extra_precise: data.extra_precise,
+        };
+        let refined = refiner.least_squares(cx, goal.y, w)?;
+        (w, rss) = (refined.w, refined.rss.iter().sum());
+    }
+    path.finish(goal, &w, rss);
+    Ok(())
+}
+
+fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>) -> Result<()> {
+    let (p, first, terms) = (path.targets, path.first(), path.terms());
+    reserve(&mut out.values, terms * p)?;
+    reserve(&mut out.projections, terms * p)?;
+    reserve(&mut out.factors, path.factor.len())?;
+    let mut step_ends = path.step_ends.iter().peekable();
+    for (l, &j) in path.support.iter().enumerate().skip(first) {
+        let (exponent, projections) =
+            (goal.plan.units.exponent(j), &path.projections[l * p..][..p]);
+        while step_ends.next_if(|&&end| end <= l).is_some() {}
+        out.support.push(j);
+        out.ends_step.push(step_ends.peek() == Some(&&(l + 1)));
+        out.projections
+            .extend(projections.iter().map(|a| a.ldexp(goal.plan.weight_exponent - goal.exponent)));
+        let value = |t: usize| {
+            if out.layout.orthogonal {
+                path.coef[l * p + t]
+            } else {
+                projections[t].times(1.0 / path.pivots[l])
+            }
+        };
+        out.values.extend((0..p).map(|t| value(t).ldexp(exponent - goal.exponent)));
+        if out.layout.orthogonal {
+            out.factors.extend(
+                packed_column(&path.factor, l)[first..]
+                    .iter()
+                    .map(|r| r.ldexp(goal.plan.weight_exponent - exponent)),
+            );
+        }
+    }
+    out.residual_norms.extend(path.rss_path[first..].iter().map(|&rss| goal.unscaled(rss)));
+    out.coef_norms.extend_from_slice(&path.coef_norms[first..]);
+    out.intercepts.extend(path.intercepts.iter().skip(first * p));
+    let mut results =
+        out.values.iter().rev().take(terms * p).chain(out.intercepts.iter().rev().take(p));
+    if results.all(|value| value.finite()) { Ok(()) } else { Err(Error::Overflow) }
+}

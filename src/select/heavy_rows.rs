@@ -1,0 +1,74 @@
+//! A second opinion on pursuits that heavy rows may have cut short.
+
+use super::results::{Ending, Solutions};
+use super::{Targets, pursue_all};
+use crate::base::context::Context;
+use crate::base::error::Result;
+use crate::base::options::{Options, Step};
+use crate::base::outcome::{Caveat, StopReason};
+use crate::base::scalar::Scalar;
+use crate::input::problem::Problem;
+use crate::input::rounding::Rounding;
+
+/// Replaces each solution by one that takes the data for exact, where the rows, once of like size,
+/// show its columns to be independent. Marks those that even so leave out a sound column.
+pub(super) fn reconsider<T: Scalar>(
+    cx: Context<'_>,
+    problem: &Problem<'_, T>,
+    options: &Options<'_>,
+    targets: Targets,
+    first: Solutions<T>,
+) -> Result<Solutions<T>> {
+    let choosable = problem.x.cols.saturating_sub(options.exclude.len());
+    let most = choosable.min(first.layout.rows.saturating_sub(usize::from(options.intercept)));
+    let may_lack_a_column = |(t, ending): (usize, &Ending)| {
+        first.support_of(t).len() < most
+            && (ending.reason == StopReason::Converged || !ending.is_downdated())
+    };
+    if !(first.layout.orthogonal && first.endings.iter().enumerate().any(may_lack_a_column)) {
+        return Ok(first);
+    }
+    let mut chosen = first.support.clone();
+    chosen.sort_unstable();
+    chosen.dedup();
+    let Some(balanced) = problem.balanced(cx, Some(&chosen))? else { return Ok(first) };
+    let report_new = |step: Step<'_>| {
+        if let Some(progress) = options.progress
+            && step.terms > first.support_of(step.target).len()
+        {
+            progress(step);
+        }
+    };
+    let again = |finer| pursue_all(cx, &finer, &options.progress(&report_new), targets);
+    let finer = problem.taken_for_exact().map(again).transpose()?;
+    let (mut runs, mut unresolved, p) = (Vec::new(), Vec::new(), first.layout.targets);
+    for t in 0..first.len() {
+        // How many columns a pursuit on balanced rows has, when it may add `more` to a support.
+        let count = |found: &Solutions<T>, more: usize, rounding: Rounding| {
+            let include = found.support_of(t);
+            let Options { intercept, exclude, .. } = *options;
+            let check = Options { intercept, exclude, include, unaudited: true, ..Options::new() };
+            let check = check.max_terms(include.len() + more).refine(false);
+            let problem = Problem { rounding, ..balanced.of_targets(t * p..(t + 1) * p) };
+            pursue_all(cx, &problem, &check, Targets::Joint).map(|found| found.support.len())
+        };
+        let is_short = |found: &Solutions<T>| -> Result<bool> {
+            Ok(found.endings[t].reason == StopReason::Converged
+                && count(found, 1, balanced.rounding.clear())? > found.support_of(t).len())
+        };
+        let mut best = &first;
+        if let Some(finer) =
+            finer.as_ref().filter(|finer| finer.support_of(t) != first.support_of(t))
+            && (first.endings[t].reason != StopReason::Converged || is_short(&first)?)
+            && count(finer, 0, balanced.rounding)? == finer.support_of(t).len()
+        {
+            best = finer;
+        }
+        runs.push((best, t..t + 1));
+        unresolved.extend((options.rcond.is_none() && is_short(best)?).then_some(t));
+    }
+    let mut all = Solutions::new(first.layout);
+    all.append(cx, &runs)?;
+    unresolved.into_iter().for_each(|t| all.endings[t].caveat = Some(Caveat::HeavyRows));
+    Ok(all)
+}

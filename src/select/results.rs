@@ -1,0 +1,364 @@
+//! What a pursuit returns.
+
+use std::ops::Range;
+
+use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
+
+use crate::base::context::Context;
+use crate::base::error::{Error, Result, expect_length};
+use crate::base::outcome::{Caveat, StopReason};
+use crate::base::scalar::{Element, Scalar};
+use crate::factor::orthogonal::extend;
+use crate::factor::triangle::coefficients_from;
+use crate::input::matrix::Matrix;
+use crate::input::units::{Scaled, Units, Weights};
+use crate::input::view::View;
+use crate::kernels::mat::{Mat, reserve};
+
+/// The columns chosen and their coefficients. With [`Ix2`](ndarray::Ix2) for `D`, the last axis of
+/// `coef` and `projections` runs over the targets, and norms are Frobenius norms.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Solution<T, D: Dimension = Ix1> {
+    /// One per column of `X`, and zero outside the support.
+    pub coef: Array<T, D>,
+    /// One per target, and zero without that option.
+    pub intercept: Vec<T>,
+    /// The columns, in the order chosen.
+    pub support: Vec<usize>,
+    /// The paper's `aₗ = ⟨y, uₗ⟩`, one per entry of `support`.
+    pub projections: Array<T, D>,
+    /// After 0, 1, … columns.
+    pub residual_norms: Vec<f64>,
+    /// After 0, 1, … columns.
+    pub coef_norms: Vec<f64>,
+    /// The last of `residual_norms`.
+    pub residual_norm: f64,
+    /// Why the pursuit ended.
+    pub stop_reason: StopReason,
+    /// Set where the pursuit has converged on nearly dependent columns, short of a least-squares
+    /// solution: the smaller residual norm that other columns reach.
+    pub attainable_residual_norm: Option<f64>,
+    /// Set where the default `rcond` may not suit the data.
+    pub caveat: Option<Caveat>,
+    record: Solutions<T>,
+}
+
+/// What all solutions of a call share.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Layout {
+    pub columns: usize,
+    /// Per solution: more than one for a joint support.
+    pub targets: usize,
+    /// False for matching pursuit, which has no triangle.
+    pub orthogonal: bool,
+    pub has_intercept: bool,
+    pub observations: f64,
+    pub rows: usize,
+}
+
+/// Who has kept the co-projected columns of a pursuit to its end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Route {
+    /// Inner products, from the Gram matrix or from passes over the data.
+    Gram,
+    Passes,
+    Explicit,
+    Lazy,
+}
+
+/// How one pursuit has ended.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ending {
+    pub route: Route,
+    pub reason: StopReason,
+    pub attainable: Option<f64>,
+    pub caveat: Option<Caveat>,
+}
+
+impl Ending {
+    pub fn new(route: Route, reason: StopReason) -> Self {
+        Self { route, reason, attainable: None, caveat: None }
+    }
+
+    pub fn is_downdated(&self) -> bool {
+        matches!(self.route, Route::Gram | Route::Passes)
+    }
+}
+
+/// The solutions of many targets, stored compactly.
+#[derive(Clone, Debug)]
+pub struct Solutions<T> {
+    pub(crate) layout: Layout,
+    /// Where each solution's terms begin, and at the end their total.
+    pub(crate) starts: Vec<usize>,
+    pub(crate) factor_starts: Vec<usize>,
+    pub(crate) endings: Vec<Ending>,
+    // An entry per term, and per target within it.
+    pub(crate) support: Vec<usize>,
+    pub(crate) ends_step: Vec<bool>,
+    pub(crate) values: Vec<T>,
+    pub(crate) projections: Vec<T>,
+    // Likewise, with one more term per solution. `intercepts` is empty without that option.
+    pub(crate) residual_norms: Vec<f64>,
+    pub(crate) coef_norms: Vec<f64>,
+    pub(crate) intercepts: Vec<T>,
+    /// Each solution's triangle, packed by columns.
+    pub(crate) factors: Vec<T>,
+}
+
+impl<T: Scalar> Solutions<T> {
+    pub(crate) fn new(layout: Layout) -> Self {
+        Self {
+            layout,
+            starts: vec![0],
+            factor_starts: vec![0],
+            endings: Vec::new(),
+            support: Vec::new(),
+            ends_step: Vec::new(),
+            values: Vec::new(),
+            projections: Vec::new(),
+            residual_norms: Vec::new(),
+            coef_norms: Vec::new(),
+            intercepts: Vec::new(),
+            factors: Vec::new(),
+        }
+    }
+
+    /// Closes the solution whose terms have just been appended.
+    pub(crate) fn close(&mut self, ending: Ending) {
+        self.starts.push(self.support.len());
+        self.factor_starts.push(self.factors.len());
+        self.endings.push(ending);
+    }
+
+    pub(crate) fn support_of(&self, index: usize) -> &[usize] {
+        &self.support[self.starts[index]..self.starts[index + 1]]
+    }
+
+    /// Appends runs of the solutions of others.
+    pub(crate) fn append(&mut self, cx: Context<'_>, runs: &[(&Self, Range<usize>)]) -> Result<()> {
+        let terms = |from: &Self, index: usize| from.starts[index];
+        let fits = |from: &Self, index: usize| from.starts[index] + index;
+        let p = self.layout.targets;
+        for (from, run) in runs {
+            for (to, from) in
+                [(&mut self.starts, &from.starts), (&mut self.factor_starts, &from.factor_starts)]
+            {
+                let end = to[to.len() - 1];
+                reserve(to, run.len())?;
+                to.extend(run.clone().map(|index| end + from[index + 1] - from[run.start]));
+            }
+        }
+        // Most of the time goes to fresh pages, which two threads get twice as fast.
+        let work = 16 * self.factor_starts[self.factor_starts.len() - 1];
+        let triangles =
+            |_| gather(&mut self.factors, runs, |s| &s.factors, |s, i| s.factor_starts[i]);
+        cx.join(work, triangles, |_| {
+            gather(&mut self.endings, runs, |s| &s.endings, |_, i| i)?;
+            gather(&mut self.support, runs, |s| &s.support, terms)?;
+            gather(&mut self.ends_step, runs, |s| &s.ends_step, terms)?;
+            gather(&mut self.values, runs, |s| &s.values, |s, i| terms(s, i) * p)?;
+            gather(&mut self.projections, runs, |s| &s.projections, |s, i| terms(s, i) * p)?;
+            gather(&mut self.residual_norms, runs, |s| &s.residual_norms, fits)?;
+            gather(&mut self.coef_norms, runs, |s| &s.coef_norms, fits)?;
+            gather(&mut self.intercepts, runs, |s| &s.intercepts, |s, i| fits(s, i) * p)
+        })
+        .map(drop)
+    }
+
+    /// Keeps the first `terms` terms of a lone solution, with their values as they are.
+    fn truncate(&mut self, terms: usize) {
+        let p = self.layout.targets;
+        self.support.truncate(terms);
+        self.ends_step.truncate(terms);
+        self.values.truncate(terms * p);
+        self.projections.truncate(terms * p);
+        self.residual_norms.truncate(terms + 1);
+        self.coef_norms.truncate(terms + 1);
+        self.intercepts.truncate((terms + 1) * p);
+        self.factors.truncate(terms * (terms + 1) / 2);
+        (self.starts[1], self.factor_starts[1]) = (terms, self.factors.len());
+    }
+
+    /// The number of targets.
+    pub fn len(&self) -> usize {
+        self.endings.len()
+    }
+
+    /// Whether there are no targets.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The solution of one target.
+    ///
+    /// # Errors
+    /// If there is no such target.
+    pub fn get(&self, target: usize) -> Result<Solution<T>> {
+        if target >= self.len() {
+            return Err(Error::option(
+                "target",
+                format!("must be below {}, not {target}", self.len()),
+            ));
+        }
+        let mut record = Self::new(self.layout);
+        record.append(Context::SEQUENTIAL, &[(self, target..target + 1)])?;
+        Solution::from_record(record)
+    }
+
+    /// The coefficients, a column per target.
+    ///
+    /// # Errors
+    /// If they do not fit in memory.
+    pub fn coef(&self) -> Result<Array2<T>> {
+        let p = self.layout.targets;
+        let mut coef = Mat::zeros(self.layout.columns, self.len() * p)?;
+        for index in 0..self.len() {
+            for term in self.starts[index]..self.starts[index + 1] {
+                (0..p).for_each(|t| {
+                    coef[(self.support[term], index * p + t)] += self.values[term * p + t]
+                });
+            }
+        }
+        Ok(coef.into_array())
+    }
+
+    /// The final residual norm of each target.
+    pub fn residual_norm(&self) -> Array1<f64> {
+        (0..self.len()).map(|index| self.residual_norms[self.starts[index + 1] + index]).collect()
+    }
+}
+
+/// Appends a `field` of each run, in which solution `i` begins at `start(i)`. It may be empty.
+fn gather<S, V: Copy>(
+    to: &mut Vec<V>,
+    runs: &[(&S, Range<usize>)],
+    field: impl Fn(&S) -> &Vec<V>,
+    start: impl Fn(&S, usize) -> usize,
+) -> Result<()> {
+    let parts = || {
+        runs.iter()
+            .filter_map(|(from, run)| field(from).get(start(from, run.start)..start(from, run.end)))
+    };
+    reserve(to, parts().map(<[V]>::len).sum())?;
+    parts().for_each(|part| to.extend_from_slice(part));
+    Ok(())
+}
+
+impl<T: Scalar, D: Dimension> Solution<T, D> {
+    pub(crate) fn from_record(record: Solutions<T>) -> Result<Self> {
+        let (terms, p) = (record.support.len(), record.layout.targets);
+        let projections = Array2::from_shape_fn((terms, p), |(l, t)| record.projections[l * p + t]);
+        Ok(Self {
+            coef: with_dimension(record.coef()?),
+            intercept: record
+                .intercepts
+                .get(terms * p..)
+                .filter(|last| !last.is_empty())
+                .map_or(vec![T::ZERO; p], <[T]>::to_vec),
+            support: record.support.clone(),
+            projections: with_dimension(projections),
+            residual_norms: record.residual_norms.clone(),
+            coef_norms: record.coef_norms.clone(),
+            residual_norm: record.residual_norms[terms],
+            stop_reason: record.endings[0].reason,
+            attainable_residual_norm: record.endings[0].attainable,
+            caveat: record.endings[0].caveat,
+            record,
+        })
+    }
+
+    /// The solution after the first `terms` columns. It needs no look at `X`, and so is not
+    /// refined: its relative error can reach 1e-8, or what the conditioning allows.
+    ///
+    /// # Errors
+    /// If fewer columns were chosen.
+    pub fn at(&self, terms: usize) -> Result<Self> {
+        let all = self.record.support.len();
+        if terms > all {
+            return Err(Error::option("terms", format!("must be at most {all}, not {terms}")));
+        }
+        let mut record = Solutions::new(self.record.layout);
+        record.append(Context::SEQUENTIAL, &[(&self.record, 0..1)])?;
+        record.truncate(terms);
+        if terms < all {
+            record.endings[0] = Ending::new(record.endings[0].route, StopReason::MaxTerms);
+            if record.layout.orthogonal {
+                record.values.clone_from(&record.projections);
+                coefficients_from(&record.factors, &mut record.values, record.layout.targets);
+            }
+        }
+        Self::from_record(record)
+    }
+
+    /// The fitted values for the rows of `x`.
+    ///
+    /// # Errors
+    /// If `x` has another number of columns than the matrix that was solved.
+    pub fn predict<E: Element<Double = T>>(&self, x: ArrayView2<'_, E>) -> Result<Array<T, D>> {
+        let Solutions { layout: Layout { columns, targets, .. }, support, values, .. } =
+            &self.record;
+        expect_length("the number of columns of X", *columns, x.ncols())?;
+        let fitted = Mat::from_fn(x.nrows(), *targets, |i, t| {
+            let entry = |j: usize| T::new(x[(i, j)].parts().0, x[(i, j)].parts().1);
+            let terms =
+                support.iter().enumerate().map(|(l, &j)| entry(j) * values[l * targets + t]);
+            terms.sum::<T>() + self.intercept[t]
+        })?;
+        Ok(with_dimension(fitted.into_array()))
+    }
+
+    /// The paper's `u₁ … u_L`, orthonormal to working precision. With an intercept they are also
+    /// orthogonal to the constant; with `weights`, which must be those of the fit, they span the
+    /// columns times the square roots of the weights.
+    ///
+    /// # Errors
+    /// For matching pursuit, which builds no basis, and for an `x` that cannot be the one solved.
+    pub fn basis<'a>(
+        &self,
+        x: impl Into<Matrix<'a, T>>,
+        weights: Option<ArrayView1<'_, f64>>,
+    ) -> Result<Array2<T>> {
+        let Solutions {
+            layout: Layout { columns, orthogonal, has_intercept, .. }, support, ..
+        } = &self.record;
+        let x = x.into().0;
+        expect_length("the number of columns of X", *columns, x.cols)?;
+        if !orthogonal {
+            return Err(Error::option("rule", "\"mp\" builds no basis"));
+        }
+        basis(Context::pooled(None), x, support, *has_intercept, weights).map(Mat::into_array)
+    }
+}
+
+pub(crate) fn basis<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    support: &[usize],
+    intercept: bool,
+    weights: Option<ArrayView1<'_, f64>>,
+) -> Result<Mat<T>> {
+    let weights = Weights::new(weights, x.rows)?;
+    let mut x = Scaled::new("X", x.weighted(&weights.roots));
+    x.units = if intercept { Units::centring(x.raw)? } else { Units::NONE };
+    x.measure(cx)?;
+    let constant =
+        View::ones(x.raw.rows).weighted(&weights.roots).subcols(0..usize::from(intercept));
+    let columns = crate::input::view::side_by_side(cx, &[constant, x.view().pick(support)])?;
+    let mut basis = Mat::zeros(columns.rows(), 0)?;
+    if extend(cx, &mut basis, columns.view(), 0.0)? < columns.cols() {
+        let reason = "is not the matrix that was solved: a chosen column depends on the others";
+        return Err(Error::option("X", reason));
+    }
+    Mat::copy_of(basis.view().subcols(constant.cols, support.len()))
+}
+
+/// Drops the axis of the targets where `D` has none.
+fn with_dimension<T, D: Dimension>(array: Array2<T>) -> Array<T, D> {
+    let array = match D::NDIM {
+        Some(1) => array.remove_axis(ndarray::Axis(1)).into_dyn(),
+        _ => array.into_dyn(),
+    };
+    array.into_dimensionality().expect("solutions have one or two axes")
+}

@@ -1,0 +1,217 @@
+//! The first pass over a problem, and the choice of who will supply its inner products.
+
+use super::Targets;
+use super::results::{Layout, Solutions};
+use crate::base::context::Context;
+use crate::base::error::{Error, Result};
+use crate::base::options::{Options, Rule};
+use crate::base::scalar::Scalar;
+use crate::factor::gram::{mirror, survey};
+use crate::factor::refine::is_extra_precise;
+use crate::input::problem::Problem;
+use crate::input::products::{pass, squared_norms};
+use crate::input::rounding::Rounding;
+use crate::input::units::{Scaled, Units};
+use crate::input::view::{Store, View, side_by_side};
+use crate::kernels::mat::Mat;
+use crate::pursuit::dictionary::Dictionary;
+use crate::pursuit::goal::Goal;
+use crate::pursuit::plan::Plan;
+
+pub(crate) enum Supply<T> {
+    /// With both triangles filled.
+    Gram(Mat<T>),
+    /// Passes over the data. The constant's products, if any, came with the first.
+    Passes { of_constant: Vec<T> },
+}
+
+pub(crate) struct Surveyed<'a, T> {
+    x: Scaled<'a, T>,
+    pub y: Scaled<'a, T>,
+    constant: View<'a, T>,
+    /// The squared norm of the constant, if there is one.
+    mass: Option<f64>,
+    pub supply: Supply<T>,
+    /// The products of the dictionary with the targets, unless these are many.
+    pub correlations: Option<Mat<T>>,
+    targets: Targets,
+    merge_error: f64,
+    /// The column of ones, with or without an intercept.
+    pub ones: View<'a, T>,
+    pub extra_precise: bool,
+}
+
+impl<'a, T: Scalar> Surveyed<'a, T> {
+    pub fn of(
+        cx: Context<'_>,
+        problem: &'a Problem<'_, T>,
+        options: &Options<'_>,
+        targets: Targets,
+    ) -> Result<Self> {
+        let roots = &problem.weights.roots;
+        let constant = problem.constant.weighted(roots).subcols(0..usize::from(options.intercept));
+        let (mut x, mut y) = (
+            Scaled::new("X", problem.x.weighted(roots)),
+            Scaled::new("y", problem.y.weighted(roots)),
+        );
+        y.one_scale = targets == Targets::Joint;
+        let is_remote = matches!(problem.x.store, Store::Remote(_));
+        if is_remote && options.groups.is_some() {
+            return Err(Error::option(
+                "groups",
+                "cannot be used on a matrix that is spread by columns",
+            ));
+        }
+        for (k, scaled) in [&mut x, &mut y].into_iter().enumerate().filter(|_| options.intercept) {
+            scaled.units = match problem.shifts {
+                Some(shifts) => {
+                    Units { shift: shifts[k].to_vec(), already_shifted: true, ..Units::NONE }
+                }
+                None if k == 0 && is_remote => Units::NONE,
+                None => Units::centring(scaled.raw)?,
+            };
+        }
+        let pursuits = if targets == Targets::Each { problem.y.cols } else { 1 };
+        let (supply, correlations) = if gram_pays(problem.x, options, pursuits) {
+            let (mut gram, correlations) = survey(cx, &mut x, constant, &mut y)?;
+            mirror(&mut gram);
+            (Supply::Gram(gram), correlations)
+        } else {
+            first_pass(cx, &mut x, constant, &mut y)?
+        };
+        let mass = squared_norms(cx, constant)?.first().copied();
+        let extra_precise = is_extra_precise(options.refine, problem.y.cols);
+        let Problem { merge_error, constant: ones, .. } = *problem;
+        Ok(Surveyed {
+            x,
+            y,
+            constant,
+            mass,
+            supply,
+            correlations,
+            targets,
+            merge_error,
+            ones,
+            extra_precise,
+        })
+    }
+}
+
+/// Whether the Gram matrix costs less than the passes that would replace it.
+fn gram_pays<T: Scalar>(x: View<'_, T>, options: &Options<'_>, pursuits: usize) -> bool {
+    /// A pass takes as long as this many multiply-adds an entry, and serves this many steps.
+    const PASS_COST: usize = 20;
+    const STEPS_A_PASS: usize = 8;
+    let (m, n) = (x.rows, x.cols);
+    let guess = if options.has_stop() { 32 } else { n };
+    let steps = options.max_terms.unwrap_or(guess).min(if options.rule == Rule::Mp {
+        usize::MAX / 64
+    } else {
+        m.min(n)
+    });
+    let passes = if options.rule == Rule::Mp { steps } else { steps.div_ceil(STEPS_A_PASS) };
+    let fits = n <= m.max(if pursuits > 1 { 4096 } else { 128 });
+    match x.store {
+        Store::Dense(_) => {
+            fits && n * T::PARTS
+                <= (2 * PASS_COST * passes).saturating_mul(pursuits).saturating_add(2 * PASS_COST)
+        }
+        Store::Sparse(_) => {
+            fits && n <= steps.saturating_mul(4).saturating_mul(pursuits).clamp(512, 8192)
+        }
+        Store::Remote(_) => false,
+    }
+}
+
+/// The norms of the columns and their products with the constant and a few targets, in one pass.
+fn first_pass<T: Scalar>(
+    cx: Context<'_>,
+    x: &mut Scaled<'_, T>,
+    constant: View<'_, T>,
+    y: &mut Scaled<'_, T>,
+) -> Result<(Supply<T>, Option<Mat<T>>)> {
+    y.measure(cx)?;
+    let p = if y.raw.cols <= 8 { y.raw.cols } else { 0 };
+    let vectors = side_by_side(cx, &[y.view().subcols(0..p), constant])?;
+    let vectors = View::of(vectors.view());
+    let of_x = if let Store::Remote(supplier) = x.raw.store {
+        (x.units, x.squared_norms) = supplier.survey(x.raw.weight, constant.cols > 0)?;
+        pass(cx, x.view(), vectors, false)?.0
+    } else {
+        loop {
+            let (products, squared_norms) = pass(cx, x.view(), vectors, true)?;
+            if x.accept(cx, squared_norms)? {
+                break products;
+            }
+        }
+    };
+    let mut products = Dictionary { x: x.view(), constant }.with_constant_row(cx, of_x, vectors)?;
+    let of_constant = products.data()[p * products.rows()..].to_vec();
+    products.truncate(products.rows(), p);
+    Ok((Supply::Passes { of_constant }, (p == y.raw.cols).then_some(products)))
+}
+
+impl<T: Scalar> Surveyed<'_, T> {
+    pub fn dictionary(&self) -> Dictionary<'_, T> {
+        Dictionary { x: self.x.view(), constant: self.constant }
+    }
+
+    pub fn targets_per_solution(&self) -> usize {
+        if self.targets == Targets::Each { 1 } else { self.y.raw.cols }
+    }
+
+    pub fn plan<'p>(
+        &'p self,
+        problem: &Problem<'_, T>,
+        options: &Options<'p>,
+    ) -> Result<Plan<'p, T>> {
+        if options.criterion.is_some() && problem.weights.observations > 1e300 {
+            return Err(Error::option(
+                "weights",
+                "add up to too many observations for a criterion",
+            ));
+        }
+        let squared_norms: Vec<f64> =
+            self.x.squared_norms.iter().copied().chain(self.mass).collect();
+        let rounding = options.rcond.map_or(problem.rounding, Rounding::exactly);
+        let mut plan =
+            Plan::new(*options, &self.x.units, &squared_norms, rounding, problem.weights.rows)?;
+        (plan.observations, plan.weight_exponent) =
+            (problem.weights.observations, problem.weights.exponent);
+        Ok(plan)
+    }
+
+    pub fn goal<'g>(&'g self, plan: &'g Plan<'_, T>, index: usize) -> Goal<'g, T> {
+        let p = self.targets_per_solution();
+        let columns = index * p..(index + 1) * p;
+        let (exponent, squared_norm) = (
+            self.y.units.exponent(columns.start),
+            self.y.squared_norms[columns.clone()].iter().sum::<f64>(),
+        );
+        let shift = self.y.units.shift.get(columns.clone()).unwrap_or(&[]);
+        let offsets2: f64 = shift.iter().map(|shift| shift.ldexp(exponent).abs_squared()).sum();
+        let rounding = self.y.raw.epsilon
+            * (squared_norm + self.mass.unwrap_or(0.0) * offsets2).sqrt()
+            + self.merge_error * squared_norm.sqrt();
+        Goal {
+            plan,
+            index,
+            y: self.y.view().subcols(columns),
+            squared_norm,
+            rounding,
+            exponent,
+            shift,
+        }
+    }
+
+    pub fn no_solutions(&self, plan: &Plan<'_, T>) -> Solutions<T> {
+        Solutions::new(Layout {
+            columns: self.x.raw.cols,
+            targets: self.targets_per_solution(),
+            orthogonal: plan.options.rule != Rule::Mp,
+            has_intercept: plan.options.intercept,
+            observations: plan.observations,
+            rows: plan.dimension,
+        })
+    }
+}

@@ -1,0 +1,31 @@
+//! Each way of keeping the co-projected columns is reached, and finds the planted columns.
+
+use super::results::Route;
+use super::{Targets, run};
+use crate::base::context::Context;
+use crate::base::options::Options;
+use crate::factor::triangle::arbitrary;
+use crate::input::problem::Problem;
+use crate::input::view::View;
+use crate::kernels::mat::Mat;
+
+#[test]
+fn each_route_is_taken_where_it_is_meant_to_be() {
+    // A twin of a chosen column is more than downdating can judge.
+    let cases = [
+        (300, 20, false, Route::Gram),
+        (100, 3000, false, Route::Passes),
+        (300, 20, true, Route::Explicit),
+        (100, 3000, true, Route::Lazy),
+    ];
+    for (m, n, has_twin, expected) in cases {
+        let source = |j: usize| if has_twin && j == n - 1 { 3 } else { j };
+        let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + source(j))).round()).unwrap();
+        let y = Mat::from_fn(m, 1, |i, _| 8.0 * x[(i, 3)] - 2.0 * x[(i, 11)]).unwrap();
+        let options = Options::new().max_terms(2);
+        let problem = Problem::new(View::of(x.view()), View::of(y.view()), &options).unwrap();
+        let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
+        assert_eq!(found.endings[0].route, expected);
+        assert_eq!((found.support, found.values), (vec![3, 11], vec![8.0, -2.0]));
+    }
+}

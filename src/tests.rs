@@ -1,0 +1,216 @@
+//! Every kernel at every level of SIMD, against exact arithmetic.
+//!
+//! The data are small integers, so each sum is exact in any order and results must be equal.
+
+use num_complex::Complex64;
+
+use crate::base::context::Context;
+use crate::base::options::{Method, MinNormOptions, Options};
+use crate::base::scalar::Scalar;
+use crate::factor::gram::gram;
+use crate::factor::triangle::arbitrary;
+use crate::input::problem::Problem;
+use crate::input::products::pass;
+use crate::input::view::View;
+use crate::kernels::gemm::{adjoint, gemm, plain};
+use crate::kernels::mat::Mat;
+use crate::kernels::precise::{add_product, offset};
+use crate::kernels::scores::Scan;
+use crate::kernels::simd::levels::at_each;
+use crate::kernels::vector::{axpy, dot, largest};
+use crate::min_norm::lstsq;
+use crate::select::Targets;
+
+const CX: Context<'_> = Context::SEQUENTIAL;
+const SIZES: [usize; 7] = [1, 3, 8, 13, 29, 50, 263];
+
+fn integers<T: Scalar>(seed: usize, rows: usize, cols: usize) -> Mat<T> {
+    let part = |k: usize| (arbitrary(seed << 24 | k) * 64.0).round() % 32.0;
+    Mat::from_fn(rows, cols, |i, j| T::new(part(2 * (j * rows + i)), part(2 * (j * rows + i) + 1)))
+        .unwrap()
+}
+
+fn product<T: Scalar>(a: &Mat<T>, b: &Mat<T>) -> Mat<T> {
+    Mat::from_fn(a.rows(), b.cols(), |i, j| (0..a.cols()).map(|k| a[(i, k)] * b[(k, j)]).sum())
+        .unwrap()
+}
+
+fn star<T: Scalar>(a: &Mat<T>) -> Mat<T> {
+    Mat::adjoint_of(a.view()).unwrap()
+}
+
+fn transposed<T: Scalar>(a: &Mat<T>) -> Mat<T> {
+    Mat::copy_of(a.view().transpose()).unwrap()
+}
+
+fn pairs() -> impl Iterator<Item = (usize, usize)> {
+    SIZES.into_iter().flat_map(|m| SIZES.map(|n| (m, n)))
+}
+
+fn check_products<T: Scalar>() {
+    for ((m, n), k) in pairs().zip([1, 5, 37, 300].into_iter().cycle()) {
+        let (a, b) = (integers::<T>(1, m, k), integers::<T>(2, k, n));
+        let (expected, stars) = (product(&a, &b), [star(&a), star(&b)]);
+        at_each(|level| {
+            for left in [plain(a.view()), adjoint(stars[0].view())] {
+                for right in [plain(b.view()), adjoint(stars[1].view())] {
+                    let mut out = expected.clone();
+                    gemm(CX, out.view_mut(), -1.0, left, right).unwrap();
+                    assert!(out == Mat::zeros(m, n).unwrap(), "{m} x {k} x {n} at {level:?}");
+                }
+            }
+        });
+    }
+}
+
+fn check_passes<T: Scalar>() {
+    for ((m, n), k) in pairs().zip([1, 2, 5, 12, 30].into_iter().cycle()) {
+        let (x, v) = (integers::<T>(1, m, n), integers::<T>(2, m, k));
+        let (inner, products, by_rows) =
+            (product(&star(&x), &x), product(&star(&x), &v), transposed(&x));
+        at_each(|level| {
+            for view in [View::of(x.view()), View::of(by_rows.view().transpose())] {
+                let found = gram(CX, &[view, View::of(v.view())]).unwrap();
+                assert!(
+                    (0..n).all(|j| found.col(j)[..=j] == inner.col(j)[..=j]),
+                    "{m} x {n} at {level:?}"
+                );
+                assert!((0..k).all(|t| &found.col(n + t)[..n] == products.col(t)));
+                for with_norms in [false, true] {
+                    let (found, squared_norms) =
+                        pass(CX, view, View::of(v.view()), with_norms).unwrap();
+                    assert!(found == products, "{m} x {n} with {k} vectors at {level:?}");
+                    assert!(!with_norms || (0..n).all(|j| squared_norms[j] == inner[(j, j)].re()));
+                }
+            }
+        });
+    }
+}
+
+fn check_vectors<T: Scalar>() {
+    for length in (0..70).chain([5000]) {
+        let (a, b) = (integers::<T>(1, length, 1), integers::<T>(2, length, 1));
+        let factor = T::new(3.0, -2.0);
+        at_each(|level| {
+            assert_eq!(dot(a.data(), b.data()), product(&star(&a), &b)[(0, 0)], "{level:?}");
+            assert_eq!(
+                largest(a.data()),
+                a.data().iter().fold(0.0, |most, a| a.largest_part().max(most))
+            );
+            let mut sum = b.clone();
+            axpy(sum.data_mut(), factor, a.data());
+            assert!((0..length).all(|i| sum[(i, 0)] == b[(i, 0)] + factor * a[(i, 0)]));
+        });
+    }
+}
+
+/// Reflections and sweeps do round, so they are checked through solvers with an exact answer.
+fn check_solvers<T: Scalar>() {
+    for (m, n) in [(9, 2), (61, 29), (700, 53)] {
+        let (x, w) = (integers::<T>(1, m, n), integers::<T>(2, n, 1));
+        let (y, frobenius2) =
+            (product(&x, &w), x.data().iter().map(|x| x.abs_squared()).sum::<f64>());
+        let (x, y) = (View::of(x.view()), View::of(y.view()));
+        let is_exact =
+            |found: &Mat<T>| (0..n).all(|j| (found[(j, 0)] - w[(j, 0)]).modulus() < 1e-12);
+        at_each(|level| {
+            for (method, refine) in [(Method::Auto, true), (Method::TwoStep, false)] {
+                let options = MinNormOptions::new().method(method).refine(refine);
+                assert!(
+                    is_exact(&crate::min_norm::run(CX, x, y, &options).unwrap().coef),
+                    "{level:?}"
+                );
+            }
+            let options = Options::new();
+            let fit = crate::select::run(
+                CX,
+                &Problem::new(x, y, &options).unwrap(),
+                &options,
+                Targets::Each,
+            );
+            assert!(is_exact(&Mat::from_vec(
+                fit.unwrap().coef().unwrap().into_iter().collect(),
+                n,
+                1
+            )));
+            let values = lstsq::run(CX, x, y, None).unwrap().singular_values;
+            assert!((values.iter().map(|s| s * s).sum::<f64>() / frobenius2 - 1.0).abs() < 1e-14);
+        });
+    }
+}
+
+#[test]
+fn matrix_products_are_exact() {
+    check_products::<f64>();
+    check_products::<Complex64>();
+}
+
+#[test]
+fn gram_matrices_and_passes_are_exact() {
+    check_passes::<f64>();
+    check_passes::<Complex64>();
+}
+
+#[test]
+fn vector_kernels_are_exact() {
+    check_vectors::<f64>();
+    check_vectors::<Complex64>();
+}
+
+#[test]
+fn solvers_recover_an_exact_solution() {
+    check_solvers::<f64>();
+    check_solvers::<Complex64>();
+}
+
+#[test]
+fn the_precise_product_keeps_what_double_precision_loses() {
+    let wide = |k: usize| (arbitrary(k) * 2f64.powi(38)).round();
+    for (m, n) in pairs() {
+        let a = Mat::from_fn(m, n, |i, j| wide(1000 + j * m + i)).unwrap();
+        let (x, by_rows) = ([(0..n).map(wide).collect(), vec![1.0 / 1048576.0; n]], transposed(&a));
+        let exact = |i: usize| {
+            (0..n).map(|j| a[(i, j)] as i128 * ((x[0][j] as i128) << 20 | 1)).sum::<i128>()
+        };
+        let start = offset(n as f64 * 2f64.powi(78));
+        at_each(|level| {
+            for view in [a.view(), by_rows.view().transpose()] {
+                let (mut high, mut low) = (vec![start; m], vec![0.0; m]);
+                add_product([&mut high, &mut low], view, [&x[0], &x[1]], 0);
+                let found =
+                    |i: usize| (((high[i] - start) as i128) << 20) + (low[i] * 1048576.0) as i128;
+                // The sums have up to 106 bits, of which a plain sum would keep 53.
+                assert!(
+                    (0..m).all(|i| (found(i) - exact(i)).abs() < 1 << 16),
+                    "{m} x {n} at {level:?}"
+                );
+            }
+        });
+    }
+}
+
+#[test]
+fn the_scan_finds_the_best_scores() {
+    for n in (1..70).chain([2500]) {
+        let (numerators, ones) = (integers::<f64>(1, n, 1), vec![1.0; n]);
+        let denominators: Vec<f64> = (0..n).map(|j| [4.0, f64::INFINITY, 0.5][j % 3]).collect();
+        let expected: Vec<f64> =
+            (0..n).map(|j| numerators[(j, 0)].powi(2) / denominators[j]).collect();
+        let most = expected.iter().copied().fold(0.0, f64::max);
+        at_each(|level| {
+            let (mut scores, mut found) = (vec![0.0; n], Vec::new());
+            let scan = Scan {
+                scores: &mut scores,
+                numerators: numerators.data(),
+                square: true,
+                denominators: &denominators,
+                inverse_squares: &ones,
+            };
+            let scanned = scan.run();
+            assert_eq!(scanned.best, most, "{level:?}");
+            assert_eq!(scanned.least_share, if n > 2 { 0.5 } else { 4.0 }, "{level:?}");
+            scanned.at_least(&mut found, &scores, most / 2.0);
+            assert!(found.into_iter().eq((0..n).filter(|&j| expected[j] >= most / 2.0)));
+        });
+    }
+}
