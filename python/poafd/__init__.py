@@ -7,13 +7,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _threads
+from . import _moved, _threads
+from ._api.drop_ins import lstsq, pinv
+from ._api.min_norm import min_norm
+from ._api.select import solve, solve_joint, solve_many
 from ._core import __version__
-from ._drop_ins import lstsq, pinv
 from ._errors import AccuracyWarning
-from ._min_norm import MinNorm, min_norm
-from ._select import solve, solve_joint, solve_many
-from ._solution import Solution, Solutions
+from ._results.min_norm import MinNorm
+from ._results.solution import Solution, Solutions
 
 __all__ = [
     "Accumulator",
@@ -30,15 +31,16 @@ __all__ = [
     "solve_many",
 ]
 
+_moved.register()
 _threads.register_with_threadpoolctl()
 
 if TYPE_CHECKING:
-    from ._accumulator import Accumulator
+    from ._api.accumulator import Accumulator
 else:
 
     def __getattr__(name: str) -> Any:
         if name == "Accumulator":
-            return importlib.import_module("._accumulator", __name__).Accumulator
+            return importlib.import_module("._api.accumulator", __name__).Accumulator
         if name in ("estimators", "hilbert", "reference"):
             return importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -417,7 +417,7 @@ def _one_step(X: Array, Y: Array, rcond: float) -> tuple[Array, int]:
     rank = len(_least_squares(X, Y[:, :0], rcond)[1].support)
     inverse = back_solve(state.factor[:, state.support], np.eye(len(state.support)))
     if rank != len(state.support) or np.linalg.norm(inverse) > _EPS**-0.5:
-        from poafd import AccuracyWarning
+        from poafd._errors import AccuracyWarning
 
         message = 'X X* is too ill-conditioned for method="one-step"; use "two-step"'
         warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -12,13 +12,13 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _frames, _sparse
-from .._arrays import NATIVE, Array, as_array, unmasked
+from .._api.select import select
 from .._errors import check_version
-from .._inputs import Names, check_finite, dense, is_sparse
-from .._options import Options, flag, row_weights
-from .._record import Record
-from .._select import select
+from .._input import frames, sparse
+from .._input.arrays import NATIVE, Array, as_array, unmasked
+from .._input.options import Options, flag, row_weights
+from .._input.system import Names, check_finite, dense, is_sparse
+from .._results.record import Record
 
 # A change to the parameters or the fitted attributes needs a new version, and a conversion from
 # the old ones in `__setstate__`.
@@ -85,7 +85,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _check_columns(self, X: Any, *, reset: bool = False) -> None:
         """Their names and number. scikit-learn sees no names in a record batch."""
-        validate_data(self, _frames.as_table(X), reset=reset, skip_check_array=True)
+        validate_data(self, frames.as_table(X), reset=reset, skip_check_array=True)
 
     def _names(self) -> Names:
         names = getattr(self, "feature_names_in_", None)
@@ -130,7 +130,7 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         # Wrong names explain wrong values, and a wrong shape explains a wrong number of columns.
-        if has_names := _frames.is_frame(X) and not _frames.is_series(X):
+        if has_names := frames.is_frame(X) and not frames.is_series(X):
             self._check_columns(X)
         with _naming_columns(X):
             values = check_array(finite(X, "X"), input_name="X", estimator=self, **_ARRAYS)
@@ -162,21 +162,21 @@ def readable(data: Any, name: str) -> Any:
     What `solve` refuses is left for scikit-learn to convert, or to refuse in its own words.
     """
     try:
-        data = _frames.as_sparse(data, name)
+        data = frames.as_sparse(data, name)
         if is_sparse(data):
-            return data if data.dtype in NATIVE else _sparse.checked_csr(data, name)
-        if _frames.is_frame(data):
-            return _frames.values_of(data, name)
+            return data if data.dtype in NATIVE else sparse.checked_csr(data, name)
+        if frames.is_frame(data):
+            return frames.values_of(data, name)
         return dense(data, name)[0]
     except (TypeError, ValueError):
-        return data if _frames.is_frame(data) else unmasked(data)
+        return data if frames.is_frame(data) else unmasked(data)
 
 
 def finite(data: Any, name: str) -> Any:
     """As `readable`, and locates an entry that is masked or not finite."""
     values = readable(data, name)
     if isinstance(values, np.ndarray) and values.ndim and values.dtype in NATIVE:
-        check_finite(values, name, _frames.names_of(data) if _frames.is_frame(data) else None)
+        check_finite(values, name, frames.names_of(data) if frames.is_frame(data) else None)
     return values
 
 
@@ -186,8 +186,8 @@ def _naming_columns(X: Any) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError):
-        if _frames.is_frame(X):
-            _frames.values_of(X, "X")
+        if frames.is_frame(X):
+            frames.values_of(X, "X")
         raise
 
 

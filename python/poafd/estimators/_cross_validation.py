@@ -8,14 +8,14 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from .. import _core
-from .._arrays import Array
+from .._api.select import select
 from .._errors import non_finite
-from .._inputs import dense, is_sparse
+from .._input.arrays import Array
+from .._input.options import Options, Rule, checked
+from .._input.system import dense, is_sparse
 from .._norms import binade, column_norms
-from .._options import Options, Rule, checked
-from .._record import Record, single, step_ends
-from .._select import select
-from .._solution import Solution
+from .._results.record import Record, single, step_ends
+from .._results.solution import Solution
 from ._base import Regressor, awaits_imports
 
 # Root mean squared errors within this share of the least are equal but for rounding, and the

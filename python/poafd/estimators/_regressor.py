@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._options import Criterion, Rule
-from .._record import single
-from .._solution import Solution, Solutions
+from .._input.options import Criterion, Rule
+from .._results.record import single
+from .._results.solution import Solution, Solutions
 from ._base import Regressor, awaits_imports
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _frames
-from .._arrays import SINGLE, Array
-from .._options import Criterion, Rule
-from .._record import single
-from .._solution import Solution
+from .._input import frames
+from .._input.arrays import SINGLE, Array
+from .._input.options import Criterion, Rule
+from .._results.record import single
+from .._results.solution import Solution
 from ._base import Estimator, awaits_imports, finite, readable
 
 
@@ -120,14 +120,14 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         -------
         (m, L) array or sparse matrix, or the frame that `set_output` asks for
         """
-        if not _frames.is_frame(X):
+        if not frames.is_frame(X):
             finite(X, "X")
             return super().transform(X)
-        kept = super().transform(_frames.as_table(X))
+        kept = super().transform(frames.as_table(X))
         # If single precision were widened, the next step would take its rounding for rank.
-        if not _frames.is_frame(kept) and kept.dtype != SINGLE:
+        if not frames.is_frame(kept) and kept.dtype != SINGLE:
             values = readable(X, "X")
-            if not _frames.is_frame(values) and values.dtype == SINGLE:
+            if not frames.is_frame(values) and values.dtype == SINGLE:
                 return kept.astype(SINGLE)
         return kept
 

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-import poafd
-
-from .._arrays import Array as Array
+from .._api.select import select
 from .._errors import check_version
+from .._input.arrays import Array as Array
+from .._input.options import Options
 from .._norms import binade
-from .._options import Options
-from .._record import single
-from .._select import select
+from .._results.record import single
+from .._results.solution import Solution
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -62,12 +61,12 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
 
 
-def pursuit(X: Array, y: Array, **options: Unpack[Options]) -> poafd.Solution:
+def pursuit(X: Array, y: Array, **options: Unpack[Options]) -> Solution:
     """Run `solve`, or `solve_joint` for a matrix y. The routes judge the residual themselves."""
     function = "solve" if y.ndim == 1 else "solve_joint"
-    return poafd.Solution(single(select(X, y, function, options, audit=False)))
+    return Solution(single(select(X, y, function, options, audit=False)))
 
 
-def fit_in_order(X: Array, y: Array, rcond: float | None = 0.0) -> poafd.Solution:
+def fit_in_order(X: Array, y: Array, rcond: float | None = 0.0) -> Solution:
     """Project y on all the columns of X, taken in their order, skipping dependent ones."""
     return pursuit(X, y, include=np.arange(X.shape[1]), rcond=rcond)

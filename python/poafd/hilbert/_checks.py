@@ -7,7 +7,7 @@ import numbers
 
 import numpy as np
 
-from .._arrays import as_array
+from .._input.arrays import as_array
 from ._base import Array
 
 

@@ -9,11 +9,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-import poafd
-
+from .._api.min_norm import min_norm
 from .._errors import warn
+from .._input.options import choice
 from .._norms import norm
-from .._options import choice
 from . import _checks, _szego
 from ._base import EPS, Array, FunctionLike, Immutable, fit_in_order, magnitude
 from ._dictionary import Dictionary, GridSearch, Search
@@ -100,7 +99,7 @@ class Decomposition(Immutable):
             return np.zeros((0, 0))
         columns = self.space._root[:, None] * self._terms(self.space.nodes)
         basis = fit_in_order(columns, columns[:, 0]).basis(columns)
-        change: Array = poafd.min_norm(columns, basis, rcond=0.0).coef
+        change: Array = min_norm(columns, basis, rcond=0.0).coef
         return change
 
     def _terms(self, points: Array) -> Array:

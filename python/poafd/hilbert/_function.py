@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._norms import norm
 from ._base import EPS, Array, Immutable
 from ._quadrature import interpolate
 from ._sampling import UserFunction, flatten, in_blocks
-
-if TYPE_CHECKING:
-    from ._spaces import L2, RKHS
+from ._spaces import L2, RKHS
 
 
 class Function(Immutable):
@@ -116,6 +115,19 @@ class Anchored:
         result = np.empty(len(x), np.result_type(near, far))
         result[known], result[~known] = near, far
         return result
+
+
+def in_l2(space: L2, formula: Callable[[Array], Array]) -> Function:
+    """Return the member of `space` that has this formula."""
+    values = formula(space.nodes)
+    return Function(space, values, norm(space._root * values), formula)
+
+
+def in_rkhs(space: RKHS, coordinates: Array) -> Function:
+    """Return the member of `space` that has these coordinates."""
+    coef = space.on._root * (space._modes @ (coordinates / space._roots))
+    formula = ColumnSum(space._kernel, space.nodes, coef)
+    return Function(space, formula(space.nodes), norm(coordinates), formula)
 
 
 def anchor(total: RowSum, space: L2, values: Array, summed: Array) -> Callable[[Array], Array]:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from .._errors import warn
+from .._input.options import choice
 from .._norms import norm
-from .._options import choice
 from . import _checks
 from ._base import Array, FunctionLike, magnitude
 from ._function import Function

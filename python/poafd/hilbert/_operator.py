@@ -12,7 +12,7 @@ from .._errors import warn
 from .._norms import norm
 from . import _checks
 from ._base import Array, FunctionLike, Immutable, adjoint, magnitude
-from ._function import ColumnSum, Function, RowSum, anchor
+from ._function import ColumnSum, Function, RowSum, anchor, in_l2, in_rkhs
 from ._quadrature import gauss_legendre
 from ._sampling import UserFunction, flatten, in_blocks, values_at
 from ._spaces import L2, RKHS
@@ -90,7 +90,7 @@ class IntegralOperator(Immutable):
     def __call__(self, f: FunctionLike) -> Function:
         """Return Lf, for a callable or samples at the nodes of the domain."""
         coef = self._over.weights * values_at("f", f, self._over.nodes)
-        return self.codomain._member(ColumnSum(self._h, self._over.nodes, coef, conjugate=True))
+        return in_l2(self.codomain, ColumnSum(self._h, self._over.nodes, coef, conjugate=True))
 
     def adjoint(self, g: FunctionLike) -> Function:
         """Return L*g, for a callable or samples at the nodes of the codomain.
@@ -131,7 +131,7 @@ class IntegralOperator(Immutable):
         """Return the function with coordinates gain · `coordinates` = gain · _matrix* `dual`."""
         coordinates = gain * coordinates
         if isinstance(self.domain, RKHS):
-            return self.domain._member(coordinates)
+            return in_rkhs(self.domain, coordinates)
         used = np.flatnonzero(dual)
         coef = (self.codomain._root * dual)[used]
         total = RowSum(self._h, self.codomain.nodes[used], coef, self._scale, gain)

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import poafd
-
 from .._norms import norm
+from .._results.solution import Solution
 from ._base import EPS, Array, adjoint, pursuit
 
 #: A residual below this share of ‖d‖ is taken for the rounding of d, which is not worth fitting.
@@ -33,7 +32,7 @@ class Path:
     #: Which of the directions offered are used, and those directions.
     support: Array
     directions: Array
-    fit: poafd.Solution
+    fit: Solution
     #: B applied to the directions.
     images: Array
     #: The images in an orthonormal basis of their span.
@@ -103,7 +102,7 @@ def follow(B: Array, y: Array, directions: Array, cutoff: float, leftover: float
     )
 
 
-def _useful(fit: poafd.Solution, y: Array) -> int:
+def _useful(fit: Solution, y: Array) -> int:
     """Count the directions up to the last whose share of d stands above the rounding of d."""
     size, spare = norm(y), len(y) - len(fit.support)
     noise = EPS * size

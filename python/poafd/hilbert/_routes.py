@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-import poafd
-
+from .._api.min_norm import min_norm
 from .._norms import norm
+from .._results.solution import Solution
 from ._base import EPS, Array, adjoint, fit_in_order, pursuit
 from ._path import Path, follow
 from ._spectral import truncated_svd
@@ -65,7 +65,7 @@ class Equation:
 
     def pursue(
         self, X: Array, target: Array, max_terms: int | None, tol: float | None = None
-    ) -> poafd.Solution:
+    ) -> Solution:
         """Run Matrix-POAFD, keeping out the columns whose direction is mostly rounding noise."""
         sizes = np.linalg.norm(X, axis=0)
         faint = np.flatnonzero(sizes < self.cutoff**0.5 * sizes.max())
@@ -73,18 +73,18 @@ class Equation:
             X, target, max_terms=max_terms, tol=tol, exclude=faint, rcond=self.cutoff**0.75
         )
 
-    def span(self, X: Array, of: Array) -> poafd.Solution:
+    def span(self, X: Array, of: Array) -> Solution:
         """Choose columns of X that span the range of `of`, the most important first."""
         probes = _probes(of)
         return self._sketched_span(X, probes) or self._span(X, probes, None)
 
-    def _span(self, X: Array, probes: Array, max_terms: int | None) -> poafd.Solution:
+    def _span(self, X: Array, probes: Array, max_terms: int | None) -> Solution:
         # The tolerance is to end the run, and the default rcond can turn columns away before that.
         return pursuit(
             X, probes, rtol=self.cutoff, max_terms=max_terms, rcond=4 * EPS, refine=False
         )
 
-    def _sketched_span(self, X: Array, probes: Array) -> poafd.Solution | None:
+    def _sketched_span(self, X: Array, probes: Array) -> Solution | None:
         for size in SKETCHES:
             if 2 * size <= min(X.shape):
                 mix = np.random.default_rng(1).standard_normal((size, len(X)))
@@ -152,7 +152,7 @@ def _probes(X: Array) -> Array:
     return probes
 
 
-def _leftover(fit: poafd.Solution) -> float:
+def _leftover(fit: Solution) -> float:
     return float(fit.residual_norms[-1] / fit.residual_norms[0])
 
 
@@ -183,7 +183,7 @@ def _to_max_terms(equation: Equation) -> Answer | None:
     U = first.basis(equation.B)
     images = equation.B_star @ U
     # The projection of W₁ is the least z with U*B z = U*y, which spares forming a large W₁.
-    projection = poafd.min_norm(adjoint(images), adjoint(U) @ equation.y).coef
+    projection = min_norm(adjoint(images), adjoint(U) @ equation.y).coef
     return Answer(projection, U @ _expand(images, projection), count, "max_terms")
 
 
@@ -242,7 +242,7 @@ def kernel(equation: Equation) -> Answer:
     if path is not None:
         X, y = adjoint(path.images), adjoint(path.directions) @ target
 
-    def cut(fit: poafd.Solution) -> Answer:
+    def cut(fit: Solution) -> Answer:
         basis = fit.basis(X) if path is None else path.directions @ fit.basis(X)
         return _first_within_tol(equation, fit, basis, target)
 
@@ -261,9 +261,7 @@ def kernel(equation: Equation) -> Answer:
     return replace(answer, path=projection.path)
 
 
-def _first_within_tol(
-    equation: Equation, fit: poafd.Solution, basis: Array, target: Array
-) -> Answer:
+def _first_within_tol(equation: Equation, fit: Solution, basis: Array, target: Array) -> Answer:
     """Cut the pursuit of `target` over the columns of B* where ‖Bz − y‖ meets tol."""
     terms = basis * (adjoint(basis) @ target)
     count = len(fit.support)

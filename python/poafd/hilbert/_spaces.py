@@ -12,7 +12,6 @@ from .._errors import warn
 from .._norms import norm
 from . import _checks
 from ._base import Array, FunctionLike, Immutable, adjoint, magnitude
-from ._function import ColumnSum, Function
 from ._quadrature import MAX_NODES, gauss_legendre
 from ._sampling import UserFunction, show, values_at
 
@@ -96,10 +95,6 @@ class L2(Space):
     def _coordinates(self, name: str, f: FunctionLike, argument: str = "x") -> Array:
         coordinates: Array = self._root * values_at(name, f, self.nodes, argument)
         return coordinates
-
-    def _member(self, formula: Callable[[Array], Array]) -> Function:
-        values = formula(self.nodes)
-        return Function(self, values, norm(self._root * values), formula)
 
     def __repr__(self) -> str:
         if self.interval:
@@ -193,11 +188,6 @@ class RKHS(Space):
             )
         coordinates: Array = along / self._roots
         return coordinates
-
-    def _member(self, coordinates: Array) -> Function:
-        coef = self.on._root * (self._modes @ (coordinates / self._roots))
-        formula = ColumnSum(self._kernel, self.nodes, coef)
-        return Function(self, formula(self.nodes), norm(coordinates), formula)
 
     def __repr__(self) -> str:
         return f"RKHS({self._kernel.name}, on={self.on!r})"

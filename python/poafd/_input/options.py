@@ -7,12 +7,13 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from ._arrays import DOUBLE, Array
-from ._columns import Columns
-from ._inputs import Names, dense
+from .arrays import DOUBLE, Array
+from .columns import Columns
+from .system import Names, dense
 
 Rule = Literal["poafd", "omp", "mp"]
 Criterion = Literal["aic", "bic", "ebic"]
+Method = Literal["auto", "two-step", "one-step"]
 
 
 class Options(TypedDict, total=False):
@@ -33,6 +34,17 @@ class Options(TypedDict, total=False):
     groups: Iterable[Hashable] | None
     criterion: Criterion | None
     progress: bool | Callable[[Any], object]
+
+
+class MinNormSettings:
+    """The options of `min_norm`, checked and as the extension takes them."""
+
+    __slots__ = ("method", "n_threads", "rcond", "refine")
+
+    def __init__(self, method: Any, rcond: Any, refine: Any, n_threads: Any) -> None:
+        self.method = choice("method", method, ("auto", "two-step", "one-step"))
+        self.rcond, self.refine = size("rcond", rcond), flag("refine", refine)
+        self.n_threads = count("n_threads", n_threads, 1)
 
 
 def size(name: str, value: Any) -> float | None:

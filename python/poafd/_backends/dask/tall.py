@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._arrays import Array, native_dtype
-from .._errors import non_finite
-from .._inputs import Names, dense, is_dask
-from .._options import row_weights
-from ._graphs import Graph, check_known_shape, cut, dask_array, in_lines, merge_factors
+from ... import _core
+from ..._errors import non_finite
+from ..._input.arrays import Array, native_dtype
+from ..._input.options import row_weights
+from ..._input.system import Names, dense, is_dask
+from .graphs import Graph, check_known_shape, cut, dask_array, in_lines, merge_factors
 
 
 def state_of(

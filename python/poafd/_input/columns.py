@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _frames
-from ._inputs import Names
-from ._labels import is_nan, key, stored
+from . import frames
+from .labels import is_nan, key, stored
+from .system import Names
 
 
 class Columns:
@@ -26,7 +26,7 @@ class Columns:
     def resolve(self, include: Any, exclude: Any, groups: Any) -> dict[str, Any]:
         """Those three options as the extension takes them."""
         include, exclude, groups = (
-            given.to_pylist() if _frames.is_arrow(given) else given
+            given.to_pylist() if frames.is_arrow(given) else given
             for given in (include, exclude, groups)
         )
         included, excluded = self._indices("include", include), self._indices("exclude", exclude)
@@ -64,12 +64,12 @@ class Columns:
         elif isinstance(item, int):
             remedy = "; X has numbers for names, so give those, or a boolean mask"
         else:
-            remedy = f"{_frames.suggestion(item, self._names)}; use a name from X.columns"
+            remedy = f"{frames.suggestion(item, self._names)}; use a name from X.columns"
         raise ValueError(f"{option} has {item!r}, which is no column of X{remedy}")
 
     def _is_keyed(self, given: Any) -> bool:
         """Whether `given` is a series with names of columns for its index."""
-        return _frames.is_indexed(given) and (self._numbered or given.index.dtype.kind not in "iu")
+        return frames.is_indexed(given) and (self._numbered or given.index.dtype.kind not in "iu")
 
     def _indices(self, option: str, given: Any) -> list[int]:
         if given is None:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from ._inputs import Names
-from ._optional import require
+from .._input.system import Names
+from .._optional import require
 
 # What the extension calls: the target, the step's columns, the terms so far, the residual norm.
 Report = Callable[[int, list[int], int, float], object]

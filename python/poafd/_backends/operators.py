@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _frames, _sparse
-from ._arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
-from ._errors import warn
-from ._inputs import (
+from .._errors import warn
+from .._input import frames, sparse
+from .._input.arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
+from .._input.options import MinNormSettings
+from .._input.system import (
     check_finite,
     check_shapes,
     dense,
@@ -27,9 +28,9 @@ from ._inputs import (
     is_sparse,
     refuse_refinement,
 )
-from ._min_norm import MinNorm, Settings
-from ._norms import binade, norm
-from ._optional import require
+from .._norms import binade, norm
+from .._optional import require
+from .._results.min_norm import MinNorm
 
 Solver = Callable[[Any, Array], Any]
 
@@ -48,13 +49,13 @@ _SMALLEST_UNIT = float(np.finfo(DOUBLE).tiny)
 _ADJOINT_TOLERANCE = 1e-3
 
 
-def min_norm(X: Any, Y: Any, settings: Settings, solver: Solver | None) -> MinNorm:
+def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -> MinNorm:
     """`poafd.min_norm` for an operator, a large sparse matrix, or the caller's solver."""
-    method = settings[0]
+    method = settings.method
     _check_options(X, settings, solver)
     y, y_names = dense(Y, "Y")
     x, x_dtype = _matrix(X, y)
-    _frames.check_same_rows(X=X, Y=Y)
+    frames.check_same_rows(X=X, Y=Y)
     check_finite(y, "Y", y_names)
     dtype, epsilon = result_dtype(x_dtype, y.dtype), float(np.finfo(x_dtype).eps)
     targets = (y[:, None] if y.ndim == 1 else y).astype(np.promote_types(dtype, DOUBLE))
@@ -74,7 +75,7 @@ def min_norm(X: Any, Y: Any, settings: Settings, solver: Solver | None) -> MinNo
     return MinNorm(narrowed(coef, dtype), residual_norms, None, method)
 
 
-def _check_options(X: Any, settings: Settings, solver: Solver | None) -> None:
+def _check_options(X: Any, settings: MinNormSettings, solver: Solver | None) -> None:
     if solver is not None and not callable(solver):
         raise TypeError(f"solver must be a callable (A, b) -> x, not {solver!r}")
     if is_dask(X):
@@ -82,9 +83,8 @@ def _check_options(X: Any, settings: Settings, solver: Solver | None) -> None:
     kind = "a LinearOperator" if is_operator(X) else "a sparse matrix too large for a dense factor"
     kind = kind if solver is None else "solver"
     # `n_threads` is a ceiling on the threads of this package, and these routes start none.
-    _, rcond, refine, _ = settings
-    refuse_refinement(refine, kind)
-    if rcond is not None:
+    refuse_refinement(settings.refine, kind)
+    if settings.rcond is not None:
         raise ValueError(f"rcond cannot be used with {kind}, since no rank is found; leave it out")
 
 
@@ -97,7 +97,7 @@ def _matrix(X: Any, y: Array) -> tuple[Any, DType]:
     if is_operator(X):
         return _checked_operator(X, given.kind == "c", precise), given
     if is_sparse(X):
-        return _sparse.finite_csr(X, "X").astype(precise, copy=False), given
+        return sparse.finite_csr(X, "X").astype(precise, copy=False), given
     check_finite(X, "X", names)
     return X.astype(precise, copy=False), given
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._arrays import Array, native_dtype
-from .._errors import non_finite
-from .._inputs import dense
-from ._graphs import Graph, in_lines
+from ... import _core
+from ..._errors import non_finite
+from ..._input.arrays import Array, native_dtype
+from ..._input.system import dense
+from .graphs import Graph, in_lines
 
 Units = tuple[Array, Array]
 

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _core, _frames, _min_norm, _select, _sparse
-from ._arrays import native_dtype, result_dtype
-from ._errors import non_finite
-from ._inputs import Names, check_shapes, dense, is_sparse, refuse_refinement
-from ._min_norm import Method, MinNorm
-from ._options import Options, count, flag, row_weights
-from ._rows import Rows
-from ._solution import Record, Solution, Solutions
+from .. import _core
+from .._backends.pursuit import run
+from .._backends.rows import Rows, contents, min_norm_of
+from .._errors import non_finite
+from .._input import frames, sparse
+from .._input.arrays import native_dtype, result_dtype
+from .._input.options import Method, MinNormSettings, Options, count, flag, row_weights
+from .._input.system import Names, check_shapes, dense, is_sparse, refuse_refinement
+from .._results.min_norm import MinNorm
+from .._results.record import Record
+from .._results.solution import Solution, Solutions
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -52,8 +55,8 @@ class Accumulator:
     @property
     def n_rows(self) -> int:
         """The number of rows seen, without those of weight zero."""
-        described = self._rows.state.describe()
-        return described[0] if described else 0
+        seen = contents(self._rows.state)
+        return seen.rows if seen else 0
 
     def update(self, X: Any, y: Any, *, weights: Any = None, n_threads: int | None = None) -> None:
         """Add a block of rows. A block that is refused leaves the state as it was.
@@ -69,7 +72,7 @@ class Accumulator:
             As in `poafd.solve`.
         """
         n_threads = count("n_threads", n_threads, 1)
-        is_series = _frames.is_series(X)
+        is_series = frames.is_series(X)
         x, names = (X, None) if is_sparse(X) else dense(X, "the row" if is_series else "X")
         targets, y_names = dense(y, "y")
         is_flat = targets.ndim < 2
@@ -81,7 +84,7 @@ class Accumulator:
             weights = None if weights is None else np.atleast_1d(dense(weights, "weights")[0])
         else:
             check_shapes(x.shape, targets.shape, "y")
-            _frames.check_same_rows(X=X, y=y, weights=weights)
+            frames.check_same_rows(X=X, y=y, weights=weights)
         dtype = result_dtype(native_dtype(x.dtype, "X"), targets.dtype)
         weights = row_weights(weights)
         # One target has no order to keep, so its name may change.
@@ -90,7 +93,7 @@ class Accumulator:
         with self._lock:
             rows = self._rows.described_with(block)
             if is_sparse(x):
-                x = _sparse.checked_copy(x, np.issubdtype(rows.dtype, np.complexfloating))
+                x = sparse.checked_copy(x, np.issubdtype(rows.dtype, np.complexfloating))
             try:
                 state = rows.state.updated(x, targets, weights, n_threads)
             except _core.NonFiniteError as error:
@@ -103,7 +106,7 @@ class Accumulator:
     def _check_single_row(self, x: tuple[int, ...], y: tuple[int, ...]) -> None:
         if len(y) > 1:
             raise ValueError(f"X is one row, so y must be a number or a vector, not of shape {y}")
-        if x == y != (1,) and self._rows.state.describe() is None:
+        if x == y != (1,) and contents(self._rows.state) is None:
             raise ValueError(
                 f"X and y both have shape {x}; for one column use X.reshape(-1, 1), and for one "
                 "row with as many targets as columns give both two axes"
@@ -135,8 +138,7 @@ class Accumulator:
             raise ValueError("weights must be given to update, block by block")
         refuse_refinement(flag("refine", options.get("refine")), _KIND)
         rows = self._rows
-        shape, dtype = rows.widths(), rows.dtype
-        record = _select.run(rows.state.select, function, options, shape, dtype, rows.names)
+        record = run(rows.state.select, function, options, rows.outline())
         return record | {"weighted": rows.is_weighted}
 
     def min_norm(
@@ -148,9 +150,9 @@ class Accumulator:
         n_threads: int | None = None,
     ) -> MinNorm:
         """As `poafd.min_norm` on all rows, each times the root of its weight."""
-        settings, rows = _min_norm.checked(method, rcond, refine, n_threads), self._rows
-        refuse_refinement(settings[2], _KIND)
-        return _min_norm.of_state(rows.state, settings, rows.dtype, rows.is_flat)
+        settings, rows = MinNormSettings(method, rcond, refine, n_threads), self._rows
+        refuse_refinement(settings.refine, _KIND)
+        return min_norm_of(rows.state, settings, rows.dtype, rows.is_flat)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to a file, which is replaced whole or not at all."""
@@ -183,13 +185,12 @@ class Accumulator:
 
     def __repr__(self) -> str:
         rows = self._rows
-        described = rows.state.describe()
-        if described is None:
+        if (seen := contents(rows.state)) is None:
             return "Accumulator(empty)"
-        m, n, p, *_ = described
-        return f"Accumulator(rows={m}, columns={n}, targets={p}, dtype={rows.dtype})"
+        sizes = f"rows={seen.rows}, columns={seen.columns}, targets={seen.targets}"
+        return f"Accumulator({sizes}, dtype={rows.dtype})"
 
 
 def _labels(row: Any) -> Names:
     """The names of the columns, for a row taken from a pandas frame."""
-    return tuple(row.index) if _frames.is_indexed(row) else None
+    return tuple(row.index) if frames.is_indexed(row) else None

@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from . import _core
-from ._arrays import COMPLEX_SINGLE, Array, native_dtype
-from ._errors import non_finite
-from ._optional import require
+from .. import _core
+from .._errors import non_finite
+from .._optional import require
+from .arrays import COMPLEX_SINGLE, Array, native_dtype
 
 _INDEX_TYPES = (np.dtype(np.int32), np.dtype(np.int64))
 

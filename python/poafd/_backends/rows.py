@@ -13,14 +13,47 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _core
-from ._arrays import COMPLEX_SINGLE, DOUBLE, NATIVE, SINGLE, DType
-from ._inputs import Names
-from ._labels import key, stored
+from .. import _core
+from .._input.arrays import COMPLEX_SINGLE, DOUBLE, NATIVE, SINGLE, DType
+from .._input.labels import key, stored
+from .._input.options import MinNormSettings
+from .._input.system import Names, Outline
+from .._results.min_norm import MinNorm, presented
 
 _STARTS = (b"POAFDACC\1\0\0\0", b"POAFDACC\2\0\0\0")
 _FLAGS_AT, _HAS_NOTE = 12, 8
 _HEADER, _WORD, _CHECKSUM = 72, 8, 4
+
+
+class Contents(NamedTuple):
+    """What a `_core.State` says of the rows that it has seen."""
+
+    rows: int
+    columns: int
+    targets: int
+    is_complex: bool
+    x_epsilon: float
+    y_epsilon: float
+
+
+def contents(state: _core.State) -> Contents | None:
+    """None before the first block."""
+    described = state.describe()
+    return None if described is None else Contents(*described)
+
+
+def min_norm_of(
+    state: _core.State, settings: MinNormSettings, dtype: DType, is_flat: bool
+) -> MinNorm:
+    """The solution for the rows that `state` has compressed. `is_flat` says that Y had one axis."""
+    # Rows of a factor beyond its rank are rounding noise, which a pursuit on X X* would choose.
+    route = "auto" if settings.method == "one-step" else settings.method
+    coef, norms, rank, warning = state.min_norm(
+        route, settings.rcond, settings.refine, settings.n_threads
+    )
+    if is_flat:
+        coef, norms = coef[:, 0], float(norms[0])
+    return presented((coef, norms, rank, warning), dtype, settings.method)
 
 
 class Rows(NamedTuple):
@@ -33,12 +66,11 @@ class Rows(NamedTuple):
     names: Names = None
     target_names: Names = None
 
-    def widths(self) -> tuple[int, int]:
-        """The numbers of columns and of targets."""
-        described = self.state.describe()
-        if described is None:
+    def outline(self) -> Outline:
+        """Refuses a state that has seen no block."""
+        if (seen := contents(self.state)) is None:
             raise ValueError("the accumulator has seen no rows; call update first")
-        return described[1], described[2]
+        return Outline(seen.columns, seen.targets, self.dtype, self.names)
 
     def described_with(self, other: Rows) -> Rows:
         """The same state, with all else as it will be once `other` has joined."""
@@ -77,19 +109,19 @@ class Rows(NamedTuple):
                 raise ValueError("the file is damaged: its note is longer than itself")
             data, text = _sealed(data[:start]), data[start:end]
         state, is_flat = _core.State.from_bytes(data)
-        described, implied = state.describe(), _implied_dtype(state)
-        if described is None:
+        seen, implied = contents(state), _implied_dtype(state)
+        if seen is None:
             return cls(state)
         try:
             note = json.loads(text)
             dtypes = {dtype.name: dtype for dtype in NATIVE if dtype.kind == implied.kind}
             return cls(
                 state,
-                is_flat and described[2] == 1,
+                is_flat and seen.targets == 1,
                 dtypes[note.get("dtype", implied.name)],
                 bool(note.get("weighted")),
-                _read_names(note.get("columns"), described[1]),
-                _read_names(note.get("targets"), described[2]),
+                _read_names(note.get("columns"), seen.columns),
+                _read_names(note.get("targets"), seen.targets),
             )
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             raise ValueError("the file is damaged: its note cannot be read") from None
@@ -97,12 +129,10 @@ class Rows(NamedTuple):
 
 def _implied_dtype(state: _core.State) -> DType:
     """The type of the results, unless the blocks differed in precision."""
-    described = state.describe()
-    if described is None:
+    if (seen := contents(state)) is None:
         return SINGLE
-    *_, is_complex, x_epsilon, y_epsilon = described
-    real = SINGLE if min(x_epsilon, y_epsilon) > np.finfo(DOUBLE).eps else DOUBLE
-    return np.promote_types(real, COMPLEX_SINGLE) if is_complex else real
+    real = SINGLE if min(seen.x_epsilon, seen.y_epsilon) > np.finfo(DOUBLE).eps else DOUBLE
+    return np.promote_types(real, COMPLEX_SINGLE) if seen.is_complex else real
 
 
 def _has_note(data: bytes) -> bool:

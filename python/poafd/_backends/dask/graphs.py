@@ -7,8 +7,8 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-from .. import _core
-from .._optional import require
+from ... import _core
+from ..._optional import require
 
 dask = require("dask")
 dask_array = require("dask.array")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
-from ._errors import warn
+from .._errors import warn
+from .._input.arrays import Array
 
 # Plain values, and arrays in double precision. The arrays of all solutions lie end to end, as in
 # the crate's `Solutions`, and a `Solution` holds its own part of each.

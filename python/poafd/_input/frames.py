@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import DOUBLE, SINGLE, Array, DType, as_array, native_dtype
-from ._labels import key, stored
-from ._optional import is_instance
+from .._optional import is_instance
+from .arrays import DOUBLE, SINGLE, Array, DType, as_array, native_dtype
+from .labels import key, stored
 
 _ENCODE = "encode it as numbers, such as indicator columns, or drop it"
 _COUNT_TIME = "convert it to a number, such as seconds, or drop it"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._optional import require
-from ._record import Record, check_observations, step_ends, step_names
+from .._optional import require
+from .record import Record, check_observations, step_ends, step_names
 
 
 class Row(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
-from ._optional import require
-from ._record import Record, step_ends, step_names
-from ._summary import printable
+from .._input.arrays import Array
+from .._optional import require
+from .record import Record, step_ends, step_names
+from .summary import printable
 
 _LONGEST_NAME = 24
 # The smallest type for a name, and the room that it needs along the axis, in points.

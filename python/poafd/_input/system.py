@@ -1,14 +1,15 @@
 """The user's X and Y, of any kind, as the extension takes them."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _core, _frames, _sparse
-from ._arrays import Array, DType, as_array, native_dtype, result_dtype
-from ._errors import non_finite
-from ._optional import is_instance
+from .. import _core
+from .._errors import non_finite
+from .._optional import is_instance
+from . import frames, sparse
+from .arrays import Array, DType, as_array, native_dtype, result_dtype
 
 Names = tuple[Hashable, ...] | None
 
@@ -30,12 +31,12 @@ def is_operator(data: Any) -> bool:
 
 def dense(data: Any, name: str) -> tuple[Array, Names]:
     """An array in memory, and the names of its columns."""
-    if _frames.is_frame(data):
-        return _frames.read(data, name)
+    if frames.is_frame(data):
+        return frames.read(data, name)
     if is_sparse(data):
         if len(data.shape) > 2:
             raise ValueError(f"{name} must have one or two axes, but its shape is {data.shape}")
-        data = _sparse.checked_csr(data, name).toarray().reshape(data.shape)
+        data = sparse.checked_csr(data, name).toarray().reshape(data.shape)
     elif is_operator(data):
         raise TypeError(f"{name} is a LinearOperator, which only min_norm takes, as its X")
     elif is_dask(data):
@@ -75,6 +76,15 @@ def check_shapes(x: tuple[int, ...], y: tuple[int, ...], y_name: str) -> None:
         raise ValueError(f"X has {x[0]} rows, but {y_name} has {y[0]}; they must be equal")
 
 
+class Outline(NamedTuple):
+    """What a pursuit must know of X and Y before it reads them. `dtype` is that of the results."""
+
+    columns: int
+    targets: int
+    dtype: DType
+    names: Names = None
+
+
 class System:
     """X, dense or sparse, and its targets, both in this process."""
 
@@ -91,12 +101,12 @@ class System:
             self.shape, self.names = X.shape, None
             check_shapes(self.shape, self.y.shape, y_name)
             self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
-            self.x = _sparse.checked_copy(X, self.dtype.kind == "c")
+            self.x = sparse.checked_copy(X, self.dtype.kind == "c")
         else:
             self.x, self.names = dense(X, "X")
             self.shape, self.dtype = self.x.shape, result_dtype(self.x.dtype, self.y.dtype)
             check_shapes(self.shape, self.y.shape, y_name)
-            _frames.check_same_rows(**{"X": X, y_name: Y})
+            frames.check_same_rows(**{"X": X, y_name: Y})
 
     def located(self, error: _core.NonFiniteError) -> ValueError:
         """The error in the user's terms."""

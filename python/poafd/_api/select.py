@@ -6,22 +6,16 @@ from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from . import _core, _frames
-from ._arrays import DType
-from ._errors import warn
-from ._inputs import Names, System, is_dask
-from ._options import Criterion, Options, Rule, checked
-from ._record import Record, check_observations, single
-from ._solution import Solution, Solutions
+from .. import _core
+from .._backends.pursuit import run
+from .._input import frames
+from .._input.options import Criterion, Options, Rule
+from .._input.system import Names, Outline, System, is_dask
+from .._results.record import Record, single
+from .._results.solution import Solution, Solutions
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-# Takes `joint` and the checked options, and returns what the extension does.
-Pursue = Callable[[bool, dict[str, Any]], dict[str, Any]]
-
-# Looked up, because NumPy takes microseconds to make `dtype.name`.
-_DTYPE_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 
 
 def solve(
@@ -192,100 +186,18 @@ def select(
     `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
     """
     if is_dask(X):
-        from . import _dask
+        from .._backends import dask
 
-        return _dask.select(X, Y, function, options)
+        return dask.select(X, Y, function, options)
     system = System(X, Y, "y" if function == "solve" else "Y")
     if names is not None:
         system.names = names
     if options.get("weights") is not None:
-        _frames.check_same_rows(X=X, y=Y, weights=options["weights"])
+        frames.check_same_rows(X=X, y=Y, weights=options["weights"])
     pursue = partial(_core.select, system.x, system.y)
-    shape = (system.shape[1], 1 if system.y.ndim == 1 else system.y.shape[1])
+    targets = 1 if system.y.ndim == 1 else system.y.shape[1]
+    outline = Outline(system.shape[1], targets, system.dtype, system.names)
     try:
-        return run(
-            pursue,
-            function,
-            options,
-            shape,
-            system.dtype,
-            system.names,
-            audit=audit,
-            rescaled=rescaled,
-        )
+        return run(pursue, function, options, outline, audit=audit, rescaled=rescaled)
     except _core.NonFiniteError as error:
         raise system.located(error) from None
-
-
-def check_targets(function: str, targets: int) -> None:
-    """Refuses several targets where `function` takes one."""
-    if function == "solve" and targets != 1:
-        raise ValueError(
-            f"y has {targets} columns, and solve takes one; use solve_many for a support each, "
-            "or solve_joint for one support"
-        )
-
-
-def run(
-    pursue: Pursue,
-    function: str,
-    options: Options,
-    shape: tuple[int, int],
-    dtype: DType,
-    names: Names,
-    *,
-    audit: bool = True,
-    rescaled: bool = False,
-) -> Record:
-    """What every kind of input shares. `shape` counts the columns of X and of Y."""
-    check_targets(function, shape[1])
-    settings = checked(options, shape[0], names)
-    settings["audit"], settings["rescaled"] = audit, rescaled
-    joint, progress = function != "solve_many", settings["progress"]
-    if progress is False:
-        settings["progress"] = None
-        record = pursue(joint, settings)
-    else:
-        from ._progress import reporting
-
-        most = settings["max_terms"]
-        if most is not None:
-            most = most if settings["rule"] == "mp" else min(most, shape[0])
-            most *= 1 if joint else shape[1]
-        with reporting(progress, names, most) as report:
-            record = pursue(joint, settings | {"progress": report})
-    if missed := record.pop("attainable"):
-        _warn_of_excess(missed, record)
-    if caveat := record.pop("caveat"):
-        warn(caveat)
-    if settings["criterion"] is not None:
-        _check_criterion(settings["criterion"], record, shape[0] - len(settings["exclude"]))
-    return record | {
-        "dtype": _DTYPE_NAMES[dtype.char],
-        "joint": function == "solve_joint",
-        "weighted": settings["weights"] is not None,
-        "column_names": names,
-    }
-
-
-def _warn_of_excess(missed: list[tuple[int, float]], record: Record) -> None:
-    """`missed` has each target that is short of its least residual norm, with that norm."""
-    (target, least), count = missed[0], len(record["stop_reasons"])
-    reached = record["residual_norms"][record["starts"][target + 1] + target]
-    which = f" for {len(missed)} of {count} targets, the first being {target}" if count > 1 else ""
-    warn(
-        f"this is not a least-squares solution{which}: the columns chosen are so nearly dependent "
-        f"that the residual norm stays at {reached:.3g}, where others reach {least:.3g}; stop "
-        "earlier (max_terms, max_norm), raise rcond to keep such columns out, or use min_norm"
-    )
-
-
-def _check_criterion(criterion: str, record: Record, choosable: int) -> None:
-    """Warns where the criterion does not mean what the caller will take it to."""
-    check_observations(record, f'criterion="{criterion}"')
-    if criterion != "ebic" and choosable >= record["rows"] > 0:
-        warn(
-            f'criterion="{criterion}" tends to run on to an exact fit of the noise when there are '
-            f"as many columns ({choosable}) as rows ({record['rows']}) or more; use "
-            'criterion="ebic", or cross-validation (poafd.estimators.POAFDRegressorCV)'
-        )

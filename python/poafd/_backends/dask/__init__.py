@@ -7,15 +7,26 @@ array has been seen.
 from functools import partial
 from typing import Any
 
-from .. import _core, _frames, _min_norm, _select
-from .._arrays import DType, native_dtype, result_dtype
-from .._inputs import Names, check_finite, check_shapes, dense, is_dask, refuse_refinement
-from .._min_norm import MinNorm, Settings
-from .._options import Options, flag
-from .._solution import Record
-from . import _tall, _wide_min_norm
-from ._graphs import check_known_shape
-from ._supplier import Columns
+from ... import _core
+from ..._input import frames
+from ..._input.arrays import DType, native_dtype, result_dtype
+from ..._input.options import MinNormSettings, Options, flag
+from ..._input.system import (
+    Names,
+    Outline,
+    check_finite,
+    check_shapes,
+    dense,
+    is_dask,
+    refuse_refinement,
+)
+from ..._results.min_norm import MinNorm, presented
+from ..._results.record import Record
+from ..pursuit import run
+from ..rows import min_norm_of
+from . import tall, wide_min_norm
+from .graphs import check_known_shape
+from .supplier import Columns
 
 _TALL = "a tall Dask array, which is read once"
 # A factor of up to this many columns is small whatever the number of rows.
@@ -29,9 +40,9 @@ def select(X: Any, Y: Any, function: str, options: Options) -> Record:
     y_name = "y" if function == "solve" else "Y"
     given, weights = Y, options.get("weights")
     Y, y_names, dtype = _targets(X, Y, y_name)
-    _frames.check_same_rows(y=given, weights=weights)
+    frames.check_same_rows(y=given, weights=weights)
     m, n = X.shape
-    shape = (n, 1 if Y.ndim == 1 else Y.shape[1])
+    outline = Outline(n, 1 if Y.ndim == 1 else Y.shape[1], dtype)
     compresses = n <= _SMALL_FACTOR or m >= _LEAST_COMPRESSION * n
     if m < n or not (compresses or options.get("groups") is not None):
 
@@ -41,10 +52,10 @@ def select(X: Any, Y: Any, function: str, options: Options) -> Record:
             remote = Columns(X, dtype.kind == "c", settings["n_threads"] or 1).remote()
             return _core.select(remote, y, joint, settings)
 
-        return _select.run(by_columns, function, options, shape, dtype, None)
+        return run(by_columns, function, options, outline)
 
     refuse_refinement(flag("refine", options.get("refine")), _TALL)
-    reduce = partial(_tall.state_of, X, Y, weights, y_name, y_names)
+    reduce = partial(tall.state_of, X, Y, weights, y_name, y_names)
 
     def by_rows(joint: bool, settings: dict[str, Any]) -> dict[str, Any]:
         return reduce(settings["n_threads"] or 1).select(joint, settings)
@@ -52,21 +63,20 @@ def select(X: Any, Y: Any, function: str, options: Options) -> Record:
     # The weights stay on the workers.
     options = options.copy()
     options["weights"] = None
-    record = _select.run(by_rows, function, options, shape, dtype, None)
+    record = run(by_rows, function, options, outline)
     return record | {"weighted": weights is not None}
 
 
-def min_norm(X: Any, Y: Any, settings: Settings) -> MinNorm:
+def min_norm(X: Any, Y: Any, settings: MinNormSettings) -> MinNorm:
     """`poafd.min_norm`."""
     Y, y_names, dtype = _targets(X, Y, "Y")
-    method, _, refine, n_threads = settings
-    refuse_refinement(refine, "min_norm on a Dask array")
+    refuse_refinement(settings.refine, "min_norm on a Dask array")
     if X.shape[0] >= X.shape[1]:
-        state = _tall.state_of(X, Y, None, "Y", y_names, n_threads or 1)
-        return _min_norm.of_state(state, settings, dtype, Y.ndim == 1)
+        state = tall.state_of(X, Y, None, "Y", y_names, settings.n_threads or 1)
+        return min_norm_of(state, settings, dtype, Y.ndim == 1)
     y = dense(Y, "Y")[0]
     check_finite(y, "Y", y_names)
-    return _min_norm.presented(_wide_min_norm.solve(X, y, settings), dtype, method)
+    return presented(wide_min_norm.solve(X, y, settings), dtype, settings.method)
 
 
 def _targets(X: Any, Y: Any, y_name: str) -> tuple[Any, Names, DType]:

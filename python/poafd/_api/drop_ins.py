@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from . import _core, _frames
-from ._arrays import DOUBLE, NATIVE, SINGLE, Array, as_array, result_dtype
-from ._errors import non_finite
-from ._inputs import dense, is_sparse
+from .. import _core
+from .._errors import non_finite
+from .._input import frames
+from .._input.arrays import DOUBLE, NATIVE, SINGLE, Array, as_array, result_dtype
+from .._input.system import dense, is_sparse
 
 
 def _as_array(values: Any, name: str) -> Array:
@@ -19,10 +20,10 @@ def _as_array(values: Any, name: str) -> Array:
         raise LinAlgError(f"{name} is sparse; use poafd.min_norm, which takes sparse matrices")
     if isinstance(values, np.ndarray) and values.dtype.char in "gGO" and values.size:
         raise TypeError(f"array type {values.dtype} of {name} is unsupported in linalg")
-    if not _frames.is_frame(values):
+    if not frames.is_frame(values):
         return dense(values, name)[0]
     try:
-        return _frames.values_of(values, name)
+        return frames.values_of(values, name)
     except TypeError:
         # NumPy finds numbers in more kinds of column, such as categories.
         if (array := np.asarray(values)).dtype.kind not in "biufc":

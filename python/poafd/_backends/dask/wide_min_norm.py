@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._arrays import DOUBLE, Array
-from .._errors import non_finite, warn
-from .._inputs import dense
-from .._min_norm import Settings
-from .._norms import binade, column_norms
-from ._graphs import Graph, in_lines, merge_factors
+from ... import _core
+from ..._errors import non_finite, warn
+from ..._input.arrays import DOUBLE, Array
+from ..._input.options import MinNormSettings
+from ..._input.system import dense
+from ..._norms import binade, column_norms
+from .graphs import Graph, in_lines, merge_factors
 
 # The coefficients of some panels, and the sum of their products with X.
 _Part = tuple[list[Array], Array]
@@ -27,12 +27,13 @@ _MOST_PASSES = 10
 _SPOILT = 1e-4
 
 
-def solve(X: Any, y: Array, settings: Settings) -> tuple[Array, Any, int, str | None]:
+def solve(X: Any, y: Array, settings: MinNormSettings) -> tuple[Array, Any, int, str | None]:
     """What `_core.min_norm` returns. Every method takes this one route."""
-    _, rcond, _, n_threads = settings
+    rcond, n_threads = settings.rcond, settings.n_threads
     m, n = X.shape
     if m == 0:
-        return _core.min_norm(np.empty((0, n), np.result_type(X.dtype, y)), y, *settings)
+        x = np.empty((0, n), np.result_type(X.dtype, y))
+        return _core.min_norm(x, y, settings.method, rcond, settings.refine, n_threads)
     panels = _Panels(X, n_threads or 1)
     r, cutoff = panels.factor(unit_columns=False)
     inverse, _, rank, _ = _core.min_norm(

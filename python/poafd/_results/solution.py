@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from . import _core, _frames
-from ._arrays import Array, frozen, narrowed
-from ._errors import check_version, non_finite
-from ._inputs import Names, check_matrix, dense, is_dask, is_sparse
-from ._optional import require
-from ._options import row_weights
-from ._record import VERSION, Record, part, single
+from .. import _core
+from .._errors import check_version, non_finite
+from .._input import frames
+from .._input.arrays import Array, frozen, narrowed
+from .._input.options import row_weights
+from .._input.sparse import checked_csr, finite_csr
+from .._input.system import Names, check_finite, check_matrix, dense, is_dask, is_sparse
+from .._optional import require
+from .record import VERSION, Record, part, single
 
 if TYPE_CHECKING:
-    from ._summary import Summary
-
-__all__ = ["Record", "Solution", "Solutions"]
+    from .summary import Summary
 
 
 class _Stored:
@@ -147,14 +147,14 @@ class Solution(_Stored):
 
     def _goes_by_name(self, X: Any) -> bool:
         named = self._record["column_names"] is not None
-        return named and _frames.is_frame(X) and not _frames.is_series(X)
+        return named and frames.is_frame(X) and not frames.is_series(X)
 
     def _named_columns(self, X: Any) -> Array:
         """(m, L) The columns of the support, from a frame that need have no others."""
         distinct, repeats = np.unique(self.support, return_inverse=True)
-        values, places = _frames.read_named(X, self._record["column_names"], distinct.tolist())
+        values, places = frames.read_named(X, self._record["column_names"], distinct.tolist())
         for row, k in np.argwhere(~np.isfinite(values))[:1]:
-            raise ValueError(non_finite("X", row, places[k], values[row, k], _frames.names_of(X)))
+            raise ValueError(non_finite("X", row, places[k], values[row, k], frames.names_of(X)))
         return values[:, repeats]
 
     def predict(self, X: Any) -> Any:
@@ -181,8 +181,6 @@ class Solution(_Stored):
         if is_sparse(X) or is_dask(X):
             self._check_width(X.shape)
             if is_sparse(X):
-                from ._sparse import finite_csr
-
                 X = finite_csr(X, "X")
             return X @ self.coef + self.intercept
         if self._goes_by_name(X):
@@ -190,8 +188,7 @@ class Solution(_Stored):
         else:
             X, names = dense(X, "X")
             self._check_width(X.shape)
-            for row, column in np.argwhere(~np.isfinite(X))[:1]:
-                raise ValueError(non_finite("X", row, column, X[row, column], names))
+            check_finite(X, "X", names)
             chosen = X[:, self.support]
         fitted = chosen @ self._record["values"]
         fitted += self._record["intercepts"][-1:].sum(axis=0)
@@ -208,7 +205,7 @@ class Solution(_Stored):
             raise ValueError('rule="mp" builds no basis; use "poafd" or "omp"')
         if record["weighted"] and weights is None:
             raise ValueError("the fit is weighted; give basis the same weights")
-        _frames.check_same_rows(X=X, weights=weights)
+        frames.check_same_rows(X=X, weights=weights)
         names: Names = None
         support = np.arange(len(self.support))
         if self._goes_by_name(X):
@@ -216,8 +213,6 @@ class Solution(_Stored):
         elif is_sparse(X) or is_dask(X):
             self._check_width(X.shape)
             if is_sparse(X):
-                from ._sparse import checked_csr
-
                 X = checked_csr(X, "X")
             X = dense(X[:, self.support], "X")[0]
         else:
@@ -246,7 +241,7 @@ class Solution(_Stored):
         >>> [(row.name, round(row.r2, 3)) for row in table]
         [(0, 0.877), (1, 0.994)]
         """
-        from ._summary import Summary
+        from .summary import Summary
 
         return Summary(self._record)
 
@@ -265,7 +260,7 @@ class Solution(_Stored):
         Axes or (2,) array of Axes
             `ax`, or the two new ones.
         """
-        from ._plot import plot
+        from .plot import plot
 
         return plot(self._record, ax)
 

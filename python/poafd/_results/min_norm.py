@@ -1,0 +1,62 @@
+"""What `min_norm` returns."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import check_version, warn
+from .._input.arrays import DOUBLE, Array, DType, narrowed
+
+_VERSION = 1
+
+
+class MinNorm:
+    """The result of `min_norm`. It is picklable, and holds no reference to X."""
+
+    __slots__ = ("_fields",)
+    __module__ = "poafd"
+
+    def __init__(self, coef: Array, residual_norm: Any, rank: int | None, method: str) -> None:
+        self._fields = coef, residual_norm, rank, method
+
+    @property
+    def coef(self) -> Array:
+        """(n,) or (n, p) The least-squares solution of smallest norm."""
+        return self._fields[0]
+
+    @property
+    def residual_norm(self) -> Any:
+        """The norm of the residual: a float, or (p,) for a matrix of targets."""
+        return self._fields[1]
+
+    @property
+    def rank(self) -> int | None:
+        """The rank of X, whatever Y is. None on a route that cannot know it."""
+        return self._fields[2]
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for. If LSMR stood in: "lsmr", or like "two-step (lsmr)"."""
+        return self._fields[3]
+
+    def __getstate__(self) -> tuple[int, Any]:
+        return _VERSION, self._fields
+
+    def __setstate__(self, state: tuple[int, Any]) -> None:
+        check_version("MinNorm", state[0], _VERSION)
+        self._fields = state[1]
+
+    def __repr__(self) -> str:
+        norm = np.array2string(np.asarray(self.residual_norm), precision=6, threshold=6)
+        return (
+            f"MinNorm(coef of shape {self.coef.shape}, residual_norm={norm}, rank={self.rank}, "
+            f"method={self.method!r})"
+        )
+
+
+def presented(answer: tuple[Array, Any, int, str | None], dtype: DType, method: str) -> MinNorm:
+    """The extension's answer as the caller gets it."""
+    coef, residual_norm, rank, warning = answer
+    if warning:
+        warn(warning)
+    return MinNorm(coef if dtype is DOUBLE else narrowed(coef, dtype), residual_norm, rank, method)
