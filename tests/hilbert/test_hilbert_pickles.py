@@ -15,7 +15,7 @@ X = np.linspace(0.0, 1.0, 7)
 @pytest.fixture(scope="module")
 def stored():
     """Objects on L2(0, 1, nodes=12). The kernel is h(p, x) = px unless a test names another."""
-    return pickle.loads((Path(__file__).parent / "data" / "hilbert_v1.pickle").read_bytes())
+    return pickle.loads((Path(__file__).parents[1] / "data" / "hilbert_v1.pickle").read_bytes())
 
 
 def test_version_1_operator_still_solves(stored):

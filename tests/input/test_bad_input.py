@@ -243,7 +243,7 @@ def test_masks_inside_lists_are_refused_everywhere():
 @pytest.mark.parametrize("extra", EXTRAS.items(), ids=list(EXTRAS))
 def test_too_old_a_dependency_is_named(monkeypatch, extra):
     module, (name, floor) = extra
-    project = (Path(__file__).parents[1] / "pyproject.toml").read_text()
+    project = (Path(__file__).parents[2] / "pyproject.toml").read_text()
     assert re.search(rf'^{name} = \["[^"]+>={floor}"\]$', project, re.MULTILINE)
     monkeypatch.setitem(sys.modules, module, SimpleNamespace(__version__="0.9.1rc1"))
     with pytest.raises(ImportError, match=rf"{floor} or later.*0\.9\.1rc1.*poafd\[{name}\]"):

@@ -18,7 +18,7 @@ from regression_oracle import assert_forward_selection
 
 import poafd
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 # The rows in the files of `DATA`. The named one has the weights too.
 X = np.array([[1.0, 4, 2], [2, 1, 7], [3, 5, 1], [4, 2, 8], [5, 9, 2], [6, 3, 3]])
 Y = np.array([3.0, 1, 4, 1, 5, 9])

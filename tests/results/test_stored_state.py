@@ -25,7 +25,7 @@ ESTIMATORS = ["POAFDRegressor", "POAFDRegressorCV", "POAFDSelector"]
 def kept(kind):
     if kind in ESTIMATORS:
         pytest.importorskip("sklearn")
-    return (Path(__file__).parent / "data" / f"{kind}-v1.pickle").read_bytes()
+    return (Path(__file__).parents[1] / "data" / f"{kind}-v1.pickle").read_bytes()
 
 
 def assert_same(actual, expected):
