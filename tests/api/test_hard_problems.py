@@ -113,6 +113,15 @@ def test_one_step_solves_a_hard_problem_or_warns(X, y):
         assert_close(out.coef, exact_solution(X, y), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("X", "y"),
+    [one_heavy_row((20, 5))[:2], one_heavy_row((5, 20))[:2], columns_of_three_sizes()[:2]],
+    ids=["heavy row, tall", "heavy row, wide", "column sizes"],
+)
+def test_one_step_solves_a_badly_scaled_problem_without_a_warning(X, y):
+    assert_close(poafd.min_norm(X, y, method="one-step").coef, exact_solution(X, y), 1e-6)
+
+
 @pytest.mark.parametrize(("a", "b"), SCALES)
 @pytest.mark.parametrize(("m", "dtype"), [(20, np.float64), (3000, np.float64), (40, complex)])
 def test_extreme_scales_give_the_scaled_answer(rng, any_solver, m, dtype, a, b):

@@ -82,6 +82,14 @@ def test_one_step_fits_beside_a_large_column_or_warns(rng):
         assert out is None or norm(y - X @ out.coef) <= 2e-10 * norm(y)
 
 
+def test_one_step_fits_beside_a_somewhat_large_column_without_a_warning(rng):
+    for _ in range(200):
+        X = rng.integers(-5, 6, (12, 4)).astype(float)[:, [0, 1, 2, 3, 0]]
+        y = X.sum(axis=1)
+        X[:, 1] *= 2.0**6
+        assert norm(y - X @ poafd.min_norm(X, y, method="one-step").coef) <= 2e-10 * norm(y)
+
+
 @pytest.mark.parametrize(("m", "n", "rank"), LARGE[:4])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_dtype_and_layout_gives_the_svd_solution(rng, dtype, m, n, rank):
