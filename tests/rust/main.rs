@@ -5,3 +5,4 @@ mod interface;
 mod lapack;
 mod oracle;
 mod properties;
+mod released;
