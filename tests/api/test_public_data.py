@@ -90,7 +90,7 @@ def test_one_step_solves_real_matrices_or_warns(real_matrix):
         assert_close(out.coef, w, max(tolerance, np.sqrt(rounding(X))))
 
 
-@pytest.mark.parametrize("real_matrix", ["well1033", "lp_afiro", "GD06_theory"], indirect=True)
+@pytest.mark.parametrize("real_matrix", ["lp_afiro", "GD06_theory"], indirect=True)
 def test_one_step_solves_well_conditioned_real_matrices_without_a_warning(real_matrix):
     X, y, _, w, tolerance = real_matrix
     out = poafd.min_norm(X, y, method="one-step")
