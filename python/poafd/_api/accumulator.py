@@ -12,11 +12,18 @@ import numpy as np
 from .. import _core
 from .._backends.pursuit import run
 from .._backends.rows import Rows, contents, min_norm_of
-from .._errors import non_finite
 from .._input import frames, sparse
 from .._input.arrays import native_dtype, result_dtype
-from .._input.options import Method, MinNormSettings, Options, count, flag, row_weights
-from .._input.system import Names, check_shapes, dense, is_sparse, refuse_refinement
+from .._input.options import (
+    Method,
+    MinNormSettings,
+    Options,
+    count,
+    flag,
+    refuse_refinement,
+    row_weights,
+)
+from .._input.system import Names, Targets, check_shapes, dense, is_sparse
 from .._results.min_norm import MinNorm
 from .._results.record import Record
 from .._results.solution import Solution, Solutions
@@ -97,10 +104,7 @@ class Accumulator:
             try:
                 state = rows.state.updated(x, targets, weights, n_threads)
             except _core.NonFiniteError as error:
-                name, row, column, value = error.args
-                column = None if name == "y" and is_flat else column
-                labels = names if name == "X" else y_names
-                raise ValueError(non_finite(name, row, column, value, labels)) from None
+                raise Targets("y", y_names, is_flat).located(error, names) from None
             self._rows = rows._replace(state=state)
 
     def _check_single_row(self, x: tuple[int, ...], y: tuple[int, ...]) -> None:

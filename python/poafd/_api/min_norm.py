@@ -89,5 +89,5 @@ def min_norm(
             system.x, system.y, method, settings.rcond, settings.refine, settings.n_threads
         )
     except _core.NonFiniteError as error:
-        raise system.located(error) from None
+        raise system.targets.located(error, system.names) from None
     return presented(answer, system.dtype, method)

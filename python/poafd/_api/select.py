@@ -200,4 +200,4 @@ def select(
     try:
         return run(pursue, function, options, outline, audit=audit, rescaled=rescaled)
     except _core.NonFiniteError as error:
-        raise system.located(error) from None
+        raise system.targets.located(error, system.names) from None

@@ -18,16 +18,8 @@ import numpy as np
 from .._errors import warn
 from .._input import frames, sparse
 from .._input.arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
-from .._input.options import MinNormSettings
-from .._input.system import (
-    check_finite,
-    check_shapes,
-    dense,
-    is_dask,
-    is_operator,
-    is_sparse,
-    refuse_refinement,
-)
+from .._input.options import MinNormSettings, refuse_refinement
+from .._input.system import check_finite, check_shapes, dense, is_dask, is_operator, is_sparse
 from .._norms import binade, norm
 from .._optional import require
 from .._results.min_norm import MinNorm

@@ -88,6 +88,12 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def refuse_refinement(refine: bool | None, kind: str) -> None:
+    """Refuses ``refine=True`` on a route that has no extra-precise pass."""
+    if refine:
+        raise ValueError(f"refine=True cannot be used with {kind}; leave it out")
+
+
 def row_weights(weights: Any) -> Array | None:
     """Contiguous and in double precision. The crate checks their length and values."""
     if weights is None:

@@ -54,12 +54,6 @@ def check_finite(values: Array, name: str, names: Names = None) -> None:
         raise ValueError(non_finite(name, place[0], column, values[place], names))
 
 
-def refuse_refinement(refine: bool | None, kind: str) -> None:
-    """Refuses ``refine=True`` on a route that has no extra-precise pass."""
-    if refine:
-        raise ValueError(f"refine=True cannot be used with {kind}; leave it out")
-
-
 def check_matrix(shape: tuple[int, ...]) -> None:
     """Refuses an X that has not two axes."""
     if len(shape) != 2:
@@ -85,6 +79,22 @@ class Outline(NamedTuple):
     names: Names = None
 
 
+class Targets(NamedTuple):
+    """What the user calls Y and its columns, and whether it has one axis."""
+
+    name: str
+    names: Names
+    is_flat: bool
+
+    def located(self, error: _core.NonFiniteError, x_names: Names, start: int = 0) -> ValueError:
+        """The error in the user's terms, for a block whose first row is `start`."""
+        argument, row, column, value = error.args
+        if argument == "X":
+            return ValueError(non_finite("X", start + row, column, value, x_names))
+        column = None if self.is_flat else column
+        return ValueError(non_finite(self.name, start + row, column, value, self.names))
+
+
 class System:
     """X, dense or sparse, and its targets, both in this process."""
 
@@ -95,8 +105,8 @@ class System:
     names: Names
 
     def __init__(self, X: Any, Y: Any, y_name: str) -> None:
-        self.y, self._y_names = dense(Y, y_name)
-        self._y_name = y_name
+        self.y, y_names = dense(Y, y_name)
+        self.targets = Targets(y_name, y_names, self.y.ndim == 1)
         if is_sparse(X):
             self.shape, self.names = X.shape, None
             check_shapes(self.shape, self.y.shape, y_name)
@@ -107,11 +117,3 @@ class System:
             self.shape, self.dtype = self.x.shape, result_dtype(self.x.dtype, self.y.dtype)
             check_shapes(self.shape, self.y.shape, y_name)
             frames.check_same_rows(**{"X": X, y_name: Y})
-
-    def located(self, error: _core.NonFiniteError) -> ValueError:
-        """The error in the user's terms."""
-        argument, row, column, value = error.args
-        if argument == "X":
-            return ValueError(non_finite("X", row, column, value, self.names))
-        column = column if self.y.ndim == 2 else None
-        return ValueError(non_finite(self._y_name, row, column, value, self._y_names))

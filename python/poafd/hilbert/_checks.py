@@ -1,7 +1,5 @@
 """Validation of options and of arrays of numbers."""
 
-from __future__ import annotations
-
 import math
 import numbers
 

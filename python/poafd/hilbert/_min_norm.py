@@ -1,7 +1,5 @@
 """The minimum-norm least-squares solution of an integral equation."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

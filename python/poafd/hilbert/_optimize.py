@@ -1,7 +1,5 @@
 """Local maximisation of a score over a few real variables, from values alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import combinations
 

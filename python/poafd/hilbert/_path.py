@@ -5,8 +5,6 @@ criterion shows in the trend: as weaker directions of L come in, the norm of the
 levels off or goes on growing.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gauss–Legendre nodes and weights, and interpolation through them."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -6,8 +6,6 @@ the pursuit is steered by random members of the range instead: it prefers well-s
 and its residual says when the rank is reached, relative to the operator and not to each column.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

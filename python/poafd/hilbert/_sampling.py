@@ -3,8 +3,6 @@
 A list of points is an array of shape (k,), or (k, dim) when a point has several coordinates.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -5,8 +5,6 @@ triplets of B once BV = US holds too. The difference is what BB* leaks out of th
 both measures the error and supplies the vectors by which to widen W.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._norms import column_norms

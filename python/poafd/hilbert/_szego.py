@@ -6,8 +6,6 @@ co-projected derivative kernel, and it is orthogonal to the earlier ones however
 parameters are. So the pursuit works with these Takenaka–Malmquist functions, not with raw kernels.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._norms import norm

@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._errors import non_finite
 from ..._input.arrays import Array, native_dtype
 from ..._input.options import row_weights
-from ..._input.system import Names, dense, is_dask
+from ..._input.system import Targets, dense, is_dask
 from .graphs import Graph, check_known_shape, cut, dask_array, in_lines, merge_factors
 
 
-def state_of(
-    X: Any, Y: Any, weights: Any, y_name: str, y_names: Names, n_threads: int
-) -> _core.State:
+def state_of(X: Any, Y: Any, weights: Any, targets: Targets, n_threads: int) -> _core.State:
     """The factor of all rows. Y and the weights may be in memory, or chunked in any way."""
     X, starts = in_lines(X, 0)
     cuts = X.chunks[0]
@@ -25,7 +22,7 @@ def state_of(
         arguments += [cut(_weights(weights, X.shape[0]), (cuts,)), "i"]
     # One blockwise layer lets Dask fuse a block's making with its use, and share it with Y's.
     factors = dask_array.blockwise(
-        partial(_factor_rows, y_name, y_names, n_threads),
+        partial(_factor_rows, targets, n_threads),
         "i",
         *arguments,
         token="poafd-factor",
@@ -48,9 +45,9 @@ def _weights(weights: Any, rows: int) -> Any:
 
 
 def _factor_rows(
-    y_name: str, y_names: Names, n_threads: int, start: Array, x: Any, y: Any, weights: Any = None
+    targets: Targets, n_threads: int, start: Array, x: Any, y: Any, weights: Any = None
 ) -> bytes:
-    first, x, y = int(start[0]), dense(x, "X")[0], dense(y, y_name)[0]
+    first, x, y = int(start[0]), dense(x, "X")[0], dense(y, targets.name)[0]
     if weights is not None:
         weights = dense(weights, "weights")[0]
         for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
@@ -60,8 +57,4 @@ def _factor_rows(
     try:
         return _core.State().updated(x, y, row_weights(weights), n_threads).to_bytes(False)
     except _core.NonFiniteError as error:
-        argument, row, column, value = error.args
-        if argument == "X":
-            raise ValueError(non_finite("X", first + row, column, value)) from None
-        column = column if y.ndim == 2 else None
-        raise ValueError(non_finite(y_name, first + row, column, value, y_names)) from None
+        raise targets.located(error, None, first) from None
