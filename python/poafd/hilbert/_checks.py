@@ -1,13 +1,11 @@
 """Validation of options and of arrays of numbers."""
 
-from __future__ import annotations
-
 import math
 import numbers
 
 import numpy as np
 
-from .._arrays import as_array
+from .._input.arrays import as_array
 from ._base import Array
 
 

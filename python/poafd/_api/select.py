@@ -1,0 +1,203 @@
+"""Greedy column selection: `solve`, `solve_many` and `solve_joint`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from .. import _core
+from .._backends.pursuit import run
+from .._input import frames
+from .._input.options import Criterion, Options, Rule
+from .._input.system import Names, Outline, System, is_dask
+from .._results.record import Record, single
+from .._results.solution import Solution, Solutions
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+def solve(
+    X: Any,
+    y: Any,
+    *,
+    max_terms: int | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_norm: float | None = None,
+    rule: Rule = "poafd",
+    rcond: float | None = None,
+    refine: bool | None = None,
+    n_threads: int | None = None,
+    intercept: bool = False,
+    weights: Any = None,
+    include: Iterable[Hashable] | None = None,
+    exclude: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    criterion: Criterion | None = None,
+    progress: bool | Callable[[Any], object] = False,
+) -> Solution:
+    """Choose columns of X in order of importance for y, and fit y with them.
+
+    The first stop option that is met wins. With none, the pursuit runs until no column can lower
+    the residual, which gives a least-squares solution that is zero outside its support.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or Dask array
+        Real or complex. It is read in place and never modified.
+    y : (m,) or (m, 1) array_like
+        The target.
+    max_terms : int, optional
+        Stop at this many columns. More than exist is no error.
+    tol, rtol : float, optional
+        Stop once the norm of the residual is at most `tol`, or `rtol` times its first value.
+    max_norm : float, optional
+        Stop before the step that would take the norm of the coefficients above this.
+    rule : {"poafd", "omp", "mp"}
+        "poafd" takes the column that lowers the residual most. "omp" takes the one most correlated
+        with it, and refits. "mp" does not refit: it needs a stop option, and may repeat a column.
+    rcond : float, optional
+        A column counts as dependent if changing it and the chosen ones by this share of their
+        norms could make it so. The default is a small multiple of the epsilon of X's dtype.
+    refine : bool, optional
+        Forces extra-precise refinement on or off. By default it is on for up to four targets.
+    n_threads : int, optional
+        By default threadpoolctl's limit, RAYON_NUM_THREADS, OMP_NUM_THREADS, or all cores.
+    intercept : bool
+        Fit a constant that is no column of X and is always in.
+    weights : (m,) array_like, optional
+        Minimise the weighted sum of squares. Integer weights give the fit of repeated rows.
+    include, exclude : sequence of indices or names, or (n,) boolean mask, optional
+        Columns that come first, in this order, and columns that are never chosen. If a frame has
+        numbers for names, integers are names.
+    groups : (n,) sequence of labels, or dict or Series from column to label, optional
+        Columns with one label enter together, less those that depend on the others. A column with
+        no label stands alone. A group that would exceed `max_terms` ends the pursuit.
+    criterion : {"aic", "bic", "ebic"}, optional
+        Stop before the first step that does not lower it. The sum of the weights counts as the
+        number of observations. With as many columns as rows, or more, use "ebic".
+    progress : bool or callable
+        True shows a bar (it needs the extra ``progress``). A callable is given a named tuple after
+        each step, with the fields ``target``, ``columns``, ``names``, ``terms`` and
+        ``residual_norm``. An exception in it ends the call.
+
+    Returns
+    -------
+    Solution
+
+    Warns
+    -----
+    AccuracyWarning
+        If the columns chosen are so nearly dependent that the pursuit converges clearly above the
+        least residual.
+
+    Examples
+    --------
+    >>> import poafd
+    >>> X = [[1, 0, 1], [0, 1, 1], [1, 1, 0], [1, 0, 0]]
+    >>> fit = poafd.solve(X, [3, 3.5, 0.5, 0])
+    >>> fit.support.tolist(), fit.coef.tolist()
+    ([2, 1], [0.0, 0.5, 3.0])
+    """
+    options = Options(
+        max_terms=max_terms,
+        tol=tol,
+        rtol=rtol,
+        max_norm=max_norm,
+        rule=rule,
+        rcond=rcond,
+        refine=refine,
+        n_threads=n_threads,
+        intercept=intercept,
+        weights=weights,
+        include=include,
+        exclude=exclude,
+        groups=groups,
+        criterion=criterion,
+        progress=progress,
+    )
+    return Solution(single(select(X, y, "solve", options)))
+
+
+def solve_many(X: Any, Y: Any, **options: Unpack[Options]) -> Solutions:
+    """Run `solve` for each column of Y, with a support of its own.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or Dask array
+    Y : (m, p) array_like
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Solutions
+
+    Examples
+    --------
+    >>> import poafd
+    >>> fits = poafd.solve_many([[1, 0], [0, 2]], [[5, 1], [2, 6]], max_terms=1)
+    >>> fits.coef.tolist()
+    [[5.0, 0.0], [0.0, 3.0]]
+    """
+    return Solutions(select(X, Y, "solve_many", options))
+
+
+def solve_joint(X: Any, Y: Any, **options: Unpack[Options]) -> Solution:
+    """Choose one support for all columns of Y, by the fall in the residual's Frobenius norm.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or Dask array
+    Y : (m, p) array_like
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    Solution
+        Its `coef` is (n, p), and its norms are Frobenius norms.
+
+    Examples
+    --------
+    >>> import poafd
+    >>> fit = poafd.solve_joint([[1, 0], [0, 2]], [[5, 1], [2, 6]], max_terms=1)
+    >>> fit.coef.tolist()
+    [[0.0, 0.0], [1.0, 3.0]]
+    """
+    return Solution(single(select(X, Y, "solve_joint", options)))
+
+
+def select(
+    X: Any,
+    Y: Any,
+    function: str,
+    options: Options,
+    names: Names = None,
+    *,
+    audit: bool = True,
+    rescaled: bool = False,
+) -> Record:
+    """Does the work of `function`. `names` stand in for those of an X that has none.
+
+    A caller that wants the path, and not the least residual at its end, can do without the `audit`.
+    `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
+    """
+    if is_dask(X):
+        from .._backends import dask
+
+        return dask.select(X, Y, function, options)
+    system = System(X, Y, "y" if function == "solve" else "Y")
+    if names is not None:
+        system.names = names
+    if options.get("weights") is not None:
+        frames.check_same_rows(X=X, y=Y, weights=options["weights"])
+    pursue = partial(_core.select, system.x, system.y)
+    targets = 1 if system.y.ndim == 1 else system.y.shape[1]
+    outline = Outline(system.shape[1], targets, system.dtype, system.names)
+    try:
+        return run(pursue, function, options, outline, audit=audit, rescaled=rescaled)
+    except _core.NonFiniteError as error:
+        raise system.targets.located(error, system.names) from None

@@ -1,0 +1,152 @@
+"""Checks of the options' types. The crate checks how they go together."""
+
+import numbers
+import sys
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+
+from .arrays import DOUBLE, Array
+from .columns import Columns
+from .system import Names, dense
+
+Rule = Literal["poafd", "omp", "mp"]
+Criterion = Literal["aic", "bic", "ebic"]
+Method = Literal["auto", "two-step", "one-step"]
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `solve`."""
+
+    max_terms: int | None
+    tol: float | None
+    rtol: float | None
+    max_norm: float | None
+    rule: Rule
+    rcond: float | None
+    refine: bool | None
+    n_threads: int | None
+    intercept: bool
+    weights: Any
+    include: Iterable[Hashable] | None
+    exclude: Iterable[Hashable] | None
+    groups: Iterable[Hashable] | None
+    criterion: Criterion | None
+    progress: bool | Callable[[Any], object]
+
+
+class MinNormSettings:
+    """The options of `min_norm`, checked and as the extension takes them."""
+
+    __slots__ = ("method", "n_threads", "rcond", "refine")
+
+    def __init__(self, method: Any, rcond: Any, refine: Any, n_threads: Any) -> None:
+        self.method = choice("method", method, ("auto", "two-step", "one-step"))
+        self.rcond, self.refine = size("rcond", rcond), flag("refine", refine)
+        self.n_threads = count("n_threads", n_threads, 1)
+
+
+def size(name: str, value: Any) -> float | None:
+    """A real number that is not negative, or None."""
+    if value is None:
+        return None
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be zero or more, not {value}")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 0) -> int | None:
+    """An integer of at least `least`, or None."""
+    if value is None:
+        return None
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value}")
+    return min(int(value), sys.maxsize)
+
+
+def flag(name: str, value: Any) -> bool | None:
+    """True, False or None."""
+    if value is None:
+        return None
+    if not isinstance(value, (numbers.Integral, np.bool_)) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}")
+    return value
+
+
+def refuse_refinement(refine: bool | None, kind: str) -> None:
+    """Refuses ``refine=True`` on a route that has no extra-precise pass."""
+    if refine:
+        raise ValueError(f"refine=True cannot be used with {kind}; leave it out")
+
+
+def row_weights(weights: Any) -> Array | None:
+    """Contiguous and in double precision. The crate checks their length and values."""
+    if weights is None:
+        return None
+    values, _ = dense(weights, "weights")
+    if values.ndim != 1 or values.dtype.kind == "c":
+        raise ValueError("weights must be a vector of real numbers, one for each row")
+    return np.require(values, DOUBLE, ("C", "A"))
+
+
+def _progress(value: Any) -> Any:
+    """A callable, True for a bar, or False."""
+    if callable(value):
+        return value
+    if value is not None and not isinstance(value, (bool, np.bool_)):
+        raise TypeError(f"progress must be True, False or a callable, not {value!r}")
+    return bool(value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "max_terms": count,
+    "tol": size,
+    "rtol": size,
+    "max_norm": size,
+    "rule": lambda name, value: choice(name, value, ("poafd", "omp", "mp")),
+    "rcond": size,
+    "refine": flag,
+    "n_threads": lambda name, value: count(name, value, 1),
+    "intercept": lambda name, value: bool(flag(name, value)),
+    "weights": lambda _, value: row_weights(value),
+    "criterion": lambda name, value: choice(name, value, ("aic", "bic", "ebic")),
+    "progress": lambda _, value: _progress(value),
+}
+_BY_COLUMN = ("include", "exclude", "groups")
+_DEFAULTS: dict[str, Any] = dict.fromkeys([*_CHECKS, *_BY_COLUMN]) | {
+    "rule": "poafd",
+    "intercept": False,
+    "include": (),
+    "exclude": (),
+    "progress": False,
+}
+
+
+def checked(options: Options, n: int, names: Names) -> dict[str, Any]:
+    """The options for an X with `n` columns: all but `progress` as the extension takes them."""
+    settings, by_column = _DEFAULTS.copy(), False
+    for name, value in options.items():
+        if name not in _DEFAULTS:
+            raise TypeError(f"there is no option {name!r}")
+        if name in _BY_COLUMN:
+            by_column |= value is not None
+        elif value is not _DEFAULTS[name]:
+            settings[name] = _CHECKS[name](name, value)
+    if by_column:
+        settings |= Columns(n, names).resolve(*map(options.get, _BY_COLUMN))
+    return settings

@@ -1,0 +1,119 @@
+"""The user's X and Y, of any kind, as the extension takes them."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._errors import non_finite
+from .._optional import is_instance
+from . import frames, sparse
+from .arrays import Array, DType, as_array, native_dtype, result_dtype
+
+Names = tuple[Hashable, ...] | None
+
+
+def is_sparse(data: Any) -> bool:
+    """Whether `data` is a SciPy sparse array or matrix."""
+    return is_instance(data, "scipy.sparse", "sparray", "spmatrix")
+
+
+def is_dask(data: Any) -> bool:
+    """Whether `data` is a Dask array."""
+    return is_instance(data, "dask.array", "Array")
+
+
+def is_operator(data: Any) -> bool:
+    """Whether `data` is a SciPy LinearOperator."""
+    return is_instance(data, "scipy.sparse.linalg", "LinearOperator")
+
+
+def dense(data: Any, name: str) -> tuple[Array, Names]:
+    """An array in memory, and the names of its columns."""
+    if frames.is_frame(data):
+        return frames.read(data, name)
+    if is_sparse(data):
+        if len(data.shape) > 2:
+            raise ValueError(f"{name} must have one or two axes, but its shape is {data.shape}")
+        data = sparse.checked_csr(data, name).toarray().reshape(data.shape)
+    elif is_operator(data):
+        raise TypeError(f"{name} is a LinearOperator, which only min_norm takes, as its X")
+    elif is_dask(data):
+        # Unlike a conversion by NumPy, this keeps a mask.
+        return dense(data.compute(), name)
+    return as_array(data, name), None
+
+
+def check_finite(values: Array, name: str, names: Names = None) -> None:
+    """Refuses NaN and infinities in a vector or matrix that the extension will not see."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        place = tuple(map(int, np.unravel_index(np.argmin(finite), values.shape)))
+        column = place[1] if values.ndim == 2 else None
+        raise ValueError(non_finite(name, place[0], column, values[place], names))
+
+
+def check_matrix(shape: tuple[int, ...]) -> None:
+    """Refuses an X that has not two axes."""
+    if len(shape) != 2:
+        hint = "; for one column, use X.reshape(-1, 1)" if len(shape) == 1 else ""
+        raise ValueError(f"X must have two axes, but its shape is {shape}{hint}")
+
+
+def check_shapes(x: tuple[int, ...], y: tuple[int, ...], y_name: str) -> None:
+    """Refuses shapes that make no system of equations."""
+    check_matrix(x)
+    if len(y) not in (1, 2):
+        raise ValueError(f"{y_name} must have one or two axes, but its shape is {y}")
+    if x[0] != y[0]:
+        raise ValueError(f"X has {x[0]} rows, but {y_name} has {y[0]}; they must be equal")
+
+
+class Outline(NamedTuple):
+    """What a pursuit must know of X and Y before it reads them. `dtype` is that of the results."""
+
+    columns: int
+    targets: int
+    dtype: DType
+    names: Names = None
+
+
+class Targets(NamedTuple):
+    """What the user calls Y and its columns, and whether it has one axis."""
+
+    name: str
+    names: Names
+    is_flat: bool
+
+    def located(self, error: _core.NonFiniteError, x_names: Names, start: int = 0) -> ValueError:
+        """The error in the user's terms, for a block whose first row is `start`."""
+        argument, row, column, value = error.args
+        if argument == "X":
+            return ValueError(non_finite("X", start + row, column, value, x_names))
+        column = None if self.is_flat else column
+        return ValueError(non_finite(self.name, start + row, column, value, self.names))
+
+
+class System:
+    """X, dense or sparse, and its targets, both in this process."""
+
+    x: Array | _core.Sparse
+    y: Array
+    shape: tuple[int, ...]
+    dtype: DType
+    names: Names
+
+    def __init__(self, X: Any, Y: Any, y_name: str) -> None:
+        self.y, y_names = dense(Y, y_name)
+        self.targets = Targets(y_name, y_names, self.y.ndim == 1)
+        if is_sparse(X):
+            self.shape, self.names = X.shape, None
+            check_shapes(self.shape, self.y.shape, y_name)
+            self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
+            self.x = sparse.checked_copy(X, self.dtype.kind == "c")
+        else:
+            self.x, self.names = dense(X, "X")
+            self.shape, self.dtype = self.x.shape, result_dtype(self.x.dtype, self.y.dtype)
+            check_shapes(self.shape, self.y.shape, y_name)
+            frames.check_same_rows(**{"X": X, y_name: Y})
