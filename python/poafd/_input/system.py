@@ -1,7 +1,7 @@
 """The user's X and Y, of any kind, as the extension takes them."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -70,21 +70,18 @@ def check_shapes(x: tuple[int, ...], y: tuple[int, ...], y_name: str) -> None:
         raise ValueError(f"X has {x[0]} rows, but {y_name} has {y[0]}; they must be equal")
 
 
-class Outline(NamedTuple):
+class Outline:
     """What a pursuit must know of X and Y before it reads them. `dtype` is that of the results."""
 
-    columns: int
-    targets: int
-    dtype: DType
-    names: Names = None
+    def __init__(self, columns: int, targets: int, dtype: DType, names: Names = None) -> None:
+        self.columns, self.targets, self.dtype, self.names = columns, targets, dtype, names
 
 
-class Targets(NamedTuple):
+class Targets:
     """What the user calls Y and its columns, and whether it has one axis."""
 
-    name: str
-    names: Names
-    is_flat: bool
+    def __init__(self, name: str, names: Names, is_flat: bool) -> None:
+        self.name, self.names, self.is_flat = name, names, is_flat
 
     def located(self, error: _core.NonFiniteError, x_names: Names, start: int = 0) -> ValueError:
         """The error in the user's terms, for a block whose first row is `start`."""
