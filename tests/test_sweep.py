@@ -133,7 +133,8 @@ def test_pinv(case):
         assert norm(np.linalg.multi_dot([P, A, P]) - P) <= backward * norm(P)
         for projector in (A @ P, P @ A) if max(A.shape) < 2000 else ():
             assert norm(projector - projector.conj().T) <= 2 * backward
-        if (rank := case.rank_at(cutoff * 8)) == case.rank_at(cutoff / 4):
+        # On constant data, LAPACK's own zeros reach 1e-13.
+        if (rank := case.rank_at(max(cutoff * 8, 1e-12))) == case.rank_at(cutoff / 4):
             assert_close(P, case.inverse(rank), 2 * backward)
 
 

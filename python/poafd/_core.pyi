@@ -16,22 +16,26 @@ __all__ = [
     "basis",
     "coefficients",
     "correlate_columns",
+    "held_out_errors",
     "lstsq",
     "min_norm",
+    "min_norm_by_columns",
     "pinv",
     "remaining_columns",
+    "right_svd",
     "select",
     "set_thread_limit",
     "survey_columns",
     "thread_count",
+    "truncated_svd",
     "write_atomically",
 ]
 
 _Array: TypeAlias = NDArray[Any]
 # The coefficients, the residual norms, the rank, and any warning.
 _Answer: TypeAlias = tuple[_Array, Any, int, str | None]
-# For each column: what is subtracted from it, and what it is then multiplied by.
-_Units: TypeAlias = tuple[_Array, _Array]
+# The entries, the roots of the weights, and for each column its shift and then its scale.
+_Panel: TypeAlias = tuple[_Array, _Array, _Array, _Array]
 
 __version__: str
 
@@ -60,12 +64,18 @@ class _Supplier(Protocol):
     def correlate(self, v: _Array, /) -> _Array: ...
     def remaining(self, basis: _Array, columns: list[int], /) -> _Array: ...
 
+class _Panels(Protocol):
+    """The passes of `min_norm_by_columns`."""
+
+    def factor(self, unit_columns: bool, /) -> bytes: ...
+    def expand(self, coef: _Array, z: _Array, unit: float, /) -> list[_Array]: ...
+
 @final
 class Remote:
     """A matrix whose columns are held by other processes."""
 
     def __new__(
-        cls, supplier: _Supplier, shape: tuple[int, int], is_complex: bool, epsilon: float
+        cls, supplier: _Supplier | _Panels, shape: tuple[int, int], is_complex: bool, epsilon: float
     ) -> Remote: ...
 
 @final
@@ -78,8 +88,6 @@ class State:
     def to_bytes(self, flat_target: bool) -> bytes: ...
     def describe(self) -> tuple[int, int, int, bool, float, float] | None:
         """Rows, columns, targets, whether it is complex, and the epsilons of X and of y."""
-    def factor(self) -> tuple[_Array, float]:
-        """Rows with the inner products of `[1, X, Y]`, and the default `rcond` for them."""
     def updated(
         self, x: _Array | Sparse, y: _Array, weights: _Array | None, n_threads: int | None
     ) -> State: ...
@@ -113,17 +121,26 @@ def survey_columns(
 ) -> tuple[_Array, _Array, _Array]:
     """The shifts, scales and squared norms. `roots` multiply the rows, unless there are none."""
 
-def correlate_columns(
-    x: _Array, roots: _Array, units: _Units, v: _Array, n_threads: int | None
-) -> _Array: ...
+def correlate_columns(panel: _Panel, v: _Array, n_threads: int | None) -> _Array: ...
 def remaining_columns(
-    x: _Array,
-    roots: _Array,
-    units: _Units,
-    basis: _Array,
-    columns: list[int],
-    n_threads: int | None,
+    panel: _Panel, basis: _Array, columns: list[int], n_threads: int | None
 ) -> _Array: ...
+def min_norm_by_columns(
+    x: Remote, y: _Array, rcond: float | None, n_threads: int | None
+) -> _Answer: ...
+def held_out_errors(
+    x: _Array | Sparse, y: _Array, roots: _Array, stages: list[_Array | None]
+) -> list[float]:
+    """After 0, 1, ... columns of x, for a path's triangle or None, amounts and intercepts."""
+
+def truncated_svd(
+    b: _Array, y: _Array, w: _Array, tol: float, most: int | None, cutoff: float
+) -> tuple[_Array, _Array, int]:
+    """z, the dual with ``z = b* dual``, and the number of singular directions that meet `tol`."""
+
+def right_svd(a: _Array) -> tuple[_Array, _Array]:
+    """The singular values that are not zero, and their right vectors."""
+
 def write_atomically(path: str, data: bytes) -> None: ...
 def thread_count() -> int: ...
 def set_thread_limit(limit: int) -> None: ...

@@ -16,7 +16,7 @@ pub enum StopReason {
     Criterion,
 }
 
-/// Why an answer that has the digits of the stored numbers may still not be the one wanted.
+/// Why an answer may not be the one wanted. Python gives each as a warning.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Caveat {
@@ -29,6 +29,20 @@ pub enum Caveat {
     },
     /// Some rows outweigh the others by so much that what those add has been lost.
     HeavyRows,
+    /// Some columns of a distributed matrix outweigh the others in the same way.
+    #[non_exhaustive]
+    DrownedColumns {
+        /// Of the matrix.
+        rank: usize,
+        /// How many directions the answer has.
+        fitted: usize,
+    },
+    /// A route that cannot refine has lost most digits.
+    #[non_exhaustive]
+    IllConditioned {
+        /// An estimate of the relative error.
+        error: f64,
+    },
 }
 
 impl std::fmt::Display for Caveat {
@@ -40,6 +54,16 @@ impl std::fmt::Display for Caveat {
                  the rounding that centring can leave; pass rcond={:.0e} to count them as \
                  dependent, or rcond=0 if they are exact",
                 1.5 * rcond
+            ),
+            Self::DrownedColumns { rank, fitted } => write!(
+                f,
+                "X has rank {rank}, but its columns differ so much in size that only {fitted} \
+                 directions could be fitted; rescale the columns, or solve in memory"
+            ),
+            Self::IllConditioned { error } => write!(
+                f,
+                "X is so ill-conditioned that the relative error may be {error:.0e} or more; raise \
+                 rcond, or solve in memory"
             ),
             Self::HeavyRows => f.write_str(
                 "some rows outweigh the others by so much that what those add is lost in the \

@@ -37,7 +37,8 @@ pub(crate) fn take_out<T: Scalar>(
     Ok(products)
 }
 
-/// Appends the directions that `columns` add to `basis`, where more than `least` remains of them.
+/// Appends the directions that `columns` add to `basis`, where more than the share `least` of them
+/// remains.
 /// Returns how many those are.
 pub(crate) fn extend<T: Scalar>(
     cx: Context<'_>,
@@ -48,9 +49,10 @@ pub(crate) fn extend<T: Scalar>(
     let before = basis.cols();
     for j in 0..columns.ncols() {
         let mut v = Mat::copy_of(columns.subcols(j, 1))?;
+        let before_length = norm(v.data());
         orthogonalize(cx, basis.view(), v.view_mut(), &mut [])?;
         let length = norm(v.data());
-        if length > least {
+        if length > least * before_length {
             v.data_mut().iter_mut().for_each(|entry| *entry = entry.times(1.0 / length));
             basis.push_col(v.data())?;
         }

@@ -88,14 +88,21 @@ impl<T: Scalar> Fitted<'_, T> {
         }
         let (sums, squared_norms) = pass(cx, self.x, self.constant, true)?;
         let mass = super::products::squared_norms(cx, self.constant)?[0];
-        let (mut centred, mut rcond) = (0.0, left_by_centring(self.x.epsilon));
+        let (mut centred, mut largest) = (0.0, 0.0);
         for (j, size) in sizes.iter().enumerate().filter(|&(j, _)| squared_norms[j].is_finite()) {
             let sum = sums[(j, 0)].conj() + shift(j).times(mass);
             let mean = sum.modulus() / (squared_norms[j].sqrt() * mass.sqrt());
             if mean <= self.largest_mean() {
-                (centred, rcond) = (centred + size * size, rcond.max(MEAN_MARGIN * mean));
+                (centred, largest) = (centred + size * size, mean.max(largest));
             }
         }
-        Ok((centred > 0.9 * total && self.condition * rcond >= 1.0).then_some(rcond))
+        Ok(self.rcond_for(largest, total).filter(|_| centred > 0.9 * total))
+    }
+
+    /// The same for columns whose `mean` is known, as is the `total` of the squared sizes.
+    pub fn rcond_for(&self, mean: f64, total: f64) -> Option<f64> {
+        let rcond = left_by_centring(self.x.epsilon).max(MEAN_MARGIN * mean);
+        let cancels = total >= CANCELLING * CANCELLING && self.condition * rcond >= 1.0;
+        (cancels && mean <= self.largest_mean()).then_some(rcond)
     }
 }

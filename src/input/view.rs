@@ -323,3 +323,15 @@ pub(crate) fn side_by_side<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) ->
     })?;
     Ok(mat)
 }
+
+/// Runs `work` on the memory of `a` if that will do, and else on a copy.
+pub(crate) fn with_matrix<T: Scalar, R>(
+    cx: Context<'_>,
+    a: View<'_, T>,
+    work: impl FnOnce(MatRef<'_, T>) -> Result<R>,
+) -> Result<R> {
+    match a.direct() {
+        Some(direct) => work(direct),
+        None => work(a.to_mat(cx)?.view()),
+    }
+}

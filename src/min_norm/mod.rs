@@ -3,6 +3,8 @@
 //! [`ladder`] tries the factorisations, each of which has a file here. This one checks the options,
 //! and picks the routes that a method stands for.
 
+#[cfg(feature = "python")]
+pub(crate) mod discrepancy;
 mod elimination;
 mod ladder;
 pub(crate) mod lstsq;

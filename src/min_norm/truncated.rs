@@ -1,7 +1,5 @@
 //! The singular value decomposition at NumPy's cutoff, for `lstsq` and `pinv`.
 
-use faer::MatRef;
-
 use super::system::{Answer, System, is_squarish, residual_norms, unscaled};
 use super::triangle::Triangle;
 use crate::base::context::Context;
@@ -14,7 +12,7 @@ use crate::factor::svd::{Svd, count_above};
 use crate::factor::triangle::solve_normal;
 use crate::input::products::correlate;
 use crate::input::units::Scaled;
-use crate::input::view::View;
+use crate::input::view::{View, with_matrix};
 use crate::kernels::gemm::{adjoint, plain, product};
 use crate::kernels::mat::Mat;
 use crate::kernels::vector::{largest, scale_by_power};
@@ -143,18 +141,6 @@ pub(super) fn solve_gram<T: Scalar>(
     let Some(r) = cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)? else { return Ok(None) };
     solve_normal(cx, r.view(), b.view_mut())?;
     Ok(Some(b))
-}
-
-/// Runs `work` on the memory of `a` if that will do, and else on a copy.
-pub(super) fn with_matrix<T: Scalar, R>(
-    cx: Context<'_>,
-    a: View<'_, T>,
-    work: impl FnOnce(MatRef<'_, T>) -> Result<R>,
-) -> Result<R> {
-    match a.direct() {
-        Some(direct) => work(direct),
-        None => work(a.to_mat(cx)?.view()),
-    }
 }
 
 /// Undoes the scales of the columns of `a` in a copy or a triangle of it, and then scales the whole

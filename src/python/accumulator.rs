@@ -10,7 +10,7 @@ use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::arrays::{Local, Stack, matrix};
+use super::arrays::{Local, Stack};
 use super::min_norm::{Presented, options_of, present};
 use super::pool::{self, work_of};
 use super::select::{Request, weights_of};
@@ -77,15 +77,6 @@ impl State {
             let accumulator = self.get::<T>()?;
             let state = accumulator.state.as_ref();
             Ok(state.map(|state| (state.rows, state.columns, state.targets(), is_complex, state.epsilon[0], state.epsilon[1])))
-        })
-    }
-
-    fn factor<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, f64)> {
-        in_arithmetic!(self.is_complex(), T => {
-            let accumulator = self.get::<T>()?;
-            let state = accumulator.state()?.try_clone()?.shifted_if(false);
-            let rcond = state.problem(false).rounding.rcond();
-            Ok((matrix(py, state.factor), rcond))
         })
     }
 

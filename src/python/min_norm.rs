@@ -10,8 +10,11 @@ use super::pool::{self, work_of};
 use crate::base::context::{Context, grain};
 use crate::base::error::expect_length;
 use crate::base::options::{Method, MinNormOptions};
+use crate::factor::svd::Svd;
+use crate::input::view::with_matrix;
 use crate::kernels::mat::{Mat, column_mut, zeros};
 use crate::min_norm::Answer;
+use crate::min_norm::discrepancy::Discrepancy;
 use crate::min_norm::lstsq::Found;
 
 type Object<'py> = Bound<'py, PyAny>;
@@ -135,5 +138,35 @@ pub(super) fn pinv<'py>(a: &Object<'py>, rcond: Vec<f64>) -> PyResult<Object<'py
             Ok(all)
         })?;
         Ok(vector(py, inverses.into_vec()))
+    })
+}
+
+#[pyfunction]
+pub(super) fn truncated_svd<'py>(
+    b: &Object<'py>,
+    y: &Object<'py>,
+    w: &Object<'py>,
+    tol: f64,
+    most: Option<usize>,
+    cutoff: f64,
+) -> PyResult<(Object<'py>, Object<'py>, usize)> {
+    let (py, b, y, w) = (b.py(), Stack::single(b)?, Stack::single(y)?, Stack::single(w)?);
+    let rule = Discrepancy { tol, most: most.unwrap_or(usize::MAX), cutoff };
+    in_arithmetic!(b.is_complex() || y.is_complex() || w.is_complex(), T => {
+        let (b, y, w) = (b.matrix::<T>(0), y.to_mat()?, w.to_mat()?);
+        let solve = |cx: Context<'_>, _: &_| with_matrix(cx, b, |b| rule.solve(cx, b, &y, w));
+        let (z, dual, count) = pool::run(py, work_of(b.rows, b.cols, 64), None, solve)?;
+        Ok((vector(py, z.into_vec()), vector(py, dual.into_vec()), count))
+    })
+}
+
+#[pyfunction]
+pub(super) fn right_svd<'py>(a: &Object<'py>) -> PyResult<(Object<'py>, Object<'py>)> {
+    let (py, a) = (a.py(), Stack::single(a)?);
+    in_arithmetic!(a.is_complex(), T => {
+        let (work, a) = (work_of(a.shape[1], a.shape[2], a.shape[2]), a.to_mat::<T>()?);
+        let Svd { mut values, v, .. } = pool::run(py, work, None, |cx, _| Svd::of(cx, a, 0.0))?;
+        values.truncate(v.cols());
+        Ok((vector(py, values), matrix(py, v)))
     })
 }

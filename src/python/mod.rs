@@ -54,13 +54,15 @@ mod _core {
     #[pymodule_export]
     use super::accumulator::{State, write_atomically};
     #[pymodule_export]
-    use super::min_norm::{lstsq, min_norm, pinv};
+    use super::min_norm::{lstsq, min_norm, pinv, right_svd, truncated_svd};
     #[pymodule_export]
     use super::pool::{set_thread_limit, thread_count};
     #[pymodule_export]
-    use super::remote::{Remote, correlate_columns, remaining_columns, survey_columns};
+    use super::remote::{
+        Remote, correlate_columns, min_norm_by_columns, remaining_columns, survey_columns,
+    };
     #[pymodule_export]
-    use super::select::{basis, coefficients, select};
+    use super::select::{basis, coefficients, held_out_errors, select};
     #[pymodule_export]
     use super::sparse::Sparse;
 

@@ -8,6 +8,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use super::arrays::{Number, Stack, matrix, vector};
+use super::min_norm::{Presented, present};
 use super::pool::{self, Caller, work_of};
 use crate::base::context::Context;
 use crate::base::error::{Result, expect_length};
@@ -17,6 +18,9 @@ use crate::input::units::{Scaled, Units};
 use crate::input::view::{Store, Supplier, View};
 use crate::kernels::mat::{Mat, collect};
 use crate::pursuit::lazy::remaining;
+use crate::stream::Accumulator;
+use crate::stream::by_columns::{self, Panels};
+use crate::stream::file::Saved;
 
 type Object<'py> = Bound<'py, PyAny>;
 
@@ -124,6 +128,40 @@ impl<T: Number> Supplier<T> for Connected<'_> {
             Ok(received(&squared_norms, count, 1)?.into_vec())
         })
     }
+}
+
+impl<T: Number> Panels<T> for Connected<'_> {
+    fn factor(&self, unit_columns: bool) -> Result<Accumulator<T>> {
+        self.ask(move |panels| {
+            let saved = pool::call(&panels.getattr("factor")?, (unit_columns,))?;
+            Ok(Saved::parse(saved.extract()?)?.open()?)
+        })
+    }
+
+    fn expand(&self, coef: Mat<T>, z: Mat<T>, unit: f64) -> Result<[Mat<T>; 3]> {
+        let ((m, n), p) = (self.remote.shape, z.cols());
+        self.ask(move |panels| {
+            let (coef, z) = (matrix(panels.py(), coef), matrix(panels.py(), z));
+            let found = pool::call(&panels.getattr("expand")?, (coef, z, unit))?;
+            let part = |k: usize, rows: usize| received(&found.get_item(k)?, rows, p);
+            Ok([part(0, n)?, part(1, m)?, part(2, m)?])
+        })
+    }
+}
+
+#[pyfunction]
+pub(super) fn min_norm_by_columns<'py>(
+    x: &Remote,
+    y: &Object<'py>,
+    rcond: Option<f64>,
+    n_threads: Option<usize>,
+) -> PyResult<Presented<'py>> {
+    let (py, y) = (y.py(), Stack::single(y)?);
+    in_arithmetic!(x.is_complex || y.is_complex(), T => {
+        let targets = y.to_mat::<T>()?;
+        let answer = pool::run(py, usize::MAX, n_threads, |cx, caller| by_columns::solve(cx, &x.through(caller), &targets, rcond))?;
+        Ok(present(py, answer, y.axes == 1))
+    })
 }
 
 /// A worker's columns, with the weights of the rows.

@@ -17,9 +17,10 @@ use crate::base::options::{Criterion, Options, Rule, Step};
 use crate::factor::triangle::coefficients_from;
 use crate::input::problem::Problem;
 use crate::select::results::Solutions;
+use crate::select::validation::Stages;
 use crate::select::{Targets, run};
 
-/// The dictionary that `poafd._options.checked` makes.
+/// The dictionary that `poafd._input.options.checked` makes.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub(super) struct Request<'py> {
@@ -216,4 +217,20 @@ pub(super) fn basis<'py>(
         let work = work_of(x.rows, x.cols, support.len());
         Ok(matrix(py, pool::run(py, work, None, |cx, _| crate::select::results::basis(cx, x, &support, intercept, weights))?))
     })
+}
+
+/// For one real target. `stages` are its packed triangle or None, its amounts and its intercepts.
+#[pyfunction]
+pub(super) fn held_out_errors<'py>(
+    x: &Bound<'py, PyAny>,
+    y: Vec<f64>,
+    roots: Vec<f64>,
+    stages: [Option<PyReadonlyArray1<'py, f64>>; 3],
+) -> PyResult<Vec<f64>> {
+    let [triangle, amounts, intercepts] =
+        stages.each_ref().map(|part| part.as_ref().and_then(|part| part.as_slice().ok()));
+    let stages =
+        Stages { triangle, amounts: amounts.unwrap_or(&[]), intercepts: intercepts.unwrap_or(&[]) };
+    let (py, x) = (x.py(), Local::new(x)?.view::<f64>()?);
+    pool::run(py, work_of(x.rows, x.cols, x.cols), None, |cx, _| stages.errors(cx, x, &y, &roots))
 }

@@ -11,6 +11,8 @@ pub(crate) mod results;
 mod survey;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "python")]
+pub(crate) mod validation;
 
 use std::borrow::Cow;
 use std::ops::Range;

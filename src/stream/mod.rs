@@ -1,5 +1,7 @@
 //! Least squares on rows that arrive in blocks.
 
+#[cfg(feature = "python")]
+pub(crate) mod by_columns;
 pub(crate) mod file;
 
 use ndarray::{ArrayView1, ArrayView2, Ix2};

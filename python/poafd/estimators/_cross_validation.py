@@ -12,7 +12,7 @@ from .._api.select import select
 from .._errors import non_finite
 from .._input.arrays import Array
 from .._input.options import Options, Rule, checked
-from .._input.system import dense, is_sparse
+from .._input.system import System, is_sparse
 from .._norms import binade, column_norms
 from .._results.record import Record, single, step_ends
 from .._results.solution import Solution
@@ -155,9 +155,8 @@ class POAFDRegressorCV(Regressor):
             record = single(path)
             least = max(least, len(forced.intersection(record["support"].tolist())))
             test = np.arange(len(y))[test][mass[test] > 0]
-            misses = _fitted_by_size(record, X[test]) - scaled[test, None]
-            roots = np.sqrt(mass[test, None])
-            curves.append(column_norms(misses * (roots / column_norms(roots))))
+            roots = np.sqrt(mass[test])
+            curves.append(_errors(record, X[test], scaled[test], roots / column_norms(roots)))
         if not curves:
             raise ValueError("cv has no split with weighted rows on both sides; use other splits")
         sizes = np.arange(least, max(least + 1, *map(len, curves)))
@@ -173,18 +172,12 @@ def _forced(settings: dict[str, Any]) -> set[int]:
     return {j for j, label in enumerate(settings["groups"]) if label in begun}
 
 
-def _fitted_by_size(record: Record, X: Any) -> Array:
-    """(m, L + 1) What `max_terms` = 0, 1, ... L would have predicted for the rows of X."""
-    terms, ends = len(record["support"]), step_ends(record)
+def _errors(record: Record, X: Any, y: Array, roots: Array) -> Array:
+    """(L + 1,) The norms of the errors that `max_terms` = 0, 1, ... L would have made."""
+    amounts = record["projections" if record["orthogonal"] else "values"]
+    triangle = record["factors"] if record["orthogonal"] else None
+    stages = [triangle, amounts.ravel(), record["intercepts"].ravel()]
+    errors = _core.held_out_errors(System(X[:, record["support"]], y, "y").x, y, roots, stages)
     # A size that falls inside a group gives the fit before that group.
-    reached = ends[np.searchsorted(ends, np.arange(terms + 1), side="right") - 1]
-    is_in = np.arange(terms)[:, None] < reached
-    if record["orthogonal"]:
-        # Projections cut short give the coefficients of the shorter path, then zeros.
-        coefs = _core.coefficients(record["factors"], record["projections"] * is_in)
-    else:
-        coefs = record["values"] * is_in
-    fitted: Array = dense(X[:, record["support"]], "X")[0] @ coefs.reshape(is_in.shape)
-    if len(record["intercepts"]):
-        fitted += record["intercepts"][reached, 0]
-    return fitted
+    ends = step_ends(record)
+    return np.take(errors, ends[np.searchsorted(ends, np.arange(len(errors)), side="right") - 1])

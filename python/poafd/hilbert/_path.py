@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _core
 from .._norms import norm
 from .._results.solution import Solution
 from ._base import EPS, Array, adjoint, pursuit
@@ -62,7 +63,7 @@ class Path:
 
         This is Picard's test. The singular values are only consulted here, never solved with.
         """
-        _, values, vectors = np.linalg.svd(self.triangle)
+        values, vectors = _core.right_svd(self.triangle)
         values, rank = values / values[0], len(values)
         fills_nodes = 4 * rank > 3 * min(len(self.images), len(self.directions))
         if not fills_nodes and max(self.leftover, EPS) < self.cutoff**0.5 * values[-1]:
@@ -71,7 +72,7 @@ class Path:
         marginal = values < self.cutoff**0.6
         if fills_nodes and rank >= FEWEST_FOR_TREND:
             marginal |= (np.arange(rank) >= rank // 4) & (values < WEAK_BELOW)
-        energies = np.abs(vectors @ self._coef(self.useful)) ** 2
+        energies = np.abs(adjoint(vectors) @ self._coef(self.useful)) ** 2
         return bool(energies[marginal].sum() > UNSETTLED_SHARE * energies.sum())
 
     def _coef(self, count: int) -> Array:

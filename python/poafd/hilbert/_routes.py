@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import _core
 from .._api.min_norm import min_norm
 from .._norms import norm
 from .._results.solution import Solution
 from ._base import EPS, Array, adjoint, fit_in_order, pursuit
 from ._path import Path, follow
-from ._spectral import truncated_svd
 
 #: With this many probes, the chance of underrating a direction 100-fold is below 1e-13.
 PROBES = 8
@@ -200,7 +200,7 @@ def _to_tolerance(equation: Equation, tol: float) -> Answer | None:
         U, _, path = equation.row_space
         if path.stop(tol, limit)[1] == "converged":
             return None
-    coordinates, dual, count = truncated_svd(B, y, U, tol, limit, equation.cutoff)
+    coordinates, dual, count = _core.truncated_svd(B, y, U, tol, limit, equation.cutoff)
     if equation.meets_tol(coordinates):
         return Answer(coordinates, dual, count, "tolerance")
     if count == limit and equation.rank_exceeds(count):

@@ -35,8 +35,12 @@ pub(crate) struct Svd<T> {
 }
 
 impl<T: Scalar> Svd<T> {
-    /// Of a matrix like that of [`singular_values`].
+    /// Of a matrix that is not empty, and has its largest entry near 1.
     pub fn of(cx: Context<'_>, a: Mat<T>, rcond: f64) -> Result<Self> {
+        if a.rows() < a.cols() {
+            let Self { u, values, v } = Self::of(cx, Mat::adjoint_of(a.view())?, rcond)?;
+            return Ok(Self { u: v, values, v: u });
+        }
         let reduced = Bidiagonal::of(cx, a, true)?;
         let Svd { u, values, v } = divide::decompose(cx, &reduced.magnitudes())?;
         let mut order: Vec<usize> = (0..values.len()).collect();

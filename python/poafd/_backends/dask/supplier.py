@@ -118,14 +118,14 @@ def _survey(
 
 
 def _correlate(panel: Any, roots: Array, v: Array, units: Units, n_threads: int) -> Array:
-    return _core.correlate_columns(dense(panel, "X")[0], _aligned(roots), units, v, n_threads)
+    return _core.correlate_columns((dense(panel, "X")[0], _aligned(roots), *units), v, n_threads)
 
 
 def _remaining(
     panel: Any, roots: Array, basis: Array, units: Units, columns: Array, n_threads: int
 ) -> Array:
-    x = dense(panel, "X")[0]
-    return _core.remaining_columns(x, _aligned(roots), units, basis, columns.tolist(), n_threads)
+    x = dense(panel, "X")[0], _aligned(roots), *units
+    return _core.remaining_columns(x, basis, columns.tolist(), n_threads)
 
 
 def _take(panel: Any, columns: Array) -> Array:
