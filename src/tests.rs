@@ -4,20 +4,11 @@
 
 use num_complex::Complex64;
 
-use crate::base::context::Context;
-use crate::base::options::{Method, MinNormOptions, Options};
-use crate::base::scalar::Scalar;
-use crate::factor::gram::gram;
-use crate::factor::triangle::arbitrary;
-use crate::input::problem::Problem;
-use crate::input::products::pass;
-use crate::input::view::View;
-use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::mat::Mat;
-use crate::kernels::precise::{add_product, offset};
-use crate::kernels::scores::Scan;
+use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
+use crate::factor::{arbitrary, gram};
+use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
-use crate::kernels::vector::{axpy, dot, largest};
+use crate::kernels::{Mat, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain};
 use crate::min_norm::lstsq;
 use crate::select::Targets;
 

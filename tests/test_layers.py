@@ -31,6 +31,7 @@ CRATE = [
     "stream",
     "python",
     "lib",
+    "tests",
 ]
 
 _NOT_CODE = re.compile(

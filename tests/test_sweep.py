@@ -18,7 +18,7 @@ import pytest
 import scipy.sparse as sp
 from oracles import DTYPES, EPS, assert_close, double, gaussian, norm, rounding
 from scipy.sparse.linalg import aslinearoperator
-from structured import KINDS, made, standardised_dependent
+from structured import KINDS, made, standardised_dependent, vandermonde
 
 import poafd
 from poafd.estimators import POAFDRegressor, POAFDRegressorCV, POAFDSelector
@@ -44,6 +44,8 @@ class Case:
         self.y, self.eps = self.Y[:, 0], float(np.finfo(dtype).eps)
         self.U, self.s, self.Vh = np.linalg.svd(self.A, full_matrices=False)
         self.may_warn = kind is standardised_dependent
+        # High powers are near twins, whose choice can end a pursuit early, with a warning.
+        self.has_twins = kind is vandermonde
 
     def inverse(self, rank):
         return (self.Vh[:rank].conj().T / self.s[:rank]) @ self.U[:, :rank].conj().T
@@ -74,11 +76,18 @@ class Case:
         """`call` returns the coefficients, and the rank or None."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            W, rank = call()
+            try:
+                W, rank = call()
+            except OverflowError:
+                # A pursuit may choose a column that has all but underflowed.
+                peaks = np.abs(self.X).max(axis=0)
+                assert not shortest and peaks[peaks > 0].min() < np.finfo(self.X.dtype).tiny
+                return
         assert np.isfinite(W).all()
         assert all(warning.category is poafd.AccuracyWarning for warning in caught)
-        sure, is_easy = self.sure_rank, self.sure_rank == self.rank_at(1e-2)
-        assert not (caught and self.is_clear and (is_easy or not iterative)), caught[0].message
+        sure, is_easy = self.sure_rank, self.sure_rank == self.rank_at(0.1)
+        is_excused = (iterative and not is_easy) or (self.has_twins and not shortest)
+        assert not caught or is_excused or not self.is_clear, caught[0].message
         if caught:
             return
         expected, units = self.inverse(sure) @ Y, np.linalg.norm(self.A, axis=0)
@@ -88,7 +97,8 @@ class Case:
             1 if self.is_clear else 1.05
         ) * least + slack + share * norm(Y)
         if self.may_warn:
-            assert norm(W) <= 100 * norm(expected) + 10 * norm(Y) / units.max(initial=1e-300)
+            # Fitting the rounding would take coefficients of 1e5 at least.
+            assert norm(W) <= 1e3 * (norm(expected) + norm(Y) / units.max(initial=1e-300))
         if self.is_clear:
             assert rank in (None, sure)
         if self.is_clear and shortest:

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use faer::MatMut;
 
 use crate::base::error::{Error, Result};
-use crate::base::second_thread::SecondThread;
+use super::SecondThread;
 
 /// Below this many multiply-adds, handing work to another thread costs more than it gains.
 const WORTH_A_THREAD: usize = 1 << 17;

@@ -7,3 +7,5 @@ pub(crate) mod outcome;
 pub(crate) mod scalar;
 #[allow(unsafe_code)]
 pub(crate) mod second_thread;
+
+pub(crate) use self::{context::*, error::*, options::*, outcome::*, scalar::*, second_thread::*};

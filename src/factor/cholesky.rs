@@ -5,13 +5,8 @@ use faer::{MatMut, MatRef};
 
 use super::gram::mirror;
 use super::triangle::{Inverse, forward_solve, solve};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::gemv::add_columns;
-use crate::kernels::mat::{Mat, column, column_mut};
-use crate::kernels::vector::squared_norm;
+use crate::base::{Context, Result, Scalar};
+use crate::kernels::{Mat, add_columns, adjoint, column, column_mut, gemm, plain, squared_norm};
 
 /// Factors in place. Gives up as soon as a column keeps less than `least_share` of its squared norm.
 pub(crate) fn cholesky<T: Scalar>(

@@ -5,15 +5,9 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::products::correlate;
-use crate::input::units::Scaled;
-use crate::input::view::{Store, View, total_cols, with_offsets};
-use crate::kernels::gemm::{BAND, DEPTH};
-use crate::kernels::mat::{Mat, Scratch, part_of};
-use crate::kernels::tile::{Ahead, Panels, Product, Right, width};
+use crate::base::{Context, Result, Scalar, grain, pieces};
+use crate::input::{Scaled, Store, View, correlate, total_cols, with_offsets};
+use crate::kernels::{Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, part_of, width};
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
 const RIDING_TARGETS: usize = 8;

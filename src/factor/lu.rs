@@ -7,12 +7,10 @@ use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
 use super::triangle::{Inverse, inverse_iteration, solve};
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::kernels::gemm::{gemm, plain};
-use crate::kernels::mat::{Mat, as_column_mut, column, column_mut, zeros};
-use crate::kernels::vector::{axpy, dot, largest, norm};
+use crate::base::{Context, Result, Scalar, grain};
+use crate::kernels::{
+    Mat, as_column_mut, axpy, column, column_mut, dot, gemm, largest, norm, plain, zeros,
+};
 
 /// So many columns are eliminated one by one.
 const PANEL: usize = 12;

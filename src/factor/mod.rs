@@ -15,6 +15,9 @@ pub(crate) mod residual;
 pub(crate) mod svd;
 pub(crate) mod triangle;
 
+pub(crate) use self::{cholesky::*, gram::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*};
+pub(crate) use self::{residual::*, svd::*, triangle::*};
+
 /// The most rows that one task compresses. The triangles of all tasks together then stay below a
 /// tenth of the data, and no sum runs long enough to gather much error.
 fn rows_per_task(cols: usize) -> usize {

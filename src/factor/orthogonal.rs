@@ -3,14 +3,9 @@
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::products::correlate;
-use crate::input::view::View;
-use crate::kernels::gemm::{gemm, plain};
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::norm;
+use crate::base::{Context, Result, Scalar};
+use crate::input::{View, correlate};
+use crate::kernels::{Mat, gemm, norm, plain};
 
 /// Takes an orthonormal `basis` out of `v`, twice, which leaves `v` orthogonal to it relative to
 /// its new norm. Adds the products with the basis to `products`, unless that is empty.

@@ -9,14 +9,12 @@ use std::ops::Range;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::view::{View, read_all, total_cols};
-use crate::kernels::gemm::{adjoint, gemm, gemm_in_runs, plain, product};
-use crate::kernels::mat::{Mat, Scratch, column, column_mut};
-use crate::kernels::sweeps::{Reflection, reflect};
-use crate::kernels::vector::{axpy, norm};
+use crate::base::{Context, Result, Scalar, grain, pieces};
+use crate::input::{View, read_all, total_cols};
+use crate::kernels::{
+    Mat, Reflection, Scratch, adjoint, axpy, column, column_mut, gemm, gemm_in_runs, norm, plain,
+    product, reflect,
+};
 
 /// Longer sums over the rows could leave more of a dependent column than the default `rcond` allows.
 const RUN: usize = 32;

@@ -5,11 +5,9 @@
 //! what it borrows from theirs, `Σ |cₗ|² slackₗ²`. Without the borrowing, the rounding errors of two
 //! nearly equal columns would make a dependent one look new.
 
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::rounding::Rounding;
-use crate::input::units::Units;
-use crate::kernels::mat::collect;
+use crate::base::{Result, Scalar};
+use crate::input::{Rounding, Units};
+use crate::kernels::collect;
 
 /// An estimate of the condition number may be low by this factor.
 const ESTIMATE_MARGIN: f64 = 4.0;

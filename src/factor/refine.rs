@@ -8,12 +8,9 @@ use faer::MatRef;
 
 use super::residual::{DoubleDouble, Pass};
 use super::triangle::{Inverse, solve, squared_image_norm};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::{norm, squared_norm};
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::input::View;
+use crate::kernels::{Mat, norm, squared_norm};
 
 pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.

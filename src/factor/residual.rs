@@ -6,15 +6,12 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::view::{View, total_cols, with_offsets};
-use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::mat::{Mat, Scratch, column, column_mut, zeros};
-use crate::kernels::precise::{add_product, offset, two_sum};
-use crate::kernels::simd::vectorized;
-use crate::kernels::vector::{largest, squared_norm};
+use crate::base::{Context, Result, Scalar, grain, pieces};
+use crate::input::{View, total_cols, with_offsets};
+use crate::kernels::{
+    Mat, Scratch, add_product, adjoint, column, column_mut, gemm, largest, offset, plain,
+    squared_norm, two_sum, vectorized, zeros,
+};
 
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
 #[derive(Clone)]

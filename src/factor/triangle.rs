@@ -3,12 +3,10 @@
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::mat::{Mat, as_column_mut, column, column_mut};
-use crate::kernels::vector::{axpy, dot, norm, squared_norm};
+use crate::base::{Context, Result, Scalar, grain};
+use crate::kernels::{
+    Mat, adjoint, as_column_mut, axpy, column, column_mut, dot, gemm, norm, plain, squared_norm,
+};
 
 /// A triangle up to this size is solved by plain substitution.
 const SMALL: usize = 12;

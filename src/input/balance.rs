@@ -7,10 +7,8 @@
 use super::products::squared_norms;
 use super::units::evenly_spaced;
 use super::view::{Store, View};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{Scalar, exponent_of, power_of_two};
-use crate::kernels::mat::{Mat, collect, zeros};
+use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
+use crate::kernels::{Mat, collect, zeros};
 
 /// Rows that outweigh others by less than this factor hide too few of their digits to matter.
 pub(crate) const HEAVY: f64 = 1024.0;

@@ -2,10 +2,10 @@
 
 use ndarray::{Array2, ArrayView2};
 
-use crate::base::scalar::{Element, Scalar};
+use crate::base::{Element, Scalar};
 use crate::input::sparse::SparseMatrix;
 use crate::input::view::View;
-use crate::kernels::strided::Strided;
+use crate::kernels::Strided;
 
 /// A borrowed matrix that is solved in the precision of `T`: an `ndarray` array or view of any
 /// layout and any [`Element`] type, or a [`SparseMatrix`]. It is read in place.

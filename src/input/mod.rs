@@ -8,3 +8,6 @@ pub(crate) mod rounding;
 pub(crate) mod sparse;
 pub(crate) mod units;
 pub(crate) mod view;
+
+pub(crate) use self::{balance::*, matrix::*, problem::*, products::*, rounding::*};
+pub(crate) use self::{sparse::*, units::*, view::*};

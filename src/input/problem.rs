@@ -6,10 +6,7 @@ use super::balance::lightening;
 use super::rounding::{Rounding, default_rcond, left_by_centring};
 use super::units::Weights;
 use super::view::View;
-use crate::base::context::Context;
-use crate::base::error::{Result, expect_length};
-use crate::base::options::Options;
-use crate::base::scalar::{EPS, Scalar};
+use crate::base::{Context, EPS, Options, Result, Scalar, expect_length};
 
 /// The user's own data, or an accumulator's compression of it.
 #[derive(Clone)]

@@ -7,12 +7,10 @@ use faer::reborrow::ReborrowMut;
 
 use super::sparse::{SparseView, Sum};
 use super::view::{Store, View};
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::kernels::gemm::{SKINNY, adjoint, gemm, plain};
-use crate::kernels::gemv::add_squared_norms;
-use crate::kernels::mat::{Mat, Scratch, column, zeros};
+use crate::base::{Context, Result, Scalar, grain, pieces};
+use crate::kernels::{
+    Mat, SKINNY, Scratch, add_squared_norms, adjoint, column, gemm, plain, zeros,
+};
 
 /// `X* V`.
 pub(crate) fn correlate<T: Scalar>(

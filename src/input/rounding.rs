@@ -2,10 +2,8 @@
 
 use super::products::pass;
 use super::view::View;
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::kernels::vector::squared_norm;
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::kernels::squared_norm;
 
 /// Shares of a column's norm by which it may be off.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,11 +7,8 @@ use std::ops::Range;
 use faer::MatMut;
 
 use super::view::View;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::scalar::{Element, Scalar};
-use crate::kernels::mat::zeros;
-use crate::kernels::strided::Columns;
+use crate::base::{Context, Element, Error, Result, Scalar};
+use crate::kernels::{Columns, zeros};
 
 /// A sparse matrix, ready to be solved with.
 ///

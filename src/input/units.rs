@@ -7,10 +7,10 @@ use ndarray::ArrayView1;
 
 use super::products::squared_norms;
 use super::view::View;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result, expect_length};
-use crate::base::scalar::{Arithmetic, Scalar, exponent_of, power_of_two};
-use crate::kernels::mat::{Mat, collect, zeros};
+use crate::base::{
+    Arithmetic, Context, Error, Result, Scalar, expect_length, exponent_of, power_of_two,
+};
+use crate::kernels::{Mat, collect, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
 const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;

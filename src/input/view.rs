@@ -9,13 +9,8 @@ use faer::{MatMut, MatRef};
 
 use super::sparse::{SparseMatrix, SparseView};
 use super::units::Units;
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::kernels::mat::{Mat, Scratch, column_mut};
-use crate::kernels::simd::vectorized;
-use crate::kernels::strided::{Columns, Strided};
-use crate::kernels::tile::Ahead;
+use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
+use crate::kernels::{Ahead, Columns, Mat, Scratch, Strided, column_mut, vectorized};
 
 /// A matrix whose columns are spread over other processes. These apply the shifts, weights and
 /// scales of `survey` themselves, except in `read`.

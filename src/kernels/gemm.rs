@@ -9,9 +9,7 @@ use faer::{MatMut, MatRef};
 use super::gemv::{add_columns, dot_columns};
 use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of};
 use super::tile::{Ahead, Panels, Product, Right};
-use crate::base::context::{Context, grain, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
+use crate::base::{Context, Result, Scalar, grain, pieces};
 
 /// Terms summed per pass over the result.
 pub(crate) const DEPTH: usize = 256;

@@ -7,7 +7,7 @@ use pulp::{Simd, WithSimd};
 use super::mat::{column, part_of};
 use super::simd::{dispatch, prefetch_after, vectorized};
 use super::vector::{axpy_with, dot_with, squared_norm};
-use crate::base::scalar::Scalar;
+use crate::base::Scalar;
 
 /// `y += sign * A x`, for an `A` with contiguous columns.
 pub(crate) fn add_columns<T: Scalar>(y: &mut [T], sign: f64, a: MatRef<'_, T>, x: &[T]) {

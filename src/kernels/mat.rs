@@ -7,8 +7,7 @@ use bytemuck::Zeroable;
 use faer::{MatMut, MatRef};
 use ndarray::{Array2, ShapeBuilder};
 
-use crate::base::error::{Error, Result};
-use crate::base::scalar::Scalar;
+use crate::base::{Error, Result, Scalar};
 
 fn out_of_memory<T>(count: u128) -> Error {
     Error::OutOfMemory { bytes: count.saturating_mul(size_of::<T>() as u128) }

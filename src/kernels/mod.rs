@@ -16,3 +16,6 @@ pub(crate) mod strided;
 pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
+
+pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
+pub(crate) use self::{sweeps::*, tile::*, vector::*};

@@ -9,7 +9,7 @@ use pulp::{Simd, WithSimd};
 
 use super::mat::column;
 use super::simd::{dispatch, prefetch_after};
-use crate::base::scalar::{exponent_of, power_of_two};
+use crate::base::{exponent_of, power_of_two};
 
 /// Where to start a sum whose terms add up to at most `bound` in magnitude.
 #[inline(always)]

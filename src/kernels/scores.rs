@@ -5,7 +5,7 @@ use pulp::{Simd, WithSimd};
 
 use super::simd::dispatch;
 use super::vector::axpy_with;
-use crate::base::scalar::Scalar;
+use crate::base::Scalar;
 
 /// The scan keeps the best score of every sixteenth column, so that finding it again is quick.
 const STRIDE: usize = 16;

@@ -11,7 +11,7 @@ use num_complex::{Complex32, Complex64};
 use super::mat::column_mut;
 use super::simd::{prefetch, vectorized};
 use super::tile::Ahead;
-use crate::base::scalar::{Kind, Scalar, Stored};
+use crate::base::{Kind, Scalar, Stored};
 
 /// A borrowed matrix whose strides are in bytes, and may be zero, negative or unaligned.
 #[derive(Clone, Copy)]

@@ -9,7 +9,7 @@ use super::gemv::{add_four, four_columns};
 use super::mat::{column, column_mut, part_of};
 use super::simd::dispatch;
 use super::vector::{axpy_with, dot_with, squared_norm};
-use crate::base::scalar::Scalar;
+use crate::base::Scalar;
 
 /// The Householder reflection `I - tau v v*`, where `v` is 1 followed by a tail.
 #[derive(Clone, Copy)]

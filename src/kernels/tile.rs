@@ -11,7 +11,7 @@ use pulp::{Simd, WithSimd};
 use super::mat::Scratch;
 use super::registers::Tile;
 use super::simd::{dispatch, lanes, prefetch, vectorized};
-use crate::base::error::Result;
+use crate::base::Result;
 
 pub(crate) fn width() -> usize {
     lanes().max(4)

@@ -5,7 +5,7 @@ use num_complex::Complex64;
 use pulp::{Simd, WithSimd};
 
 use super::simd::dispatch;
-use crate::base::scalar::{Scalar, exponent_of, power_of_two};
+use crate::base::{Scalar, exponent_of, power_of_two};
 
 /// Up to this length a plain loop beats the call into a SIMD kernel.
 const SHORT: usize = 12;

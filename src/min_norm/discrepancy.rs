@@ -6,14 +6,9 @@
 
 use faer::MatRef;
 
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::factor::orthogonal::{extend, take_out};
-use crate::factor::svd::Svd;
-use crate::kernels::gemm::{adjoint, plain, product};
-use crate::kernels::mat::{Mat, as_column};
-use crate::kernels::vector::{axpy, norm};
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::factor::{Svd, extend, take_out};
+use crate::kernels::{Mat, adjoint, as_column, axpy, norm, plain, product};
 
 /// The triplets are settled once their leaks can move the residual by no more than this share.
 const SETTLED_BELOW: f64 = 1e-3;

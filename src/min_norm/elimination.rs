@@ -2,16 +2,10 @@
 
 use super::system::{Answer, Settings, System, unscaled};
 use super::triangle::SLOWEST_CONTRACTION;
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::factor::lu::Lu;
-use crate::factor::rank::RankTest;
-use crate::factor::refine::{MOST_PASSES, Quality};
-use crate::factor::residual::{DoubleDouble, Pass};
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::norm;
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::factor::{DoubleDouble, Lu, MOST_PASSES, Pass, Quality, RankTest};
+use crate::input::View;
+use crate::kernels::{Mat, norm};
 
 /// Below this size, the Gram matrix is as quick.
 const LEAST_SIZE: usize = 200;

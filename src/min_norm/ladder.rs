@@ -6,12 +6,9 @@ use super::split::{Pivoting, Split};
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
 use super::truncated::Truncated;
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Result, Scalar};
+use crate::input::{Scaled, View};
+use crate::kernels::Mat;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Route {

@@ -6,15 +6,12 @@ use super::ladder::{Factorization, Route, climb};
 use super::system::{Answer, Settings, System, is_squarish};
 use super::triangle::Triangle;
 use super::truncated::in_one_unit;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result, expect_length};
-use crate::base::options::{CutoffOptions, MinNormOptions};
-use crate::base::scalar::{Arithmetic, EPS, Element, Scalar};
-use crate::factor::refine::is_extra_precise;
-use crate::factor::svd::{count_above, singular_values};
-use crate::input::matrix::Matrix;
-use crate::input::rounding::default_rcond;
-use crate::input::view::View;
+use crate::base::{
+    Arithmetic, Context, CutoffOptions, EPS, Element, Error, MinNormOptions, Result, Scalar,
+    expect_length,
+};
+use crate::factor::{count_above, is_extra_precise, singular_values};
+use crate::input::{Matrix, View, default_rcond};
 
 /// Up to this condition number, a Cholesky factor has the singular values to 13 digits.
 const GRAM_HAS_THE_VALUES: f64 = 24.0;

@@ -25,18 +25,12 @@ use self::ladder::{Factorization, Route};
 pub(crate) use self::system::Answer;
 use self::system::{Settings, residual_norms};
 use self::triangle::Triangle;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::options::{Method, MinNormOptions, Options, not_negative};
-use crate::base::outcome::Caveat;
-use crate::base::scalar::{Element, Scalar};
-use crate::factor::refine::is_extra_precise;
-use crate::input::matrix::Matrix;
-use crate::input::problem::Problem;
-use crate::input::rounding::Rounding;
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
+use crate::base::{
+    Caveat, Context, Element, Error, Method, MinNormOptions, Options, Result, Scalar, not_negative,
+};
+use crate::factor::is_extra_precise;
+use crate::input::{Matrix, Problem, Rounding, Scaled, View};
+use crate::kernels::Mat;
 
 /// The result of [`min_norm`].
 #[derive(Clone, Debug)]

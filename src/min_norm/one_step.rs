@@ -2,17 +2,10 @@
 
 use super::ladder::{self, Route, automatic};
 use super::system::{Answer, Settings, residual_norms};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::options::Options;
-use crate::base::scalar::{Arithmetic, EPS, Scalar};
-use crate::factor::gram::{gram, mirror};
-use crate::input::problem::Problem;
-use crate::input::products::correlate;
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::{Mat, probe};
-use crate::kernels::vector::{axpy, norm};
+use crate::base::{Arithmetic, Context, EPS, Options, Result, Scalar};
+use crate::factor::{gram, mirror};
+use crate::input::{Problem, Scaled, View, correlate};
+use crate::kernels::{Mat, axpy, norm, probe};
 use crate::select::{Targets, run};
 
 /// A relative error above this is reported, or above the rounding of single-precision input.

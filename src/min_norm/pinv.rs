@@ -7,16 +7,10 @@ use super::ladder::{Factorization, Route, climb};
 use super::system::{Settings, System, is_squarish};
 use super::triangle::Triangle;
 use super::truncated::solve_gram;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::options::CutoffOptions;
-use crate::base::scalar::Scalar;
-use crate::factor::triangle::{Inverse, solve};
-use crate::input::matrix::Matrix;
-use crate::input::view::{View, with_matrix};
-use crate::kernels::gemm::{adjoint, plain, product};
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::squared_norm;
+use crate::base::{Context, CutoffOptions, Error, Result, Scalar};
+use crate::factor::{Inverse, solve};
+use crate::input::{Matrix, View, with_matrix};
+use crate::kernels::{Mat, adjoint, plain, product, squared_norm};
 
 /// Up to this condition number the normal equations lose nothing against an SVD.
 const NORMAL_EQUATIONS_SERVE: f64 = 4.0;

@@ -2,15 +2,9 @@
 
 use super::ladder::automatic;
 use super::system::{Answer, Settings};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::outcome::Caveat;
-use crate::base::scalar::{Arithmetic, Scalar};
-use crate::input::problem::Problem;
-use crate::input::rounding::{Fitted, Rounding};
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::collect;
+use crate::base::{Arithmetic, Caveat, Context, Result, Scalar};
+use crate::input::{Fitted, Problem, Rounding, Scaled, View};
+use crate::kernels::collect;
 
 /// The answer `at` the problem's own rounding, or at a finer one where heavy rows call for that.
 pub(super) fn on<T: Scalar>(

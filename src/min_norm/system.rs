@@ -1,14 +1,9 @@
 //! `X W = Y` in safe units, as every route takes it, and the answer as every route gives it.
 
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::outcome::Caveat;
-use crate::base::scalar::{Arithmetic, Scalar};
-use crate::factor::gram::survey;
-use crate::factor::residual::{DoubleDouble, Pass};
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
+use crate::base::{Arithmetic, Caveat, Context, Result, Scalar};
+use crate::factor::{DoubleDouble, Pass, survey};
+use crate::input::{Scaled, View};
+use crate::kernels::Mat;
 
 #[derive(Clone, Copy)]
 pub(super) struct Settings {

@@ -3,11 +3,10 @@
 use super::ladder::{AUTOMATIC, Route, solve};
 use super::system::Settings;
 use super::{lstsq, pinv};
-use crate::base::context::Context;
-use crate::factor::triangle::arbitrary;
-use crate::input::view::View;
-use crate::kernels::gemm::{adjoint, plain, product};
-use crate::kernels::mat::Mat;
+use crate::base::Context;
+use crate::factor::arbitrary;
+use crate::input::View;
+use crate::kernels::{Mat, adjoint, plain, product};
 
 const CX: Context<'_> = Context::SEQUENTIAL;
 const SETTINGS: Settings = Settings { rcond: 1e-14, cutoff: 1e-14, extra_precise: true };

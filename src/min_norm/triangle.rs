@@ -1,18 +1,13 @@
 //! Systems of full rank, solved with a triangle and refined.
 
 use super::system::{Answer, Settings, System, unscaled};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{Scalar, exponent_of};
-use crate::factor::cholesky::{clear_lower, factor_upper};
-use crate::factor::gram::{gram, mirror, restore};
-use crate::factor::qr::compress;
-use crate::factor::rank::RankTest;
-use crate::factor::refine::{Quality, Refined, Refiner};
-use crate::factor::triangle::{Inverse, inverse_norm, solve};
-use crate::input::products::correlate;
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::{norm, scale_by_power, squared_norm};
+use crate::base::{Context, Result, Scalar, exponent_of};
+use crate::factor::{
+    Inverse, Quality, RankTest, Refined, Refiner, clear_lower, compress, factor_upper, gram,
+    inverse_norm, mirror, restore, solve,
+};
+use crate::input::correlate;
+use crate::kernels::{Mat, norm, scale_by_power, squared_norm};
 
 /// Refinement has to gain two digits a pass at least, or QR is the quicker way.
 pub(super) const SLOWEST_CONTRACTION: f64 = 1e-2;

@@ -2,20 +2,10 @@
 
 use super::system::{Answer, System, is_squarish, residual_norms, unscaled};
 use super::triangle::Triangle;
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{Arithmetic, EPS, Scalar, exponent_of};
-use crate::factor::cholesky::cholesky;
-use crate::factor::gram::gram;
-use crate::factor::residual::{DoubleDouble, Pass, Residual};
-use crate::factor::svd::{Svd, count_above};
-use crate::factor::triangle::solve_normal;
-use crate::input::products::correlate;
-use crate::input::units::Scaled;
-use crate::input::view::{View, with_matrix};
-use crate::kernels::gemm::{adjoint, plain, product};
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::{largest, scale_by_power};
+use crate::base::{Arithmetic, Context, EPS, Result, Scalar, exponent_of};
+use crate::factor::{DoubleDouble, Pass, Residual, Svd, cholesky, count_above, gram, solve_normal};
+use crate::input::{Scaled, View, correlate, with_matrix};
+use crate::kernels::{Mat, adjoint, largest, plain, product, scale_by_power};
 
 /// Shares of the largest singular value: what the decomposition can make of a zero, and far more.
 const OWN_ROUNDING: f64 = 128.0 * EPS;

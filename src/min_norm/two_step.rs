@@ -8,14 +8,10 @@
 use super::split::Split;
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use super::triangle::shortest;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::scalar::Scalar;
-use crate::factor::triangle::solve_normal;
-use crate::input::products::correlate;
-use crate::input::units::Scaled;
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Error, Result, Scalar};
+use crate::factor::solve_normal;
+use crate::input::{Scaled, View, correlate};
+use crate::kernels::Mat;
 
 /// `M⁺ b`, for a matrix of full rank.
 type SecondStep<'a, T> = &'a dyn Fn(View<'_, T>, View<'_, T>) -> Result<Mat<T>>;

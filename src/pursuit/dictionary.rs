@@ -1,11 +1,8 @@
 //! The columns to choose from, wherever they are stored.
 
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::input::products::correlate;
-use crate::input::view::{View, side_by_side};
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Result, Scalar};
+use crate::input::{View, correlate, side_by_side};
+use crate::kernels::Mat;
 
 /// The columns of `x` and then, with an intercept, the constant.
 #[derive(Clone, Copy)]

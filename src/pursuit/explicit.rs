@@ -8,14 +8,9 @@ use faer::MatMut;
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::factor::rank::RankTest;
-use crate::factor::triangle::{Inverse, solve};
-use crate::kernels::mat::Mat;
-use crate::kernels::sweeps::{CoProjection, Reflection, phase};
-use crate::kernels::vector::{axpy, dot, squared_norm};
+use crate::base::{Context, Result, Scalar, grain};
+use crate::factor::{Inverse, RankTest, solve};
+use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
 
 pub(crate) struct Explicit<'a, T> {
     work: Mat<T>,

@@ -3,10 +3,8 @@
 use super::path::Path;
 use super::plan::Plan;
 use super::{Halt, Noise, Outcome};
-use crate::base::options::{Criterion, Options, Rule, Step};
-use crate::base::outcome::StopReason;
-use crate::base::scalar::{Arithmetic, EPS, Scalar};
-use crate::input::view::View;
+use crate::base::{Arithmetic, Criterion, EPS, Options, Rule, Scalar, Step, StopReason};
+use crate::input::View;
 
 /// Matching pursuit can go on almost for ever on a coherent dictionary.
 const MOST_MP_STEPS: usize = 100_000;

@@ -14,18 +14,13 @@ use super::look_ahead::{LookAhead, State};
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::{EPS, Scalar};
-use crate::factor::cholesky::cholesky;
-use crate::factor::gram::{gram, mirror};
-use crate::factor::residual::{DoubleDouble, Pass};
-use crate::factor::triangle::{Inverse, packed_column, solve};
-use crate::input::view::View;
-use crate::kernels::gemm::{adjoint, gemm, plain};
-use crate::kernels::mat::{Mat, as_column, as_column_mut, column, zeros};
-use crate::kernels::scores::Downdate;
-use crate::kernels::vector::{axpy, squared_norm};
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::factor::{DoubleDouble, Inverse, Pass, cholesky, gram, mirror, packed_column, solve};
+use crate::input::View;
+use crate::kernels::{
+    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, squared_norm,
+    zeros,
+};
 
 /// A bound on the error of the inner product of two unit vectors.
 const PRODUCT_ERROR: f64 = 16.0 * EPS;

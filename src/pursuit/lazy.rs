@@ -8,15 +8,10 @@ use super::dictionary::Dictionary;
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
-use crate::base::context::{Context, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::factor::orthogonal::{orthogonalize, take_out};
-use crate::factor::rank::RankTest;
-use crate::factor::triangle::{Inverse, solve};
-use crate::input::view::{Store, View};
-use crate::kernels::mat::{Mat, zeros};
-use crate::kernels::vector::{axpy, dot, squared_norm};
+use crate::base::{Context, Result, Scalar, pieces};
+use crate::factor::{Inverse, RankTest, orthogonalize, solve, take_out};
+use crate::input::{Store, View};
+use crate::kernels::{Mat, axpy, dot, squared_norm, zeros};
 
 /// Below this share of its last measured value, a downdated squared norm has lost four digits.
 const REMEASURE_BELOW: f64 = 1e-4;

@@ -12,16 +12,10 @@ use super::dictionary::Dictionary;
 use super::path::Path;
 use super::plan::Plan;
 use super::{Halt, Outcome, energies};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::options::Rule;
-use crate::base::scalar::Scalar;
-use crate::factor::gram::{gram, mirror};
-use crate::input::view::{Store, View};
-use crate::kernels::gemm::{SKINNY, adjoint, gemm, plain};
-use crate::kernels::mat::{Mat, zeros};
-use crate::kernels::tile::width;
-use crate::kernels::vector::axpy;
+use crate::base::{Context, Result, Rule, Scalar};
+use crate::factor::{gram, mirror};
+use crate::input::{Store, View};
+use crate::kernels::{Mat, SKINNY, adjoint, axpy, gemm, plain, width, zeros};
 
 /// Rehearsals seldom miss within so many steps.
 const BATCH: usize = 12;

@@ -21,11 +21,8 @@ pub(crate) mod plan;
 
 use self::goal::Goal;
 use self::path::{Entry, Path};
-use crate::base::context::Context;
-use crate::base::error::Error;
-use crate::base::outcome::StopReason;
-use crate::base::scalar::Scalar;
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Error, Scalar, StopReason};
+use crate::kernels::Mat;
 
 /// A downdated quantity is used only while it is this many times its error bound.
 pub(crate) const MARGIN: f64 = 1e3;

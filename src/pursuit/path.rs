@@ -2,14 +2,9 @@
 
 use super::goal::Goal;
 use super::plan::Plan;
-use crate::base::error::Result;
-use crate::base::options::Rule;
-use crate::base::scalar::Scalar;
-use crate::factor::triangle::{
-    back_solve, coefficients_from, forward_solve, packed_column, unpacked,
-};
-use crate::kernels::mat::{Mat, reserve};
-use crate::kernels::vector::{norm, squared_norm};
+use crate::base::{Result, Rule, Scalar};
+use crate::factor::{back_solve, coefficients_from, forward_solve, packed_column, unpacked};
+use crate::kernels::{Mat, norm, reserve, squared_norm};
 
 /// What a column would add to the path.
 #[derive(Default)]

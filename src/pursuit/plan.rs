@@ -2,13 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::base::error::{Error, Result, expect_length};
-use crate::base::options::Options;
-use crate::base::scalar::Scalar;
-use crate::factor::rank::RankTest;
-use crate::input::rounding::Rounding;
-use crate::input::units::Units;
-use crate::kernels::mat::collect;
+use crate::base::{Error, Options, Result, Scalar, expect_length};
+use crate::factor::RankTest;
+use crate::input::{Rounding, Units};
+use crate::kernels::collect;
 
 /// The options, and the sizes of the columns in their scaled units.
 pub(crate) struct Plan<'a, T> {

@@ -14,8 +14,7 @@ use super::arrays::{Local, Stack};
 use super::min_norm::{Presented, options_of, present};
 use super::pool::{self, work_of};
 use super::select::{Request, weights_of};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
+use crate::base::{Result, Scalar};
 use crate::stream::Accumulator;
 use crate::stream::file::{self, Saved};
 

@@ -8,10 +8,9 @@ use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
 use super::sparse::Sparse;
-use crate::base::scalar::{Kind, Scalar};
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
-use crate::kernels::strided::Strided;
+use crate::base::{Kind, Scalar};
+use crate::input::View;
+use crate::kernels::{Mat, Strided};
 
 /// A type of arithmetic that NumPy knows too.
 pub(super) trait Number: Scalar + numpy::Element {}

@@ -7,12 +7,10 @@ use pyo3::prelude::*;
 
 use super::arrays::{Local, Number, Stack, matrix, vector};
 use super::pool::{self, work_of};
-use crate::base::context::{Context, grain};
-use crate::base::error::expect_length;
-use crate::base::options::{Method, MinNormOptions};
-use crate::factor::svd::Svd;
-use crate::input::view::with_matrix;
-use crate::kernels::mat::{Mat, column_mut, zeros};
+use crate::base::{Context, Method, MinNormOptions, expect_length, grain};
+use crate::factor::Svd;
+use crate::input::with_matrix;
+use crate::kernels::{Mat, column_mut, zeros};
 use crate::min_norm::Answer;
 use crate::min_norm::discrepancy::Discrepancy;
 use crate::min_norm::lstsq::Found;

@@ -27,7 +27,7 @@ mod sparse;
 use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyOverflowError, PyValueError};
 use pyo3::prelude::*;
 
-use crate::base::error::Error;
+use crate::base::Error;
 
 pyo3::create_exception!(poafd._core, NonFiniteError, PyValueError);
 

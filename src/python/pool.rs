@@ -16,10 +16,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::second_thread::SecondThread;
-use crate::kernels::mat::{HEADROOM, probe};
+use crate::base::{Context, Error, Result, SecondThread};
+use crate::kernels::{HEADROOM, probe};
 
 /// Up to this many multiply-adds, a job is over before another thread has woken.
 const TOO_SHORT_TO_SHARE: usize = 1 << 20;

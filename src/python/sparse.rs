@@ -8,11 +8,8 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 use super::pool;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::scalar::{Scalar, Stored};
-use crate::input::sparse::SparseMatrix;
-use crate::input::view::View;
+use crate::base::{Context, Error, Result, Scalar, Stored};
+use crate::input::{SparseMatrix, View};
 
 /// Holds a `SparseMatrix` of real or of complex numbers.
 #[pyclass(frozen, module = "poafd._core")]

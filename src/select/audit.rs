@@ -4,9 +4,7 @@
 //! errors of such a pair can hide every other column, or swamp the fit. Nothing on the path tells
 //! that from a matrix of low rank, so a second pursuit, over well separated columns, has to.
 
-use crate::base::context::Context;
-use crate::base::outcome::StopReason;
-use crate::base::scalar::{EPS, Scalar};
+use crate::base::{Context, EPS, Scalar, StopReason};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 use crate::pursuit::{Chooser, Outcome, Projector, Pursuit};

@@ -2,12 +2,8 @@
 
 use bytemuck::cast_slice;
 
-use crate::base::context::Context;
-use crate::base::options::Rule;
-use crate::base::scalar::{EPS, Scalar};
-use crate::kernels::mat::zeros;
-use crate::kernels::scores::Scan;
-use crate::kernels::vector::squared_norm;
+use crate::base::{Context, EPS, Rule, Scalar};
+use crate::kernels::{Scan, squared_norm, zeros};
 use crate::pursuit::explicit::rss_after;
 use crate::pursuit::{Halt, MARGIN, Noise, Outcome, Projector, Pursuit, energies};
 

@@ -1,10 +1,8 @@
 //! The choice of the next group of columns.
 
 use super::best_column::TIE;
-use crate::base::context::Context;
-use crate::base::scalar::Scalar;
-use crate::kernels::mat::{Mat, zeros};
-use crate::kernels::vector::{axpy, dot, squared_norm};
+use crate::base::{Context, Scalar};
+use crate::kernels::{Mat, axpy, dot, squared_norm, zeros};
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
 use crate::pursuit::{Halt, MARGIN, Outcome, Projector, Pursuit, energies};

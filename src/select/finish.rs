@@ -2,15 +2,10 @@
 
 use super::results::{Ending, Solutions};
 use super::survey::Surveyed;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::outcome::Caveat;
-use crate::base::scalar::Scalar;
-use crate::factor::refine::{Quality, Refiner};
-use crate::factor::triangle::packed_column;
-use crate::input::rounding::Fitted;
-use crate::kernels::mat::reserve;
-use crate::kernels::vector::squared_norm;
+use crate::base::{Caveat, Context, Error, Result, Scalar};
+use crate::factor::{Quality, Refiner, packed_column};
+use crate::input::Fitted;
+use crate::kernels::{reserve, squared_norm};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 

@@ -2,10 +2,7 @@
 
 use super::best_column::Selector;
 use super::best_group;
-use crate::base::context::Context;
-use crate::base::error::Error;
-use crate::base::outcome::StopReason;
-use crate::base::scalar::Scalar;
+use crate::base::{Context, Error, Scalar, StopReason};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 use crate::pursuit::{Chooser, Outcome, Projector, Pursuit};

@@ -2,13 +2,8 @@
 
 use super::results::{Ending, Solutions};
 use super::{Targets, pursue_all};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::options::{Options, Step};
-use crate::base::outcome::{Caveat, StopReason};
-use crate::base::scalar::Scalar;
-use crate::input::problem::Problem;
-use crate::input::rounding::Rounding;
+use crate::base::{Caveat, Context, Options, Result, Scalar, Step, StopReason};
+use crate::input::{Problem, Rounding};
 
 /// Replaces each solution by one that takes the data for exact, where the rows, once of like size,
 /// show its columns to be independent. Marks those that even so leave out a sound column.

@@ -4,16 +4,10 @@ use std::ops::Range;
 
 use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
-use crate::base::context::Context;
-use crate::base::error::{Error, Result, expect_length};
-use crate::base::outcome::{Caveat, StopReason};
-use crate::base::scalar::{Element, Scalar};
-use crate::factor::orthogonal::extend;
-use crate::factor::triangle::coefficients_from;
-use crate::input::matrix::Matrix;
-use crate::input::units::{Scaled, Units, Weights};
-use crate::input::view::View;
-use crate::kernels::mat::{Mat, reserve};
+use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
+use crate::factor::{coefficients_from, extend};
+use crate::input::{Matrix, Scaled, Units, View, Weights};
+use crate::kernels::{Mat, reserve};
 
 /// The columns chosen and their coefficients. With [`Ix2`](ndarray::Ix2) for `D`, the last axis of
 /// `coef` and `projections` runs over the targets, and norms are Frobenius norms.

@@ -2,18 +2,12 @@
 
 use super::Targets;
 use super::results::{Layout, Solutions};
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::options::{Options, Rule};
-use crate::base::scalar::Scalar;
-use crate::factor::gram::{mirror, survey};
-use crate::factor::refine::is_extra_precise;
-use crate::input::problem::Problem;
-use crate::input::products::{pass, squared_norms};
-use crate::input::rounding::Rounding;
-use crate::input::units::{Scaled, Units};
-use crate::input::view::{Store, View, side_by_side};
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Error, Options, Result, Rule, Scalar};
+use crate::factor::{is_extra_precise, mirror, survey};
+use crate::input::{
+    Problem, Rounding, Scaled, Store, Units, View, pass, side_by_side, squared_norms,
+};
+use crate::kernels::Mat;
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::plan::Plan;

@@ -2,12 +2,10 @@
 
 use super::results::Route;
 use super::{Targets, run};
-use crate::base::context::Context;
-use crate::base::options::Options;
-use crate::factor::triangle::arbitrary;
-use crate::input::problem::Problem;
-use crate::input::view::View;
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Options};
+use crate::factor::arbitrary;
+use crate::input::{Problem, View};
+use crate::kernels::Mat;
 
 #[test]
 fn each_route_is_taken_where_it_is_meant_to_be() {

@@ -1,12 +1,9 @@
 //! How well each stage of a path predicts rows that it has not seen.
 
-use crate::base::context::{Context, pieces};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::factor::triangle::{Inverse, solve, unpacked};
-use crate::input::view::View;
-use crate::kernels::mat::{Mat, zeros};
-use crate::kernels::vector::norm;
+use crate::base::{Context, Result, Scalar, pieces};
+use crate::factor::{Inverse, solve, unpacked};
+use crate::input::View;
+use crate::kernels::{Mat, norm, zeros};
 
 /// The record of one solution for one target.
 pub(crate) struct Stages<'a, T> {

@@ -6,16 +6,11 @@
 //! can still be larger than a QR solver's, and each further pass corrects that, as long as it helps.
 
 use super::Accumulator;
-use crate::base::context::Context;
-use crate::base::error::{Error, Result};
-use crate::base::options::MinNormOptions;
-use crate::base::outcome::Caveat;
-use crate::base::scalar::{EPS, Scalar, exponent_of, power_of_two};
-use crate::input::rounding::Fitted;
-use crate::input::view::View;
-use crate::kernels::gemm::{adjoint, plain, product};
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::{axpy, largest, norm};
+use crate::base::{
+    Caveat, Context, EPS, Error, MinNormOptions, Result, Scalar, exponent_of, power_of_two,
+};
+use crate::input::{Fitted, View};
+use crate::kernels::{Mat, adjoint, axpy, largest, norm, plain, product};
 use crate::min_norm::{self, Answer};
 
 const MOST_PASSES: usize = 10;

@@ -8,9 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::{Accumulator, State};
-use crate::base::error::{Error, Result};
-use crate::base::scalar::{EPS, Scalar};
-use crate::kernels::mat::{Mat, reserve, zeros};
+use crate::base::{EPS, Error, Result, Scalar};
+use crate::kernels::{Mat, reserve, zeros};
 
 const MAGIC: &[u8; 8] = b"POAFDACC";
 /// A file that needs nothing of version 2 is written as version 1.

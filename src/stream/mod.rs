@@ -6,19 +6,16 @@ pub(crate) mod file;
 
 use ndarray::{ArrayView1, ArrayView2, Ix2};
 
-use crate::base::context::Context;
-use crate::base::error::{Error, Result, expect_length};
-use crate::base::options::{MinNormOptions, Options};
-use crate::base::scalar::{Arithmetic, EPS, Element, Scalar, exponent_of};
-use crate::factor::qr::{absorb, compress};
-use crate::input::balance::{HEAVY, lightening};
-use crate::input::matrix::Matrix;
-use crate::input::problem::Problem;
-use crate::input::rounding::{Rounding, default_rcond};
-use crate::input::units::{Scaled, Units, Weights};
-use crate::input::view::{View, side_by_side};
-use crate::kernels::mat::Mat;
-use crate::kernels::vector::{axpy, dot, largest, norm, scale_by_power, squared_norm};
+use crate::base::{
+    Arithmetic, Context, EPS, Element, Error, MinNormOptions, Options, Result, Scalar,
+    expect_length, exponent_of,
+};
+use crate::factor::{absorb, compress};
+use crate::input::{
+    HEAVY, Matrix, Problem, Rounding, Scaled, Units, View, Weights, default_rcond, lightening,
+    side_by_side,
+};
+use crate::kernels::{Mat, axpy, dot, largest, norm, scale_by_power, squared_norm};
 use crate::min_norm::{Answer, MinNorm};
 use crate::select::Targets;
 use crate::select::results::{Solution, Solutions};

@@ -2,13 +2,9 @@
 
 use faer::MatMut;
 
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
+use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::qr::Reflections;
-use crate::kernels::mat::{Mat, zeros};
-use crate::kernels::sweeps::{BidiagonalStep, Reflection, phase};
-use crate::kernels::vector::axpy;
+use crate::kernels::{BidiagonalStep, Mat, Reflection, axpy, phase, zeros};
 
 pub(super) struct Bidiagonal<T> {
     /// The diagonal and the conjugate of the one above it, alternating.

@@ -1,10 +1,7 @@
 //! The singular values of a real bidiagonal matrix, by bisection.
 
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::EPS;
-use crate::kernels::mat::zeros;
-use crate::kernels::simd::vectorized;
+use crate::base::{Context, EPS, Result, grain};
+use crate::kernels::{vectorized, zeros};
 
 /// `entries` alternate between the diagonal and the one above it. The largest value comes first.
 pub(super) fn values(cx: Context<'_>, entries: &[f64]) -> Result<Vec<f64>> {

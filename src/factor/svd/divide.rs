@@ -9,11 +9,8 @@ use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
 use super::{Svd, secular};
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::EPS;
-use crate::kernels::gemm::{plain, product};
-use crate::kernels::mat::{Mat, column, column_mut, zeros};
+use crate::base::{Context, EPS, Result};
+use crate::kernels::{Mat, column, column_mut, plain, product, zeros};
 
 /// A change by this share of the largest entry is rounding.
 const NEGLIGIBLE: f64 = 2.0 * EPS;

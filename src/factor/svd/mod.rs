@@ -11,10 +11,8 @@ mod divide;
 mod secular;
 
 use self::bidiagonal::Bidiagonal;
-use crate::base::context::Context;
-use crate::base::error::Result;
-use crate::base::scalar::Scalar;
-use crate::kernels::mat::Mat;
+use crate::base::{Context, Result, Scalar};
+use crate::kernels::Mat;
 
 /// Of a matrix with no more columns than rows and its largest entry near 1, largest first.
 pub(crate) fn singular_values<T: Scalar>(cx: Context<'_>, a: Mat<T>) -> Result<Vec<f64>> {

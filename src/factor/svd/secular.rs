@@ -8,12 +8,8 @@ use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
 use super::Svd;
-use crate::base::context::{Context, grain};
-use crate::base::error::Result;
-use crate::base::scalar::EPS;
-use crate::kernels::mat::{Mat, column_mut, zeros};
-use crate::kernels::simd::vectorized;
-use crate::kernels::vector::squared_norm;
+use crate::base::{Context, EPS, Result, grain};
+use crate::kernels::{Mat, column_mut, squared_norm, vectorized, zeros};
 
 /// Interpolation takes about four steps. This many let bisection alone finish the job.
 const MOST_STEPS: usize = 600;
