@@ -1,4 +1,4 @@
-# Each target sets up what it needs in .venv. The machine needs Python, Rust and make.
+# Each target sets up what it needs in .venv and .tools. The machine needs Python, Rust and make.
 
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
@@ -9,16 +9,32 @@ export PYO3_PYTHON := $(BIN)/python
 LAPACK := $(shell pkg-config --exists openblas 2>/dev/null && echo --features lapack)
 LAPACK_NOTE := $(if $(LAPACK),true,echo "No OpenBLAS (libopenblas-dev): leaving out LAPACK.")
 
-.PHONY: demo test lint bench paper dist check-dist extension
+ARCHES := x86_64 aarch64
+ARCH := $(shell uname -m)
+WHEEL := target/wheel-$(ARCH)/*.whl
+# FMA without AVX2, AVX without FMA, and nothing beyond SSE3.
+OLD_X86 := Opteron_G5 SandyBridge qemu64
+OTHER_SYSTEMS := aarch64-apple-darwin x86_64-apple-darwin x86_64-pc-windows-msvc
+FLOORS := .tools/floors/bin
+
+.PHONY: demo test test-wheel sweep lint lint-workflows bench paper dist check-dist
+.PHONY: portability test-aarch64 test-old-x86 check-macos-windows test-floors
+.PHONY: extension wheel-extension qemu $(ARCHES:%=wheel-%) $(OLD_X86:%=test-on-%)
 
 demo: .venv/demo.stamp extension
 	$(BIN)/python examples/demo.py
 
-test: .venv/test.stamp extension
+test: extension
+test-wheel: wheel-extension
+test-wheel: export PYTHONPATH := $(CURDIR)/target/installed
+test test-wheel: .venv/test.stamp
 	@$(LAPACK_NOTE)
 	cargo test $(LAPACK)
 	$(BIN)/python -m pytest -q
 	$(BIN)/python -m mypy.stubtest poafd._core
+
+sweep: .venv/test.stamp extension
+	POAFD_SWEEP=full $(BIN)/python -m pytest -q tests/test_sweep.py
 
 lint: .venv/test.stamp
 	cargo fmt --check
@@ -39,16 +55,56 @@ bench: .venv/bench.stamp extension
 paper: .venv/test.stamp extension
 	$(BIN)/python examples/paper
 
-dist: .venv/demo.stamp
+dist: $(ARCHES:%=wheel-%)
 	rm -rf dist
-	$(BIN)/maturin build --release --strip --out dist
 	$(BIN)/maturin sdist --out dist
+	cp $(ARCHES:%=target/wheel-%/*.whl) dist
 
-check-dist: dist
-	$(BIN)/python .ci/check_install.py dist/*.whl
+check-dist: wheel-$(ARCH)
+	$(BIN)/python .ci/check_install.py $(WHEEL)
+
+$(ARCHES:%=wheel-%): wheel-%: .venv/dist.stamp
+	rm -rf target/$@
+	PATH="$(BIN):$$PATH" .ci/with-rust $*-unknown-linux-gnu maturin build --release --locked --strip \
+		--zig --compatibility manylinux2014 --target $*-unknown-linux-gnu --out target/$@
+	$(BIN)/python .ci/check_manylinux.py $* target/$@/*.whl
+
+portability: test-aarch64 test-old-x86 check-macos-windows test-floors
+
+test-aarch64: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER := aarch64-linux-gnu-gcc
+test-aarch64: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER := qemu-aarch64 -L /usr/aarch64-linux-gnu
+test-aarch64: qemu
+	command -v aarch64-linux-gnu-gcc || .ci/apt-install gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+	.ci/with-rust aarch64-unknown-linux-gnu cargo test --tests --target aarch64-unknown-linux-gnu
+
+test-old-x86: $(OLD_X86:%=test-on-%)
+
+$(OLD_X86:%=test-on-%): test-on-%: qemu
+	CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="qemu-x86_64 -cpu $*,check=off" cargo test --tests
+
+check-macos-windows: | $(BIN)/python
+	for target in $(OTHER_SYSTEMS); do \
+		.ci/with-rust $$target cargo check --target $$target && \
+		.ci/with-rust $$target cargo check --target $$target --features python || exit; \
+	done
+
+test-floors: .tools/floors.stamp wheel-$(ARCH)
+	$(FLOORS)/python -m pip install --quiet --no-deps --force-reinstall $(WHEEL)
+	$(FLOORS)/python -m pytest -q
+
+lint-workflows: .tools/actionlint/bin/actionlint
+	PATH="$(CURDIR)/$(<D):$$PATH" actionlint
+
+qemu:
+	command -v qemu-aarch64 qemu-x86_64 || .ci/apt-install qemu-user
 
 extension: .venv/demo.stamp
 	$(BIN)/maturin develop --release
+
+# Beside the editable install, which stays as it is.
+wheel-extension: wheel-$(ARCH)
+	rm -rf target/installed
+	$(BIN)/python -m pip install --quiet --no-deps --target target/installed $(WHEEL)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -56,4 +112,11 @@ $(BIN)/python:
 
 .venv/%.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
+
+.tools/actionlint/bin/actionlint:
+	.ci/conda-install $(CURDIR)/.tools/actionlint actionlint shellcheck
+
+.tools/floors.stamp: pyproject.toml .ci/floors.py .venv/dist.stamp
+	$(BIN)/python .ci/floors.py .tools/floors
 	touch $@

@@ -30,8 +30,9 @@ print("poafd", poafd.__version__, "runs with NumPy", numpy.__version__)
 
 def main(requirement):
     requirement = requirement if "://" in requirement else str(Path(requirement).resolve())
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    oldest = re.search(r'"numpy>=([\d.]+)"', (ROOT / "pyproject.toml").read_text())[1]
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    oldest = re.search(r'"numpy>=([\d.]+)"', (ROOT / "pyproject.toml").read_text("utf-8"))[1]
     steps = [requirement] + [f"numpy=={oldest}"] * (sys.version_info[:2] <= LAST_PYTHON_OF_OLDEST)
     with tempfile.TemporaryDirectory() as folder:
         venv.create(folder, with_pip=True)

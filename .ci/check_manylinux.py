@@ -1,0 +1,25 @@
+"""Checks that a wheel is named for abi3 and manylinux2014, and that its symbols bear that out.
+
+Usage: python .ci/check_manylinux.py ARCHITECTURE WHEEL
+"""
+
+import re
+import subprocess
+import sys
+
+
+def main(architecture, wheel):
+    *_, abi, platforms = wheel.removesuffix(".whl").split("-")
+    expected = {f"manylinux2014_{architecture}", f"manylinux_2_17_{architecture}"}
+    if abi != "abi3" or set(platforms.split(".")) != expected:
+        sys.exit(f"{wheel} is not named for abi3 and manylinux2014 on {architecture}")
+    report = subprocess.check_output([sys.executable, "-m", "auditwheel", "show", wheel], text=True)
+    tag = rf'consistent with the following platform tag: "manylinux_2_(\d+)_{architecture}"'
+    found = re.search(tag, " ".join(report.split()))
+    if not found or int(found[1]) > 17:
+        sys.exit(f"{wheel} needs more than manylinux2014 has:\n{report}")
+    print("auditwheel:", found[0])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
