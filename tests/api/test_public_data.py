@@ -34,7 +34,7 @@ RANKS = {"illc1033": 320, "well1033": 320, "lp_afiro": 27, "GD06_theory": 20}
 
 
 def read_nist(path):
-    text = path.read_text()
+    text = path.read_text(encoding="utf-8")
     certified = re.findall(r"^\s*B(\d+)\s+(\S+)\s+\S+\s*$", text, re.MULTILINE)
     first, last = map(int, re.search(r"Data\s+\(lines (\d+) to (\d+)\)", text).groups())
     table = np.loadtxt(text.splitlines()[first - 1 : last])
@@ -99,7 +99,7 @@ def test_one_step_solves_well_conditioned_real_matrices_without_a_warning(real_m
 
 def centred_table(path, response):
     """Names, X and y, less their means. A factor with two levels becomes one indicator."""
-    with path.open(newline="") as file:
+    with path.open(newline="", encoding="utf-8") as file:
         rows = [row for row in csv.DictReader(file) if row[response]]
     columns = {}
     for name in list(rows[0])[1:]:
@@ -117,7 +117,7 @@ def centred_table(path, response):
     "study", ["hitters_regsubsets_forward", "mtcars_step_forward_aic", "cement_sas_forward"]
 )
 def test_order_is_the_published_forward_selection(reference_data, study):
-    published = json.loads(reference_data("published.json").read_text())[study]
+    published = json.loads(reference_data("published.json").read_text(encoding="utf-8"))[study]
     names, X, y = centred_table(reference_data(published["file"]), published["response"])
     fit = poafd.solve(X, y, max_terms=len(published["order"]))
     assert [names[j] for j in fit.support] == published["order"]

@@ -15,7 +15,8 @@ pd = pytest.importorskip("pandas")
 @pytest.fixture
 def published(reference_data):
     """A function from the name of an entry to its figures, X and y. Figures keep their digits."""
-    entries = json.loads(reference_data("published.json").read_text(), parse_float=Decimal)
+    text = reference_data("published.json").read_text(encoding="utf-8")
+    entries = json.loads(text, parse_float=Decimal)
 
     def load(name):
         entry = entries[name]
