@@ -49,7 +49,7 @@ def main(folder):
     create(folder, version)
     install = [folder / "bin/python", "-m", "pip", "install", "--quiet"]
     subprocess.run([*install, "pip>=25.1"], check=True)
-    subprocess.run([*install, "--group", "test", *pins], check=True, cwd=ROOT)
+    subprocess.run([*install, "--group", "floors", *pins], check=True, cwd=ROOT)
 
 
 if __name__ == "__main__":
