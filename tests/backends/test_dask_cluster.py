@@ -3,6 +3,7 @@
 import os
 import tracemalloc
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ PROBLEMS = {"tall": ((2400, 10), (200, -1)), "wide": ((20, 1200), (-1, 100))}
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     with (
+        # On a busy machine a worker may restart too late for the default, and is then given up.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "5 minutes"}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -56,11 +59,11 @@ def test_the_answer_is_the_same_when_a_worker_dies_midway(client, rng, tmp_path,
             os._exit(1)
         return block
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=300)
     fit = poafd.solve(lazy.map_blocks(die_once, meta=np.empty((0, 0))), y, max_terms=5)
     assert marker.exists()
     assert_forward_selection(fit, X, y, 5)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=300)
     assert np.array_equal(fit.coef, poafd.solve(lazy, y, max_terms=5).coef)
 
 
