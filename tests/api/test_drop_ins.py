@@ -38,9 +38,13 @@ NUMPY_SUITE = """
     os.chdir(sys.argv[1])
     os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     os.environ.pop("PYTEST_ADDOPTS", None)
+    chosen = "lstsq or pinv or byteorder_check"
+    if np.__version__.startswith("1."):
+        # That one asks for NumPy 1's default rcond and its warning. Ours is NumPy 2's.
+        chosen = f"({chosen}) and not test_future_rcond"
     status = pytest.main([
         "-q", "-c", os.devnull, "--rootdir=.", "--noconftest", "--assert=plain",
-        "-p", "no:cacheprovider", "-k", "lstsq or pinv or byteorder_check", "--pyargs",
+        "-p", "no:cacheprovider", "-k", chosen, "--pyargs",
         "numpy.linalg.tests.test_linalg",
         "numpy.linalg.tests.test_regression",
         "numpy.matrixlib.tests.test_matrix_linalg",
@@ -129,7 +133,10 @@ def test_default_and_unusual_cutoffs_are_numpys(small, dtype):
         assert ours[2] == theirs[2], rcond
         assert_close(ours[0], theirs[0], 8 * np.finfo(dtype).eps)
     for options in ({}, {"rtol": None}, {"rcond": 0}, {"rcond": 1}, {"rcond": -1}):
-        theirs = np.linalg.pinv(a, **options)
+        # NumPy 1 has no rtol. This is what None stands for.
+        spelt_out = "rtol" in options and np.__version__.startswith("1.")
+        same = {"rcond": max(a.shape) * np.finfo(dtype).eps} if spelt_out else options
+        theirs = np.linalg.pinv(a, **same)
         assert_close(poafd.pinv(a, **options), theirs, 8 * np.finfo(dtype).eps)
 
 
@@ -187,11 +194,10 @@ def test_empty_and_zero_matrices_give_what_numpy_gives(shape, targets):
     ],
 )
 def test_exception_types_are_numpys(name, arguments):
-    with pytest.raises((TypeError, ValueError)) as theirs:
+    with pytest.raises((TypeError, ValueError, np.linalg.LinAlgError)) as theirs:
         getattr(np.linalg, name)(*arguments)
-    builtin = next(
-        kind for kind in theirs.type.__mro__ if not kind.__module__.startswith("numpy._")
-    )
+    private = ("numpy._", "numpy.core._")
+    builtin = next(kind for kind in theirs.type.__mro__ if not kind.__module__.startswith(private))
     with pytest.raises(builtin):
         getattr(poafd, name)(*arguments)
 

@@ -18,7 +18,7 @@ def twinned(rng, m, n, gap, dtype=float):
 
 
 def least_residual(X, y):
-    return norm(y - X @ np.linalg.lstsq(X, y)[0])
+    return norm(y - X @ np.linalg.lstsq(X, y, rcond=None)[0])
 
 
 def streamed(X, y):
