@@ -63,10 +63,11 @@ dist: $(ARCHES:%=wheel-%)
 check-dist: wheel-$(ARCH)
 	$(BIN)/python .ci/check_install.py $(WHEEL)
 
-$(ARCHES:%=wheel-%): wheel-%: .venv/dist.stamp
+$(ARCHES:%=wheel-%): wheel-%: .tools/unwinder-%.so
 	rm -rf target/$@
 	PATH="$(BIN):$$PATH" .ci/with-rust $*-unknown-linux-gnu maturin build --release --locked --strip \
-		--zig --compatibility manylinux2014 --target $*-unknown-linux-gnu --out target/$@
+		--zig --compatibility manylinux2014 --target $*-unknown-linux-gnu --out target/$@ \
+		-- -C link-arg=$(CURDIR)/$<
 	$(BIN)/python .ci/check_manylinux.py $* target/$@/*.whl
 
 portability: test-aarch64 test-old-x86 check-macos-windows test-floors
@@ -113,6 +114,11 @@ $(BIN)/python:
 .venv/%.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --group $*
 	touch $@
+
+.tools/unwinder-%.so: .ci/unwinder.c .venv/dist.stamp
+	mkdir -p $(@D)
+	$(BIN)/python -m ziglang cc -target $*-linux-gnu.2.17 -shared -nostdlib -fno-sanitize=all \
+		-Wl,-soname,libgcc_s.so.1 -o $@ $<
 
 .tools/actionlint/bin/actionlint:
 	.ci/conda-install $(CURDIR)/.tools/actionlint actionlint shellcheck
