@@ -3,14 +3,15 @@
 Results are in double precision, and complex if any argument is.
 """
 
-from typing import Any, Literal, Protocol, TypeAlias, final
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias, final
 
 from numpy.typing import NDArray
 
 __all__ = [
+    "LARGEST_FACTOR",
     "NonFiniteError",
     "Remote",
-    "Sparse",
     "State",
     "__version__",
     "basis",
@@ -20,6 +21,7 @@ __all__ = [
     "lstsq",
     "min_norm",
     "min_norm_by_columns",
+    "min_norm_by_products",
     "pinv",
     "remaining_columns",
     "right_svd",
@@ -33,28 +35,19 @@ __all__ = [
 
 _Array: TypeAlias = NDArray[Any]
 # The coefficients, the residual norms, the rank, and any warning.
-_Answer: TypeAlias = tuple[_Array, Any, int, str | None]
+_Answer: TypeAlias = tuple[_Array, Any, int | None, str | None]
 # The entries, the roots of the weights, and for each column its shift and then its scale.
 _Panel: TypeAlias = tuple[_Array, _Array, _Array, _Array]
+# `poafd._input.sparse.Checkable`.
+_Sparse: TypeAlias = tuple[tuple[int, int], str, _Array, _Array, _Array]
+_Product: TypeAlias = Callable[[_Array], _Array]
 
 __version__: str
+# A sparse matrix with both sides longer gets no dense factor, and so maybe no rank.
+LARGEST_FACTOR: int
 
 class NonFiniteError(ValueError):
     """Its `args` are "X" or "y", the row, the column, and the value."""
-
-@final
-class Sparse:
-    """A checked copy of a sparse matrix. Index arrays are contiguous, of int32 or int64."""
-
-    def __new__(
-        cls,
-        shape: tuple[int, int],
-        layout: Literal["csr", "csc", "coo"],
-        starts_or_rows: _Array,
-        indices: _Array,
-        values: _Array,
-        is_complex: bool,
-    ) -> Sparse: ...
 
 class _Supplier(Protocol):
     """Answers for all columns, by way of the three `*_columns` functions."""
@@ -89,7 +82,7 @@ class State:
     def describe(self) -> tuple[int, int, int, bool, float, float] | None:
         """Rows, columns, targets, whether it is complex, and the epsilons of X and of y."""
     def updated(
-        self, x: _Array | Sparse, y: _Array, weights: _Array | None, n_threads: int | None
+        self, x: _Array | _Sparse, y: _Array, weights: _Array | None, n_threads: int | None
     ) -> State: ...
     def merged(self, other: State, n_threads: int | None) -> State: ...
     def select(self, joint: bool, options: dict[str, Any]) -> dict[str, Any]: ...
@@ -98,14 +91,14 @@ class State:
     ) -> _Answer: ...
 
 def select(
-    x: _Array | Sparse | Remote, y: _Array, joint: bool, options: dict[str, Any]
+    x: _Array | _Sparse | Remote, y: _Array, joint: bool, options: dict[str, Any]
 ) -> dict[str, Any]: ...
 def coefficients(factor: _Array, projections: _Array) -> _Array: ...
 def basis(
-    x: _Array | Sparse, support: list[int], intercept: bool, weights: _Array | None
+    x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None
 ) -> _Array: ...
 def min_norm(
-    x: _Array | Sparse,
+    x: _Array | _Sparse,
     y: _Array,
     method: str,
     rcond: float | None,
@@ -128,8 +121,17 @@ def remaining_columns(
 def min_norm_by_columns(
     x: Remote, y: _Array, rcond: float | None, n_threads: int | None
 ) -> _Answer: ...
+def min_norm_by_products(
+    functions: tuple[_Product, _Product, Callable[[int, _Array], _Array] | None],
+    columns: int,
+    y: _Array,
+    method: str,
+    epsilon: float,
+) -> tuple[_Array, _Array, float | None]:
+    """From the products and any solver for X (0), X* (1) or X X* (2). Last comes a misfit."""
+
 def held_out_errors(
-    x: _Array | Sparse, y: _Array, roots: _Array, stages: list[_Array | None]
+    x: _Array | _Sparse, y: _Array, roots: _Array, stages: list[_Array | None]
 ) -> list[float]:
     """After 0, 1, ... columns of x, for a path's triangle or None, amounts and intercepts."""
 

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use faer::MatMut;
 
-use crate::base::error::{Error, Result};
 use super::SecondThread;
+use crate::base::error::{Error, Result};
 
 /// Below this many multiply-adds, handing work to another thread costs more than it gains.
 const WORTH_A_THREAD: usize = 1 << 17;

@@ -1,5 +1,7 @@
 //! The one error type of the crate.
 
+use super::Scalar;
+
 /// Why a call gave no answer. Inputs and accumulators are left as they were.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -69,6 +71,15 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
+    pub(crate) fn non_finite(
+        argument: &'static str,
+        place: (usize, usize),
+        entry: impl Scalar,
+    ) -> Self {
+        let value = if entry.re().is_finite() { entry.im() } else { entry.re() };
+        Self::NonFinite { argument, row: place.0, column: place.1, value }
+    }
+
     pub(crate) fn option(option: &'static str, reason: impl Into<String>) -> Self {
         let reason = reason.into();
         Self::InvalidOption { option, reason }

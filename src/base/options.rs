@@ -218,6 +218,8 @@ pub struct MinNormOptions<'a> {
     pub(crate) method: Method,
     pub(crate) rcond: Option<f64>,
     pub(crate) refine: Option<bool>,
+    /// For the package: a sparse matrix gets no dense route, and so maybe no rank.
+    pub(crate) stays_sparse: bool,
     pub(crate) cancel: Option<&'a AtomicBool>,
 }
 

@@ -37,6 +37,10 @@ pub enum Caveat {
         /// How many directions the answer has.
         fitted: usize,
     },
+    /// The iteration on a large sparse matrix has run out of steps.
+    NotConverged,
+    /// A large sparse matrix has singular values that are too small to be told from zero.
+    UnclearRank,
     /// A route that cannot refine has lost most digits.
     #[non_exhaustive]
     IllConditioned {
@@ -64,6 +68,14 @@ impl std::fmt::Display for Caveat {
                 f,
                 "X is so ill-conditioned that the relative error may be {error:.0e} or more; raise \
                  rcond, or solve in memory"
+            ),
+            Self::NotConverged => f.write_str(
+                "LSMR did not converge, so this may be neither a least-squares solution nor the \
+                 shortest; X is ill-conditioned: solve a dense copy, or pass a solver",
+            ),
+            Self::UnclearRank => f.write_str(
+                "X is so ill-conditioned, or its units differ so much, that its rank is unclear and \
+                 the coefficients may be far off; rescale it, or solve a dense copy",
             ),
             Self::HeavyRows => f.write_str(
                 "some rows outweigh the others by so much that what those add is lost in the \

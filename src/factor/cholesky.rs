@@ -26,7 +26,7 @@ pub(crate) fn factor_upper<T: Scalar>(
     least_share: f64,
 ) -> Result<bool> {
     let floors: Vec<f64> = (0..gram.cols()).map(|j| least_share * gram[(j, j)].re()).collect();
-    factor(cx, gram.view_mut(), &floors)
+    factor_in_place(cx, gram.view_mut(), &floors)
 }
 
 pub(crate) fn clear_lower<T: Scalar>(r: &mut Mat<T>) {
@@ -74,7 +74,12 @@ pub(crate) fn pivoted<T: Scalar>(
     }
 }
 
-fn factor<T: Scalar>(cx: Context<'_>, mut g: MatMut<'_, T>, floors: &[f64]) -> Result<bool> {
+/// Gives up at the first pivot whose square is no more than its floor.
+pub(crate) fn factor_in_place<T: Scalar>(
+    cx: Context<'_>,
+    mut g: MatMut<'_, T>,
+    floors: &[f64],
+) -> Result<bool> {
     let n = g.ncols();
     if n <= 24 {
         for (j, &floor) in floors.iter().enumerate() {
@@ -92,16 +97,20 @@ fn factor<T: Scalar>(cx: Context<'_>, mut g: MatMut<'_, T>, floors: &[f64]) -> R
     }
     let half = (n / 2).next_multiple_of(12);
     let (mut g11, mut g12, _, mut g22) = g.split_at_mut(half, half);
-    if !factor(cx, g11.rb_mut(), &floors[..half])? {
+    if !factor_in_place(cx, g11.rb_mut(), &floors[..half])? {
         return Ok(false);
     }
     solve(cx, g11.rb(), Inverse::Adjoint, g12.rb_mut())?;
     subtract_gram(cx, g22.rb_mut(), g12.rb())?;
-    factor(cx, g22, &floors[half..])
+    factor_in_place(cx, g22, &floors[half..])
 }
 
 /// `g -= a* a`, on the upper triangle.
-fn subtract_gram<T: Scalar>(cx: Context<'_>, mut g: MatMut<'_, T>, a: MatRef<'_, T>) -> Result<()> {
+pub(crate) fn subtract_gram<T: Scalar>(
+    cx: Context<'_>,
+    mut g: MatMut<'_, T>,
+    a: MatRef<'_, T>,
+) -> Result<()> {
     let n = g.ncols();
     if n <= 60 {
         let mut whole = Mat::zeros(n, n)?;

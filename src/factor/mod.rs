@@ -6,17 +6,21 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod gram;
+pub(crate) mod lsmr;
 pub(crate) mod lu;
 pub(crate) mod orthogonal;
 pub(crate) mod qr;
 pub(crate) mod rank;
 pub(crate) mod refine;
 pub(crate) mod residual;
+pub(crate) mod sparse;
 pub(crate) mod svd;
 pub(crate) mod triangle;
 
-pub(crate) use self::{cholesky::*, gram::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*};
-pub(crate) use self::{residual::*, svd::*, triangle::*};
+pub(crate) use self::{
+    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*,
+};
+pub(crate) use self::{residual::*, sparse::*, svd::*, triangle::*};
 
 /// The most rows that one task compresses. The triangles of all tasks together then stay below a
 /// tenth of the data, and no sum runs long enough to gather much error.

@@ -9,8 +9,8 @@ use faer::{MatMut, MatRef};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, total_cols, with_offsets};
 use crate::kernels::{
-    Mat, Scratch, add_product, adjoint, column, column_mut, gemm, largest, offset, plain,
-    squared_norm, two_sum, vectorized, zeros,
+    Mat, Scratch, add_product, add_term, adjoint, collect, column, column_mut, gemm, largest,
+    offset, plain, squared_norm, two_sum, vectorized, zeros,
 };
 
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
@@ -72,6 +72,9 @@ impl<T: Scalar> Pass<'_, T> {
     /// Also stores the rounded residual, if `kept` has columns. The gradient is then of that.
     pub fn run_into(&self, cx: Context<'_>, kept: MatMut<'_, T>) -> Result<Residual<T>> {
         let (n, p) = (total_cols(self.a), self.y.cols);
+        if self.a.iter().any(|part| part.is_thin()) {
+            return self.by_entries(cx, kept);
+        }
         let leaf = ((1 << 18) / n.max(1)).clamp(128, 16384).max(16 * p);
         let leaf = super::at_least_halved(leaf, self.y.rows, n);
         let map = |cx: Context<'_>, (rows, kept): (Range<usize>, MatMut<'_, T>)| {
@@ -93,6 +96,46 @@ impl<T: Scalar> Pass<'_, T> {
             }
             Ok(a)
         })
+    }
+
+    /// For columns that are mostly zeros, which blocks would spell out.
+    fn by_entries(&self, cx: Context<'_>, mut kept: MatMut<'_, T>) -> Result<Residual<T>> {
+        let (n, p, precise) = (total_cols(self.a), self.y.cols, self.w.is_precise());
+        let mut out =
+            Residual { gradient: DoubleDouble::new(Mat::zeros(n, p)?, precise)?, rss: zeros(p)? };
+        // Adds `a` times `x` to `sum`, where both are a high and a low part.
+        let add = |sum: &mut [T; 2], a: T, x: [T; 2]| match precise {
+            true => add_term(sum, a, x),
+            false => sum[0] += a * x[0],
+        };
+        let rounded = |[high, low]: [T; 2]| [high + low, (high - (high + low)) + low];
+        for t in 0..p {
+            let y = self.y.subcols(t..t + 1).to_mat(cx)?;
+            let (mut r, mut g) =
+                (collect(y.data().iter().map(|&y| [y, T::ZERO]))?, zeros::<[T; 2]>(n)?);
+            let w = |j: usize| {
+                [self.w.high[(j, t)], if precise { self.w.low[(j, t)] } else { T::ZERO }]
+            };
+            for (at, part) in with_offsets(self.a) {
+                part.visit(cx, |i, j, a| add(&mut r[i], -a, w(at + j)))?;
+            }
+            r.iter_mut().for_each(|r| *r = rounded(*r));
+            if kept.ncols() > 0 {
+                column_mut(kept.rb_mut(), t)
+                    .iter_mut()
+                    .zip(&mut r)
+                    .for_each(|(kept, r)| (*kept, r[1]) = (r[0], T::ZERO));
+            }
+            out.rss[t] = squared_norm(&collect(r.iter().map(|r| r[0]))?);
+            for (at, part) in with_offsets(self.a) {
+                // These sums are long, and so are always compensated.
+                part.visit(cx, |i, j, a| add_term(&mut g[at + j], a.conj(), r[i]))?;
+            }
+            for part in [1, 0] {
+                out.gradient.add_to_column(t, &collect(g.iter().map(|g| g[part]))?);
+            }
+        }
+        Ok(out)
     }
 
     /// A block is read twice, so it should stay in cache.

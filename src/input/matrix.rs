@@ -26,6 +26,6 @@ impl<'a, E: Element> From<&'a Array2<E>> for Matrix<'a, E::Double> {
 
 impl<'a, T: Scalar> From<&'a SparseMatrix<T>> for Matrix<'a, T> {
     fn from(matrix: &'a SparseMatrix<T>) -> Self {
-        Self(View::sparse(matrix))
+        Self(View::sparse(&matrix.0))
     }
 }

@@ -1,6 +1,7 @@
 //! The user's matrices, read in place: dense, sparse or held by other processes.
 
 pub(crate) mod balance;
+pub(crate) mod lines;
 pub(crate) mod matrix;
 pub(crate) mod problem;
 pub(crate) mod products;
@@ -9,5 +10,5 @@ pub(crate) mod sparse;
 pub(crate) mod units;
 pub(crate) mod view;
 
-pub(crate) use self::{balance::*, matrix::*, problem::*, products::*, rounding::*};
+pub(crate) use self::{balance::*, lines::*, matrix::*, problem::*, products::*, rounding::*};
 pub(crate) use self::{sparse::*, units::*, view::*};

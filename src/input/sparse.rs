@@ -1,11 +1,12 @@
-//! Sparse matrices, kept both by columns and by rows.
+//! Sparse matrices, by columns and by rows. Whichever was not given is made when it is first needed.
 //!
 //! With both, `X* xₖ` costs only the rows in which column `k` has entries, and not a pass over `X`.
 
-use std::ops::Range;
+use std::sync::OnceLock;
 
 use faer::MatMut;
 
+use super::lines::Lines;
 use super::view::View;
 use crate::base::{Context, Element, Error, Result, Scalar};
 use crate::kernels::{Columns, zeros};
@@ -22,18 +23,14 @@ use crate::kernels::{Columns, zeros};
 /// # Ok::<(), poafd::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct SparseMatrix<T> {
-    by_columns: Lines<T>,
-    by_rows: Lines<T>,
-    pub(super) epsilon: f64,
-}
+pub struct SparseMatrix<T>(pub(super) Compressed<'static, T>);
 
-/// Rows or columns. The indices of a line ascend strictly.
 #[derive(Clone, Debug)]
-struct Lines<T> {
-    starts: Vec<usize>,
-    indices: Vec<u32>,
-    values: Vec<T>,
+pub(crate) struct Compressed<'a, T> {
+    given: Lines<'a, T>,
+    by_rows: bool,
+    turned: OnceLock<Lines<'static, T>>,
+    pub(super) epsilon: f64,
 }
 
 impl<T: Scalar> SparseMatrix<T> {
@@ -46,144 +43,119 @@ impl<T: Scalar> SparseMatrix<T> {
         entries: impl Iterator<Item = (usize, usize, E)> + Clone,
     ) -> Result<Self> {
         let entries = entries.map(|(i, j, value)| (i, j, T::new(value.parts().0, value.parts().1)));
-        Self::build(Context::SEQUENTIAL, shape, entries, E::KIND.epsilon())
-    }
-
-    pub(crate) fn build(
-        cx: Context<'_>,
-        (rows, cols): (usize, usize),
-        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
-        epsilon: f64,
-    ) -> Result<Self> {
-        if rows.max(cols) > u32::MAX as usize {
-            return Err(Error::CorruptSparse(format!("{rows} x {cols} has a side above 2^32 - 1")));
-        }
-        let by_columns =
-            Lines::gather(cx, (cols, rows), entries.map(|(i, j, value)| (j, i, value)))?;
-        let transposed =
-            (0..cols).flat_map(|j| by_columns.line(j).map(move |(i, value)| (i, j, value)));
-        let by_rows = Lines::gather(cx, (rows, cols), transposed)?;
-        Ok(Self { by_columns, by_rows, epsilon })
+        let matrix =
+            Compressed::of_triplets(Context::SEQUENTIAL, shape, entries, E::KIND.epsilon())?;
+        matrix.view().complete(Context::SEQUENTIAL)?;
+        Ok(Self(matrix))
     }
 
     /// The numbers of rows and columns.
     pub fn shape(&self) -> (usize, usize) {
-        (self.by_rows.count(), self.by_columns.count())
-    }
-
-    pub(super) fn view(&self) -> SparseView<'_, T> {
-        SparseView { columns: &self.by_columns, rows: &self.by_rows }
+        self.0.view().shape()
     }
 }
 
-impl<T: Scalar> Lines<T> {
-    /// A counting sort of `(line, index, value)`.
-    fn gather(
+fn check_shape((rows, cols): (usize, usize)) -> Result<()> {
+    if rows.max(cols) > u32::MAX as usize {
+        return Err(Error::CorruptSparse(format!("{rows} x {cols} has a side above 2^32 - 1")));
+    }
+    Ok(())
+}
+
+impl<'a, T: Scalar> Compressed<'a, T> {
+    pub fn new(given: Lines<'a, T>, by_rows: bool, epsilon: f64) -> Result<Self> {
+        let matrix = Self { given, by_rows, turned: OnceLock::new(), epsilon };
+        check_shape(matrix.view().shape()).map(|()| matrix)
+    }
+
+    /// Sorted along the long side.
+    pub fn of_triplets(
         cx: Context<'_>,
-        (count, length): (usize, usize),
-        mut entries: impl Iterator<Item = (usize, usize, T)> + Clone,
+        shape: (usize, usize),
+        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
+        epsilon: f64,
     ) -> Result<Self> {
-        let mut starts = zeros::<usize>(count + 2)?;
-        entries.clone().try_for_each(|(line, index, _)| {
-            if line >= count || index >= length {
-                return Err(Error::CorruptSparse("an index lies outside its shape".into()));
-            }
-            starts[line + 2] += 1;
-            cx.check()
-        })?;
-        (2..count + 2).for_each(|line| starts[line] += starts[line - 1]);
-        let (mut indices, mut values) = (zeros(starts[count + 1])?, zeros(starts[count + 1])?);
-        entries.try_for_each(|(line, index, value)| {
-            let next = &mut starts[line + 1];
-            (indices[*next], values[*next]) = (index as u32, value);
-            *next += 1;
-            cx.check()
-        })?;
-        starts.pop();
-        let mut lines = Self { starts, indices, values };
-        if !(0..count).all(|line| lines.indices[lines.span(line)].is_sorted_by(|a, b| a < b)) {
-            lines.sort_and_merge(cx)?;
-        }
-        Ok(lines)
+        check_shape(shape)?;
+        let (m, n) = shape;
+        let entries =
+            entries.map(|(i, j, value)| if m < n { (j, i, value) } else { (i, j, value) });
+        Self::new(Lines::gather(cx, m.max(n), m.min(n), entries)?, m >= n, epsilon)
     }
 
-    fn sort_and_merge(&mut self, cx: Context<'_>) -> Result<()> {
-        let (mut sorted, mut kept) = (Vec::new(), 0);
-        for line in 0..self.count() {
-            cx.check()?;
-            sorted.clear();
-            sorted.extend(self.line(line));
-            sorted.sort_by_key(|&(index, _)| index);
-            self.starts[line] = kept;
-            for repeats in sorted.chunk_by(|a, b| a.0 == b.0) {
-                self.indices[kept] = repeats[0].0 as u32;
-                self.values[kept] = repeats.iter().map(|&(_, value)| value).sum();
-                kept += 1;
-            }
-        }
-        let count = self.count();
-        self.starts[count] = kept;
-        Ok(())
-    }
-
-    fn count(&self) -> usize {
-        self.starts.len() - 1
-    }
-
-    fn span(&self, line: usize) -> Range<usize> {
-        self.starts[line]..self.starts[line + 1]
-    }
-
-    fn entries(&self, span: Range<usize>) -> impl Iterator<Item = (usize, T)> + Clone {
-        self.indices[span.clone()]
-            .iter()
-            .zip(&self.values[span])
-            .map(|(&i, &value)| (i as usize, value))
-    }
-
-    fn line(&self, line: usize) -> impl Iterator<Item = (usize, T)> + Clone {
-        self.entries(self.span(line))
-    }
-
-    /// The entries of a line from index `first` on.
-    fn line_from(&self, line: usize, first: usize) -> impl Iterator<Item = (usize, T)> {
-        let span = self.span(line);
-        let skipped = self.indices[span.clone()].partition_point(|&i| (i as usize) < first);
-        self.entries(span.start + skipped..span.end)
+    pub fn view(&self) -> SparseView<'_, T> {
+        SparseView { matrix: self, given_by_rows: self.by_rows }
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct SparseView<'a, T> {
-    columns: &'a Lines<T>,
-    rows: &'a Lines<T>,
+    matrix: &'a Compressed<'a, T>,
+    given_by_rows: bool,
+}
+
+impl<'a, T: Scalar> SparseView<'a, T> {
+    pub fn shape(self) -> (usize, usize) {
+        let (count, length) = (self.matrix.given.count(), self.matrix.given.length);
+        if self.given_by_rows { (count, length) } else { (length, count) }
+    }
+
+    /// All methods but [`Self::long_lines`] need this to have been called.
+    pub fn complete(self, cx: Context<'_>) -> Result<()> {
+        if self.matrix.turned.get().is_none() {
+            drop(self.matrix.turned.set(self.matrix.given.transposed(cx)?));
+        }
+        Ok(())
+    }
+
+    /// The columns of a wide matrix, and the rows of any other.
+    pub fn long_lines(self, cx: Context<'_>) -> Result<&'a Lines<'a, T>> {
+        let (m, n) = self.shape();
+        if (m >= n) != self.given_by_rows {
+            self.complete(cx)?;
+        }
+        Ok(if m >= n { self.rows() } else { self.columns() })
+    }
+
+    #[inline(always)]
+    fn rows(self) -> &'a Lines<'a, T> {
+        if self.given_by_rows {
+            &self.matrix.given
+        } else {
+            self.matrix.turned.get().expect("it is complete")
+        }
+    }
+
+    #[inline(always)]
+    fn columns(self) -> &'a Lines<'a, T> {
+        self.transpose().rows()
+    }
 }
 
 /// Methods that take a [`View`] give entries as it does. Column indices are the stored ones.
 impl<T: Scalar> SparseView<'_, T> {
     pub fn transpose(self) -> Self {
-        Self { columns: self.rows, rows: self.columns }
+        Self { given_by_rows: !self.given_by_rows, ..self }
     }
 
     pub fn is(self, other: Self) -> bool {
-        std::ptr::eq(self.columns, other.columns)
+        std::ptr::eq(self.columns(), other.columns())
     }
 
     pub fn entries_per_column(self) -> usize {
-        self.columns.values.len() / self.columns.count().max(1) + 1
+        self.columns().mean_length()
     }
 
     pub fn read(self, first_row: usize, cols: &Columns<'_>, mut out: MatMut<'_, T>) {
         let (rows, width) = out.shape();
         out.fill(T::ZERO);
-        if matches!(cols, Columns::Run(run) if run.len() == self.columns.count()) {
+        if matches!(cols, Columns::Run(run) if run.len() == self.columns().count()) {
             for i in 0..rows {
-                self.rows.line(first_row + i).for_each(|(j, value)| out[(i, j)] = value);
+                self.rows().line(first_row + i).for_each(|(j, value)| out[(i, j)] = value);
             }
             return;
         }
         for j in 0..width {
-            let entries = self.columns.line_from(cols.at(j), first_row);
+            let entries = self.columns().line_from(cols.at(j), first_row);
             let entries = entries.take_while(|&(i, _)| i < first_row + rows);
             entries.for_each(|(i, value)| out[(i - first_row, j)] = value);
         }
@@ -193,9 +165,9 @@ impl<T: Scalar> SparseView<'_, T> {
     #[inline]
     pub fn visit_column(self, view: &View<'_, T>, j: usize, mut visit: impl FnMut(usize, T)) {
         if !is_shifted(view, j) {
-            return self.columns.line(j).for_each(|(i, value)| visit(i, seen(view, i, j, value)));
+            return self.columns().line(j).for_each(|(i, value)| visit(i, seen(view, i, j, value)));
         }
-        let mut entries = self.columns.line(j).peekable();
+        let mut entries = self.columns().line(j).peekable();
         for i in 0..view.rows {
             let value = entries.next_if(|entry| entry.0 == i).map_or(T::ZERO, |entry| entry.1);
             visit(i, seen(view, i, j, value));
@@ -206,7 +178,7 @@ impl<T: Scalar> SparseView<'_, T> {
     pub fn product(self, view: &View<'_, T>, i: usize, j: usize) -> T {
         let mut sum = Sum::default();
         self.visit_column(view, j, |row, value| {
-            let stored = self.columns.line_from(i, row).next().filter(|entry| entry.0 == row);
+            let stored = self.columns().line_from(i, row).next().filter(|entry| entry.0 == row);
             sum.add(seen(view, row, i, stored.map_or(T::ZERO, |entry| entry.1)).conj() * value);
         });
         sum.total()
@@ -214,10 +186,10 @@ impl<T: Scalar> SparseView<'_, T> {
 
     /// `X* xⱼ` into `out`, which starts at zero.
     pub fn products(self, view: &View<'_, T>, j: usize, out: &mut [T]) -> Result<()> {
-        let long = is_shifted(view, j) || self.columns.span(j).len() > Sum::<T>::RUN;
+        let long = is_shifted(view, j) || self.columns().slice(j).0.len() > Sum::<T>::RUN;
         let mut lost = zeros::<T>(if long { out.len() } else { 0 })?;
         self.visit_column(view, j, |row, value| {
-            for (i, stored) in self.rows.line(row) {
+            for (i, stored) in self.rows().line(row) {
                 let term = seen(view, row, i, stored).conj() * value;
                 match lost.get_mut(i) {
                     Some(lost) => add_compensated(&mut out[i], lost, term),

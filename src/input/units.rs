@@ -13,7 +13,7 @@ use crate::base::{
 use crate::kernels::{Mat, collect, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
-const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
+pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
 /// Rows that are looked at to find columns with a large offset.
 const SAMPLED_ROWS: usize = 15;
 
@@ -180,10 +180,7 @@ impl<'a, T: Scalar> Scaled<'a, T> {
                 first = Some((place, x));
             }
         })?;
-        first.map_or(Ok(()), |((row, column), x)| {
-            let value = if x.re().is_finite() { x.im() } else { x.re() };
-            Err(Error::NonFinite { argument: self.name, row, column, value })
-        })
+        first.map_or(Ok(()), |(place, x)| Err(Error::non_finite(self.name, place, x)))
     }
 }
 

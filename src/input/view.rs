@@ -7,7 +7,7 @@ use std::ops::Range;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use super::sparse::{SparseMatrix, SparseView};
+use super::sparse::{Compressed, SparseView};
 use super::units::Units;
 use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
 use crate::kernels::{Ahead, Columns, Mat, Scratch, Strided, column_mut, vectorized};
@@ -83,8 +83,8 @@ impl<'a, T: Scalar> View<'a, T> {
         Self::ones(rows).subcols(0..0)
     }
 
-    pub fn sparse(matrix: &'a SparseMatrix<T>) -> Self {
-        Self::new(Store::Sparse(matrix.view()), matrix.shape().into(), matrix.epsilon)
+    pub fn sparse(matrix: &'a Compressed<'a, T>) -> Self {
+        Self::new(Store::Sparse(matrix.view()), matrix.view().shape().into(), matrix.epsilon)
     }
 
     /// The conjugate transpose of a whole local matrix, as stored.
@@ -133,6 +133,11 @@ impl<'a, T: Scalar> View<'a, T> {
 
     pub fn is_dense(&self) -> bool {
         matches!(self.store, Store::Dense(_))
+    }
+
+    /// Whether it is sparse, and so much so that visiting its entries beats reading it in blocks.
+    pub fn is_thin(&self) -> bool {
+        matches!(self.store, Store::Sparse(matrix) if self.cols > 8 && 16 * matrix.entries_per_column() < self.rows)
     }
 
     /// The stored index of column `j`.
@@ -252,9 +257,10 @@ impl<'a, T: Scalar> View<'a, T> {
     /// Calls `visit(row, column, entry)` on at least every entry that is not zero.
     pub fn visit(&self, cx: Context<'_>, mut visit: impl FnMut(usize, usize, T)) -> Result<()> {
         if let Store::Sparse(matrix) = self.store {
-            (0..self.cols)
-                .for_each(|j| matrix.visit_column(self, self.stored(j), |i, x| visit(i, j, x)));
-            return Ok(());
+            return (0..self.cols).try_for_each(|j| {
+                matrix.visit_column(self, self.stored(j), |i, x| visit(i, j, x));
+                cx.check()
+            });
         }
         let mut room = Scratch::default();
         for cols in pieces(0..self.cols, 256) {

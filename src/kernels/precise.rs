@@ -9,7 +9,7 @@ use pulp::{Simd, WithSimd};
 
 use super::mat::column;
 use super::simd::{dispatch, prefetch_after};
-use crate::base::{exponent_of, power_of_two};
+use crate::base::{Scalar, exponent_of, power_of_two};
 
 /// Where to start a sum whose terms add up to at most `bound` in magnitude.
 #[inline(always)]
@@ -23,6 +23,22 @@ pub(crate) fn two_sum(a: f64, b: f64) -> (f64, f64) {
     let sum = a + b;
     let from_b = sum - a;
     (sum, (a - (sum - from_b)) + (b - from_b))
+}
+
+/// `sum += a * x`, where `sum` and `x` are pairs of a high and a low part.
+#[inline(always)]
+pub(crate) fn add_term<T: Scalar>(sum: &mut [T; 2], a: T, x: [T; 2]) {
+    let add = |[high, low]: [f64; 2], a: f64, x: f64| {
+        let (high, lost) = two_sum(high, a * x);
+        [high, low + (lost + a.mul_add(x, -(a * x)))]
+    };
+    let mut re = add([sum[0].re(), sum[1].re()], a.re(), x[0].re());
+    let mut im = [0.0; 2];
+    if T::PARTS == 2 {
+        re = add(re, -a.im(), x[0].im());
+        im = add(add([sum[0].im(), sum[1].im()], a.re(), x[0].im()), a.im(), x[0].re());
+    }
+    *sum = [T::new(re[0], im[0]), T::new(re[1], im[1]) + a * x[1]];
 }
 
 /// `sum += a * x`, where both vectors are pairs of a high and a low part, the high parts of `sum`

@@ -4,6 +4,8 @@
 //! and picks the routes that a method stands for.
 
 #[cfg(feature = "python")]
+pub(crate) mod by_products;
+#[cfg(feature = "python")]
 pub(crate) mod discrepancy;
 mod elimination;
 mod ladder;
@@ -11,6 +13,7 @@ pub(crate) mod lstsq;
 mod one_step;
 pub(crate) mod pinv;
 mod second_opinion;
+mod sparse;
 mod split;
 mod system;
 #[cfg(test)]
@@ -29,7 +32,7 @@ use crate::base::{
     Caveat, Context, Element, Error, Method, MinNormOptions, Options, Result, Scalar, not_negative,
 };
 use crate::factor::is_extra_precise;
-use crate::input::{Matrix, Problem, Rounding, Scaled, View};
+use crate::input::{Matrix, Problem, Rounding, Scaled, Store, View};
 use crate::kernels::Mat;
 
 /// The result of [`min_norm`].
@@ -62,7 +65,8 @@ pub struct MinNorm<T> {
 /// # Ok::<(), poafd::Error>(())
 /// ```
 ///
-/// A sparse `x` gets a dense factor for its shorter side.
+/// A large sparse `x` is solved by iteration or a sparse factor. Where those leave its rank in doubt,
+/// it gets a dense factor for its shorter side.
 ///
 /// # Errors
 /// For a wrong shape or option, an entry that is not finite, or a lack of memory.
@@ -103,6 +107,16 @@ pub(crate) fn of_problem<T: Scalar>(
     options: &MinNormOptions<'_>,
 ) -> Result<Answer<T>> {
     not_negative("rcond", options.rcond)?;
+    if let Store::Sparse(matrix) = problem.x.store {
+        if options.stays_sparse || sparse::suits(&problem.x) && options.refine != Some(true) {
+            let rcond = options.rcond.unwrap_or(problem.rounding.rcond());
+            let found = sparse::solve(cx, matrix, problem.y, rcond, !options.stays_sparse)?;
+            if let Some(found) = found.filter(|found| found.is_sure || options.stays_sparse) {
+                return finite(found.answer);
+            }
+        }
+        matrix.complete(cx)?;
+    }
     let at = |rounding: Rounding| at_cutoff(cx, problem.x, problem.y, options, rounding.rcond());
     match options.rcond {
         Some(rcond) => at(Rounding::exactly(rcond)),
@@ -128,6 +142,10 @@ fn at_cutoff<T: Scalar>(
         Method::TwoStep => by_two_steps(cx, x, y, settings)?,
         Method::OneStep => one_step::one_step(cx, x, y, settings)?,
     };
+    finite(answer)
+}
+
+fn finite<T: Scalar>(answer: Answer<T>) -> Result<Answer<T>> {
     if answer.coef.data().iter().fold(true, |all, w| all & w.finite()) {
         Ok(answer)
     } else {

@@ -24,6 +24,8 @@ pub(crate) struct Answer<T> {
     pub coef: Mat<T>,
     pub residual_norms: Vec<f64>,
     pub rank: usize,
+    /// False only where the package has said that it can do without.
+    pub knows_rank: bool,
     /// Of the part of `X` that has been taken for independent.
     pub condition: f64,
     pub inaccuracy: Option<f64>,
@@ -32,7 +34,15 @@ pub(crate) struct Answer<T> {
 
 impl<T: Scalar> Answer<T> {
     pub fn new(coef: Mat<T>, residual_norms: Vec<f64>, rank: usize, condition: f64) -> Self {
-        Self { coef, residual_norms, rank, condition, inaccuracy: None, caveat: None }
+        Self {
+            coef,
+            residual_norms,
+            rank,
+            knows_rank: true,
+            condition,
+            inaccuracy: None,
+            caveat: None,
+        }
     }
 }
 

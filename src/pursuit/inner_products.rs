@@ -9,13 +9,17 @@ use std::collections::HashMap;
 
 use faer::MatRef;
 
+use super::blocked::Blocked;
 use super::dictionary::Dictionary;
 use super::look_ahead::{LookAhead, State};
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector};
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{DoubleDouble, Inverse, Pass, cholesky, gram, mirror, packed_column, solve};
+use crate::factor::{
+    DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
+    packed_column, solve,
+};
 use crate::input::View;
 use crate::kernels::{
     Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, squared_norm,
@@ -30,11 +34,15 @@ const MOST_FACTOR_ERROR: f64 = 1e-8;
 const REFRESH_WITHIN: f64 = 1e8;
 /// With more columns of `Z` than this, reading them side by side is slower than a product.
 const MOST_STREAMS: usize = 12;
+/// So many multiply-adds take about a twentieth of a second.
+const COSTLY_HAND_OVER: usize = 1 << 29;
 
 /// Who supplies `X* xₖ`.
 pub(crate) enum Products<'a, T> {
     /// With both triangles filled.
     Gram(&'a Mat<T>),
+    /// The same, for one long pursuit.
+    Blocked(&'a Mat<T>, Blocked<T>),
     Fetched(LookAhead<T>),
 }
 
@@ -52,6 +60,8 @@ pub(crate) struct InnerProducts<'a, T> {
     base: f64,
     /// A fresh residual whose correlations are still to be taken, and its products with the basis.
     fresh: Option<(Mat<T>, Mat<T>)>,
+    /// Set for thin sparse columns, whose careful way is a dense factorisation of all their rows.
+    holds_on: bool,
     group_grams: HashMap<Vec<usize>, Mat<T>>,
 }
 
@@ -62,11 +72,13 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         products: Products<'a, T>,
         targets: usize,
     ) -> Result<Self> {
-        let n = dictionary.len();
+        let (x, n) = (dictionary.x, dictionary.len());
         let mut z = Mat::zeros(n, 0)?;
-        z.reserve_cols(
-            plan.options.max_terms.map_or(0, |most| most.min(n).min(plan.dimension).min(128)),
-        )?;
+        let most = plan.options.max_terms.unwrap_or(n).min(n).min(plan.dimension);
+        z.reserve_cols(match products {
+            Products::Blocked(..) => most,
+            _ => plan.options.max_terms.map_or(0, |_| most.min(128)),
+        })?;
         Ok(Self {
             plan,
             dictionary,
@@ -78,6 +90,9 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             correlations: Mat::zeros(n, targets)?,
             base: 0.0,
             fresh: None,
+            holds_on: x.is_thin()
+                && x.rows.saturating_mul(x.cols).saturating_mul(x.cols) > COSTLY_HAND_OVER
+                && x.rows >= x.cols,
             group_grams: HashMap::new(),
         })
     }
@@ -102,6 +117,11 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         let k = path.support[l];
         let (mut products, mut applied) = match &mut self.products {
             Products::Gram(gram) => (Cow::Borrowed(gram.col(k)), 0),
+            Products::Blocked(_, blocked) => {
+                let (products, applied) =
+                    blocked.take(cx, path, self.z.view().subcols(0, l), &self.remaining)?;
+                (Cow::Owned(products), applied)
+            }
             Products::Fetched(look_ahead) => {
                 let state = State {
                     plan: self.plan,
@@ -149,6 +169,39 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                 plain(in_basis.view()),
             )?;
         }
+        if self.holds_on { self.retire_confirmed(cx, path) } else { Ok(()) }
+    }
+
+    /// A full set of indicators leaves a column of which nothing remains but noise. This fits such
+    /// columns on the path from the data, and gives up unless the rank test then finds them dependent.
+    fn retire_confirmed(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
+        let (plan, least) = (self.plan, MARGIN * self.bounds(path).remaining);
+        let is_faint = |&j: &usize| self.remaining[j] * plan.inverse_squares[j] <= least;
+        let faint: Vec<usize> = (0..self.dictionary.x.cols).filter(is_faint).collect();
+        let (a, r) = (self.dictionary.pick(&path.support), |l| packed_column(&path.factor, l));
+        for j in faint {
+            let mut c: Vec<T> = (0..path.len()).map(|l| self.z[(j, l)].conj()).collect();
+            back_solve(r, &mut c);
+            let mut w = DoubleDouble::new(Mat::from_vec(c, path.len(), 1), false)?;
+            let mut corrections = 0..3;
+            loop {
+                let y = self.dictionary.x.subcols(j..j + 1);
+                let Residual { gradient: DoubleDouble { high: mut step, .. }, rss } =
+                    Pass { a: &a, norms: &[], y, w: &w }.run(cx)?;
+                if !plan.rank_test.is_independent(
+                    j,
+                    rss[0],
+                    plan.rank_test.borrowed(&path.support, w.high.data()),
+                ) {
+                    break;
+                }
+                corrections.next().ok_or(Halt::Doubt)?;
+                forward_solve(r, step.data_mut());
+                back_solve(r, step.data_mut());
+                w.high.add(&step);
+            }
+            self.remaining[j] = f64::INFINITY;
+        }
         Ok(())
     }
 
@@ -172,11 +225,12 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             remaining: PRODUCT_ERROR * growth2,
             correlation: PRODUCT_ERROR * growth2.sqrt() * size,
             rss: PRODUCT_ERROR * size * size,
+            settles_ties: self.holds_on,
         }
     }
 
     fn gram_of(&mut self, cx: Context<'_>, columns: &[usize]) -> Result<Mat<T>> {
-        if let Products::Gram(all) = self.products {
+        if let Products::Gram(all) | Products::Blocked(all, _) = self.products {
             return Mat::from_fn(columns.len(), columns.len(), |i, j| {
                 all[(columns[i], columns[j])]
             });
@@ -205,12 +259,20 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
     fn examine(&mut self, cx: Context<'_>, path: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
         self.catch_up(cx, path)?;
         let (k, remaining) = (entry.column, self.remaining[entry.column]);
+        if remaining.is_infinite() && self.holds_on {
+            // It has been confirmed dependent, and is now included or in a group.
+            entry.pivot = 0.0;
+            return Ok(());
+        }
         if remaining * self.plan.inverse_squares[k] <= MARGIN * self.bounds(path).remaining
             || remaining.is_infinite()
         {
             return Err(Halt::Doubt);
         }
         entry.above.extend((0..path.len()).map(|l| self.z[(k, l)].conj()));
+        if let Products::Blocked(_, blocked) = &self.products {
+            blocked.combination(cx, path, k, &entry.above, &mut entry.combination)?;
+        }
         entry.pivot = remaining.sqrt();
         entry
             .projections

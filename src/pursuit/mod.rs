@@ -10,6 +10,7 @@
 //! - [`explicit`] co-projects a working copy, as the paper does.
 //! - [`lazy`] co-projects only the columns that it must, where a copy would be too large.
 
+pub(crate) mod blocked;
 pub(crate) mod dictionary;
 pub(crate) mod explicit;
 pub(crate) mod goal;
@@ -63,6 +64,8 @@ pub(crate) struct Noise {
     pub remaining: f64,
     pub correlation: f64,
     pub rss: f64,
+    /// Set where a hand-over would cost so much that scores within these bounds count as tied.
+    pub settles_ties: bool,
 }
 
 pub(crate) trait Projector<T: Scalar> {

@@ -12,6 +12,8 @@ pub(crate) struct Entry<T> {
     pub column: usize,
     /// Its products with the basis `u₁ … uₗ`.
     pub above: Vec<T>,
+    /// `R⁻¹` times those, where the projector has that at hand.
+    pub combination: Vec<T>,
     /// `‖x̃‖`.
     pub pivot: f64,
     /// `⟨r, x̃⟩ / ‖x̃‖`, per target.
@@ -130,6 +132,7 @@ impl<T: Scalar> Path<T> {
         let mut entry = std::mem::take(&mut self.spare);
         entry.column = column;
         entry.above.clear();
+        entry.combination.clear();
         entry.projections.clear();
         entry
     }
@@ -137,8 +140,10 @@ impl<T: Scalar> Path<T> {
     /// The rank test needs `c`, the combination of the path that comes closest to the column.
     pub fn push_if_independent(&mut self, goal: &Goal<'_, T>, entry: Entry<T>) -> Result<bool> {
         let mut c = std::mem::take(&mut self.scratch);
-        c.clone_from(&entry.above);
-        back_solve(|j| packed_column(&self.factor, j), &mut c);
+        c.clone_from(if entry.combination.is_empty() { &entry.above } else { &entry.combination });
+        if entry.combination.is_empty() {
+            back_solve(|j| packed_column(&self.factor, j), &mut c);
+        }
         let (plan, remaining) = (goal.plan, entry.pivot * entry.pivot);
         let borrowed = plan.rank_test.borrowed(&self.support, &c);
         let independent = plan.rank_test.is_independent(entry.column, remaining, borrowed);

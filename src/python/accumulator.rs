@@ -89,7 +89,8 @@ impl State {
         let (py, x, y, weights) =
             (x.py(), Local::new(x)?, Stack::single(y)?, weights_of(&weights)?);
         in_arithmetic!(self.is_complex() || x.is_complex() || y.is_complex(), T => {
-            let (so_far, x, y) = (self.get::<T>()?, x.view()?, y.matrix(0));
+            let x = x.prepared(true, n_threads)?;
+            let (so_far, x, y) = (self.get::<T>()?, x.view(), y.matrix(0));
             let work = x.rows.saturating_add(1).saturating_mul(x.cols + 16).saturating_mul(x.cols + y.cols);
             Ok(Self(Box::new(pool::run(py, work, n_threads, |cx, _| so_far.updated(cx, x, y, weights))?)))
         })

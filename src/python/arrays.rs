@@ -6,10 +6,11 @@ use numpy::npyffi::NPY_TYPES;
 use numpy::{PyArray1, PyArrayDescrMethods, PyUntypedArray, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
-use super::sparse::Sparse;
+use super::sparse::{Sparse, Values};
 use crate::base::{Kind, Scalar};
-use crate::input::View;
+use crate::input::{Compressed, View};
 use crate::kernels::{Mat, Strided};
 
 /// A type of arithmetic that NumPy knows too.
@@ -89,16 +90,22 @@ impl<'a> Stack<'a> {
 }
 
 /// A matrix in this process.
-#[derive(Clone, Copy)]
-pub(super) enum Local<'a> {
+pub(super) enum Local<'a, 'py> {
     Dense(Stack<'a>),
-    Sparse(&'a Sparse),
+    Sparse(Box<(Sparse<'py>, Values<'py>)>),
 }
 
-impl<'a> Local<'a> {
-    pub fn new(x: &'a Bound<'_, PyAny>) -> PyResult<Self> {
-        if let Ok(sparse) = x.cast_exact::<Sparse>() {
-            return Ok(Self::Sparse(sparse.get()));
+/// The same in an arithmetic.
+pub(super) enum Prepared<'a, T> {
+    Dense(View<'a, T>),
+    Sparse(Box<Compressed<'a, T>>),
+}
+
+impl<'a, 'py> Local<'a, 'py> {
+    pub fn new(x: &'a Bound<'py, PyAny>) -> PyResult<Self> {
+        if x.is_instance_of::<PyTuple>() {
+            let sparse: Sparse<'py> = x.extract()?;
+            return sparse.values().map(|values| Self::Sparse(Box::new((sparse, values))));
         }
         let dense = Some(Stack::new(x)?).filter(|stack| stack.axes == 2);
         dense.map(Self::Dense).ok_or_else(|| PyValueError::new_err("X must have two axes"))
@@ -107,14 +114,32 @@ impl<'a> Local<'a> {
     pub fn is_complex(&self) -> bool {
         match self {
             Self::Dense(stack) => stack.is_complex(),
-            Self::Sparse(sparse) => sparse.is_complex(),
+            Self::Sparse(both) => {
+                matches!(both.1, Values::ComplexSingle(_) | Values::ComplexDouble(_))
+            }
         }
     }
 
-    pub fn view<T: Scalar>(&self) -> PyResult<View<'a, T>> {
+    /// All but `min_norm` need a sparse matrix `complete`.
+    pub fn prepared<T: Scalar>(
+        &self,
+        complete: bool,
+        n_threads: Option<usize>,
+    ) -> PyResult<Prepared<'_, T>> {
+        Ok(match self {
+            Self::Dense(stack) => Prepared::Dense(stack.matrix(0)),
+            Self::Sparse(both) => {
+                Prepared::Sparse(Box::new(both.0.compressed(&both.1, complete, n_threads)?))
+            }
+        })
+    }
+}
+
+impl<T: Scalar> Prepared<'_, T> {
+    pub fn view(&self) -> View<'_, T> {
         match self {
-            Self::Dense(stack) => Ok(stack.matrix(0)),
-            Self::Sparse(sparse) => sparse.view(),
+            Self::Dense(view) => *view,
+            Self::Sparse(matrix) => View::sparse(matrix),
         }
     }
 }

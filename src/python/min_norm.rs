@@ -16,20 +16,26 @@ use crate::min_norm::discrepancy::Discrepancy;
 use crate::min_norm::lstsq::Found;
 
 type Object<'py> = Bound<'py, PyAny>;
-pub(super) type Presented<'py> = (Object<'py>, Object<'py>, usize, Option<String>);
+pub(super) type Presented<'py> = (Object<'py>, Object<'py>, Option<usize>, Option<String>);
+
+/// The longest shorter side of a sparse matrix that may get a dense factor: 128 MiB of real numbers.
+pub(super) const LARGEST_FACTOR: usize = 4096;
+
+pub(super) fn method_of(method: &str) -> PyResult<Method> {
+    match method {
+        "auto" => Ok(Method::Auto),
+        "two-step" => Ok(Method::TwoStep),
+        "one-step" => Ok(Method::OneStep),
+        _ => Err(PyValueError::new_err("unknown method")),
+    }
+}
 
 pub(super) fn options_of(
     method: &str,
     rcond: Option<f64>,
     refine: Option<bool>,
 ) -> PyResult<MinNormOptions<'static>> {
-    let method = match method {
-        "auto" => Method::Auto,
-        "two-step" => Method::TwoStep,
-        "one-step" => Method::OneStep,
-        _ => return Err(PyValueError::new_err("unknown method")),
-    };
-    Ok(MinNormOptions { method, rcond, refine, cancel: None })
+    Ok(MinNormOptions { method: method_of(method)?, rcond, refine, ..MinNormOptions::new() })
 }
 
 pub(super) fn present<T: Number>(
@@ -37,7 +43,8 @@ pub(super) fn present<T: Number>(
     answer: Answer<T>,
     is_vector: bool,
 ) -> Presented<'_> {
-    let Answer { coef, residual_norms, rank, inaccuracy, caveat, .. } = answer;
+    let Answer { coef, residual_norms, rank, knows_rank, inaccuracy, caveat, .. } = answer;
+    let rank = knows_rank.then_some(rank);
     let spoilt = inaccuracy.map(|error| {
         format!(
             "\"one-step\" squares the condition number, which has left a relative error of \
@@ -68,7 +75,9 @@ pub(super) fn min_norm<'py>(
     let (py, x, y, options) =
         (x.py(), Local::new(x)?, Stack::single(y)?, options_of(method, rcond, refine)?);
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
-        let (x, targets) = (x.view::<T>()?, y.matrix(0));
+        let x = x.prepared::<T>(false, n_threads)?;
+        let (x, targets) = (x.view(), y.matrix(0));
+        let options = MinNormOptions { stays_sparse: !x.is_dense() && x.rows.min(x.cols) > LARGEST_FACTOR, ..options };
         let columns = if options.method == Method::OneStep { x.cols.max(x.rows) } else { x.cols };
         let work = work_of(x.rows, columns, targets.cols);
         let answer = pool::run(py, work, n_threads, |cx, _| crate::min_norm::run(cx, x, targets, &options))?;

@@ -18,6 +18,7 @@ mod accumulator;
 #[allow(unsafe_code)]
 mod arrays;
 mod min_norm;
+mod operators;
 #[allow(unsafe_code)]
 mod pool;
 mod remote;
@@ -56,6 +57,8 @@ mod _core {
     #[pymodule_export]
     use super::min_norm::{lstsq, min_norm, pinv, right_svd, truncated_svd};
     #[pymodule_export]
+    use super::operators::min_norm_by_products;
+    #[pymodule_export]
     use super::pool::{set_thread_limit, thread_count};
     #[pymodule_export]
     use super::remote::{
@@ -64,7 +67,7 @@ mod _core {
     #[pymodule_export]
     use super::select::{basis, coefficients, held_out_errors, select};
     #[pymodule_export]
-    use super::sparse::Sparse;
+    const LARGEST_FACTOR: usize = super::min_norm::LARGEST_FACTOR;
 
     #[pymodule_export]
     #[expect(non_upper_case_globals)]

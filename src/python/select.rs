@@ -175,7 +175,8 @@ pub(super) fn select<'py>(
     }
     let x = Local::new(x)?;
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
-        let (x, y) = (x.view::<T>()?, y.matrix(0));
+        let x = x.prepared::<T>(true, options.n_threads)?;
+        let (x, y) = (x.view(), y.matrix(0));
         let work = work_of(x.rows, x.cols, y.cols.saturating_mul(1 + x.rows.min(x.cols) / 8));
         options.run(py, work, joint, |cx, _, options, targets| run(cx, &Problem::new(x, y, options)?, options, targets))
     })
@@ -208,7 +209,8 @@ pub(super) fn basis<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let (py, x, weights) = (x.py(), Local::new(x)?, weights_of(&weights)?);
     in_arithmetic!(x.is_complex(), T => {
-        let x = x.view::<T>()?;
+        let x = x.prepared::<T>(true, None)?;
+        let x = x.view();
         if support.iter().any(|&j| j >= x.cols) {
             return Err(PyValueError::new_err("X lacks a column of the support"));
         }
@@ -229,6 +231,8 @@ pub(super) fn held_out_errors<'py>(
         stages.each_ref().map(|part| part.as_ref().and_then(|part| part.as_slice().ok()));
     let stages =
         Stages { triangle, amounts: amounts.unwrap_or(&[]), intercepts: intercepts.unwrap_or(&[]) };
-    let (py, x) = (x.py(), Local::new(x)?.view::<f64>()?);
+    let (py, x) = (x.py(), Local::new(x)?);
+    let x = x.prepared::<f64>(true, None)?;
+    let x = x.view();
     pool::run(py, work_of(x.rows, x.cols, x.cols), None, |cx, _| stages.errors(cx, x, &y, &roots))
 }

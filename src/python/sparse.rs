@@ -1,93 +1,102 @@
-//! SciPy's index arrays, checked and copied.
+//! SciPy's arrays of indices and values, checked and, where their types allow, read in place.
 
-use std::any::Any;
+use std::borrow::Cow;
 
-use num_complex::Complex64;
+use num_complex::{Complex32, Complex64};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 use super::pool;
 use crate::base::{Context, Error, Result, Scalar, Stored};
-use crate::input::{SparseMatrix, View};
+use crate::input::{Compressed, Lines};
+use crate::kernels::collect;
 
-/// Holds a `SparseMatrix` of real or of complex numbers.
-#[pyclass(frozen, module = "poafd._core")]
-pub(super) struct Sparse(Box<dyn Any + Send + Sync>);
-
-#[pymethods]
-impl Sparse {
-    #[new]
-    fn new(
-        shape: (usize, usize),
-        layout: &str,
-        starts_or_rows: &Bound<'_, PyAny>,
-        indices: &Bound<'_, PyAny>,
-        values: &Bound<'_, PyAny>,
-        is_complex: bool,
-    ) -> PyResult<Self> {
-        let (major, minor) = (Borrowed::new(starts_or_rows)?, Borrowed::new(indices)?);
-        let structure =
-            Structure { shape, layout, major: major.indices()?, minor: minor.indices()? };
-        let built = match is_complex {
-            false => {
-                structure.fill::<f64, f64>(values).or_else(|| structure.fill::<f32, f64>(values))
-            }
-            true => structure
-                .fill::<Complex64, Complex64>(values)
-                .or_else(|| structure.fill::<num_complex::Complex32, Complex64>(values)),
-        };
-        built.unwrap_or_else(|| {
-            Err(PyTypeError::new_err("the values of X are not of the type asked for"))
-        })
-    }
+/// `poafd._input.sparse.Checkable`.
+#[derive(FromPyObject)]
+pub(super) struct Sparse<'py> {
+    shape: (usize, usize),
+    layout: String,
+    starts_or_rows: Borrowed<'py>,
+    indices: Borrowed<'py>,
+    values: Bound<'py, PyAny>,
 }
 
-impl Sparse {
-    pub fn is_complex(&self) -> bool {
-        self.0.is::<SparseMatrix<Complex64>>()
-    }
-
-    pub fn view<T: Scalar>(&self) -> PyResult<View<'_, T>> {
-        self.0
-            .downcast_ref()
-            .map(View::sparse)
-            .ok_or_else(|| PyTypeError::new_err("X is real where the problem is complex"))
-    }
-}
-
+#[derive(FromPyObject)]
 enum Borrowed<'py> {
     Narrow(PyReadonlyArray1<'py, i32>),
-    Wide(PyReadonlyArray1<'py, i64>),
+    Broad(PyReadonlyArray1<'py, i64>),
 }
 
-impl<'py> Borrowed<'py> {
-    fn new(array: &Bound<'py, PyAny>) -> PyResult<Self> {
-        Ok(match array.cast::<PyArray1<i32>>() {
-            Ok(narrow) => Self::Narrow(narrow.try_readonly()?),
-            Err(_) => Self::Wide(array.cast::<PyArray1<i64>>()?.try_readonly()?),
-        })
-    }
-
+impl Borrowed<'_> {
     fn indices(&self) -> PyResult<Indices<'_>> {
         Ok(match self {
             Self::Narrow(array) => Indices::Narrow(array.as_slice()?),
-            Self::Wide(array) => Indices::Wide(array.as_slice()?),
+            Self::Broad(array) => Indices::Broad(array.as_slice()?),
         })
+    }
+}
+
+/// The values, in one of the types that are solved in `T`.
+pub(super) enum Values<'py> {
+    Single(PyReadonlyArray1<'py, f32>),
+    Double(PyReadonlyArray1<'py, f64>),
+    ComplexSingle(PyReadonlyArray1<'py, Complex32>),
+    ComplexDouble(PyReadonlyArray1<'py, Complex64>),
+}
+
+impl<'py> Sparse<'py> {
+    pub fn values(&self) -> PyResult<Values<'py>> {
+        fn of<'py, E: numpy::Element>(
+            values: &Bound<'py, PyAny>,
+        ) -> Option<PyReadonlyArray1<'py, E>> {
+            values.cast::<PyArray1<E>>().ok()?.try_readonly().ok()
+        }
+        let found =
+            of(&self.values).map(Values::Double).or_else(|| of(&self.values).map(Values::Single));
+        let found = found.or_else(|| of(&self.values).map(Values::ComplexDouble));
+        let found = found.or_else(|| of(&self.values).map(Values::ComplexSingle));
+        found.ok_or_else(|| PyTypeError::new_err("the values of X are of no type that can be read"))
+    }
+
+    /// With its rows and its columns at hand, if it is to be `complete`.
+    pub fn compressed<'a, T: Scalar>(
+        &'a self,
+        values: &'a Values<'_>,
+        complete: bool,
+        n_threads: Option<usize>,
+    ) -> PyResult<Compressed<'a, T>> {
+        let (major, minor) = (self.starts_or_rows.indices()?, self.indices.indices()?);
+        let structure =
+            Structure { shape: self.shape, layout: &self.layout, major, minor, complete };
+        // Sorting an entry misses the cache, which takes as long as many multiply-adds.
+        let (py, work) = (self.values.py(), minor.len().saturating_mul(128));
+        macro_rules! build {
+            ($values:expr) => {{
+                let values = $values.as_slice()?;
+                pool::run(py, work, n_threads, |cx, _| structure.build(cx, values))
+            }};
+        }
+        match values {
+            Values::Single(values) => build!(values),
+            Values::Double(values) => build!(values),
+            Values::ComplexSingle(values) => build!(values),
+            Values::ComplexDouble(values) => build!(values),
+        }
     }
 }
 
 #[derive(Clone, Copy)]
 enum Indices<'a> {
     Narrow(&'a [i32]),
-    Wide(&'a [i64]),
+    Broad(&'a [i64]),
 }
 
-impl Indices<'_> {
+impl<'a> Indices<'a> {
     fn len(self) -> usize {
         match self {
             Self::Narrow(indices) => indices.len(),
-            Self::Wide(indices) => indices.len(),
+            Self::Broad(indices) => indices.len(),
         }
     }
 
@@ -95,10 +104,19 @@ impl Indices<'_> {
     #[inline(always)]
     fn at(self, k: usize) -> usize {
         match self {
-            Self::Narrow(indices) => indices[k].try_into(),
-            Self::Wide(indices) => indices[k].try_into(),
+            Self::Narrow(indices) => indices[k] as usize,
+            Self::Broad(indices) => indices[k].try_into().unwrap_or(usize::MAX),
         }
-        .unwrap_or(usize::MAX)
+    }
+
+    /// The first `count` of them, for lines of this `length`.
+    fn unsigned(self, count: usize, length: usize) -> Result<Cow<'a, [u32]>> {
+        Ok(match self {
+            Self::Narrow(indices) if length <= 1 << 31 => {
+                bytemuck::cast_slice(&indices[..count]).into()
+            }
+            _ => collect((0..count).map(|k| self.at(k).try_into().unwrap_or(u32::MAX)))?.into(),
+        })
     }
 }
 
@@ -108,53 +126,52 @@ struct Structure<'a> {
     layout: &'a str,
     major: Indices<'a>,
     minor: Indices<'a>,
+    complete: bool,
 }
 
-impl Structure<'_> {
-    /// `None` unless the values are of type `E`.
-    fn fill<E: Stored + numpy::Element, T: Scalar>(
+impl<'a> Structure<'a> {
+    fn build<E: Stored, T: Scalar>(
         self,
-        values: &Bound<'_, PyAny>,
-    ) -> Option<PyResult<Sparse>> {
-        let array = values.cast::<PyArray1<E>>().ok()?;
-        Some(array.try_readonly().map_err(PyErr::from).and_then(|array| {
-            let stored = array.as_slice()?;
-            // Sorting an entry misses the cache, which takes as long as many multiply-adds.
-            let work = stored.len().saturating_mul(128);
-            let matrix =
-                pool::run(values.py(), work, Some(1), |cx, _| self.build::<E, T>(cx, stored))?;
-            Ok(Sparse(Box::new(matrix)))
-        }))
-    }
-
-    fn build<E: Stored, T: Scalar>(self, cx: Context<'_>, values: &[E]) -> Result<SparseMatrix<T>> {
-        let Self { shape, layout, major, minor } = self;
+        cx: Context<'_>,
+        values: &'a [E],
+    ) -> Result<Compressed<'a, T>> {
+        let Self { shape, layout, major, minor, complete } = self;
         let corrupt = |reason: &str| Err(Error::CorruptSparse(reason.into()));
         let value = |k: usize| T::new(values[k].parts().0, values[k].parts().1);
         if minor.len() != values.len() || layout == "coo" && major.len() != values.len() {
             return corrupt("its indices and its values differ in number");
         }
-        if layout == "coo" {
+        let matrix = if layout == "coo" {
             let entries = (0..values.len()).map(|k| (major.at(k), minor.at(k), value(k)));
-            return SparseMatrix::build(cx, shape, entries, E::KIND.epsilon());
-        }
-        let by_rows = layout == "csr";
-        let lines = if by_rows { shape.0 } else { shape.1 };
-        let rises = || (0..lines).all(|line| major.at(line) <= major.at(line + 1));
-        if major.len().checked_sub(1) != Some(lines)
-            || major.at(0) != 0
-            || major.at(lines) > values.len()
-            || !rises()
-        {
-            return corrupt(
-                "indptr must rise from 0 to the number of entries, with one more element than there are lines",
-            );
-        }
-        let entry = |line: usize, k: usize| {
-            if by_rows { (line, minor.at(k), value(k)) } else { (minor.at(k), line, value(k)) }
+            Compressed::of_triplets(cx, shape, entries, E::KIND.epsilon())?
+        } else {
+            let by_rows = layout == "csr";
+            let (count, length) = if by_rows { shape } else { (shape.1, shape.0) };
+            let starts = collect((0..major.len()).map(|line| major.at(line)))?;
+            if starts.len().checked_sub(1) != Some(count)
+                || starts[0] != 0
+                || starts[count] > values.len()
+                || !starts.is_sorted()
+            {
+                return corrupt(
+                    "indptr must rise from 0 to the number of entries, with one more element than there are lines",
+                );
+            }
+            let (indices, used) =
+                (minor.unsigned(starts[count], length)?, &values[..starts[count]]);
+            let values = match E::KIND == T::KIND {
+                true => bytemuck::cast_slice(used).into(),
+                false => collect((0..used.len()).map(value))?.into(),
+            };
+            Compressed::new(
+                Lines::new(cx, length, starts, indices, values)?,
+                by_rows,
+                E::KIND.epsilon(),
+            )?
         };
-        let entries = (0..lines)
-            .flat_map(|line| (major.at(line)..major.at(line + 1)).map(move |k| entry(line, k)));
-        SparseMatrix::build(cx, shape, entries, E::KIND.epsilon())
+        if complete {
+            matrix.view().complete(cx)?;
+        }
+        Ok(matrix)
     }
 }

@@ -84,7 +84,8 @@ impl Selector {
             return Ok(None);
         };
         let downdates = pursuit.noise().is_some();
-        if downdates && leader.size <= MARGIN * leader.error {
+        let doubts = pursuit.noise().is_some_and(|noise| !noise.settles_ties);
+        if doubts && leader.size <= MARGIN * leader.error {
             return Err(Halt::Doubt);
         }
         // Without downdating only a contender with a larger share, and so a smaller error, can win.
@@ -96,9 +97,12 @@ impl Selector {
         // When a step takes most of the residual, gains that agree to every digit can still leave
         // very different residuals. At the last step of a wide problem all leave none.
         let is_last = rule == Rule::Poafd && pursuit.path.rank() + 1 == pursuit.goal.plan.dimension;
-        let by_residual = rule == Rule::Poafd && !is_last && leader.gain > 0.5 * pursuit.path.rss();
+        let by_residual = rule == Rule::Poafd
+            && !is_last
+            && doubts == downdates
+            && leader.gain > 0.5 * pursuit.path.rss();
         let is_loose = |other: &Contender| other.error > LOOSE_TIE * other.size;
-        if downdates && !is_last && (by_residual || self.contenders.iter().any(is_loose)) {
+        if doubts && !is_last && (by_residual || self.contenders.iter().any(is_loose)) {
             return Err(Halt::Doubt);
         }
         if by_residual {
@@ -124,6 +128,7 @@ impl Selector {
             remaining: 0.0,
             correlation: 16.0 * EPS * pursuit.path.rss().sqrt(),
             rss: 0.0,
+            settles_ties: false,
         });
         let (plan, square) = (pursuit.goal.plan, T::PARTS * pursuit.path.targets == 1);
         let candidates = pursuit.candidates(cx)?;

@@ -26,6 +26,7 @@ use self::results::{Ending, Route, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
 use crate::base::{Context, Element, Options, Result, Rule, Scalar, grain};
 use crate::input::{Matrix, Problem, View};
+use crate::pursuit::blocked::{Blocked, LONG_PURSUIT};
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
 use crate::pursuit::path::Path;
@@ -184,7 +185,21 @@ fn pursue_fast<T: Scalar>(
             (0, Cow::Owned(dictionary.correlate(cx, y)?))
         }
     };
+    let steps = plan
+        .options
+        .max_terms
+        .map_or(usize::MAX, |most| most.saturating_add(1))
+        .min(plan.dimension)
+        .min(dictionary.len());
+    // Only a limit on the terms says beforehand how long a pursuit that may stop early will be.
+    let is_long = indices.len() == 1
+        && 3 * steps >= dictionary.len()
+        && steps >= LONG_PURSUIT
+        && (plan.options.max_terms.is_some() || !plan.options.has_stop());
     let (route, products) = match &data.supply {
+        Supply::Gram(gram) if is_long => {
+            (Route::Blocked, Products::Blocked(gram, Blocked::new(cx, gram, steps)?))
+        }
         Supply::Gram(gram) => (Route::Gram, Products::Gram(gram)),
         Supply::Passes { of_constant } => {
             (Route::Passes, Products::Fetched(LookAhead::new(of_constant)))

@@ -54,8 +54,9 @@ pub(crate) struct Layout {
 /// Who has kept the co-projected columns of a pursuit to its end.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Route {
-    /// Inner products, from the Gram matrix or from passes over the data.
+    /// Inner products, from the Gram matrix, from that in blocks, or from passes over the data.
     Gram,
+    Blocked,
     Passes,
     Explicit,
     Lazy,
@@ -76,7 +77,7 @@ impl Ending {
     }
 
     pub fn is_downdated(&self) -> bool {
-        matches!(self.route, Route::Gram | Route::Passes)
+        matches!(self.route, Route::Gram | Route::Blocked | Route::Passes)
     }
 }
 

@@ -100,7 +100,7 @@ class Accumulator:
         with self._lock:
             rows = self._rows.described_with(block)
             if is_sparse(x):
-                x = sparse.checked_copy(x, np.issubdtype(rows.dtype, np.complexfloating))
+                x = sparse.checkable(x)
             try:
                 state = rows.state.updated(x, targets, weights, n_threads)
             except _core.NonFiniteError as error:

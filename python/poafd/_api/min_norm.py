@@ -7,13 +7,11 @@ import numpy as np
 
 from .. import _core
 from .._input.arrays import Array, result_dtype
-from .._input.options import Method, MinNormSettings
+from .._input.options import Method, MinNormSettings, refuse_precision
 from .._input.system import System, is_dask, is_operator, is_sparse
-from .._results.min_norm import MinNorm, presented
+from .._results.min_norm import MinNorm, by_lsmr, presented
 
 _DEFAULTS = MinNormSettings("auto", None, None, None)
-# The longest shorter side of a sparse matrix that gets a dense factor: 128 MiB of real numbers.
-_LARGEST_FACTOR = 4096
 
 
 def min_norm(
@@ -31,8 +29,8 @@ def min_norm(
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or LinearOperator, or Dask array
-        Real or complex. It is read in place and never modified. An operator, and a sparse matrix
-        with both sides above 4096, are solved by SciPy's LSMR, which knows no rank.
+        Real or complex. It is read in place and never modified. A large sparse matrix is
+        solved by LSMR or a sparse factor, whichever is cheaper, and an operator by LSMR.
     Y : (m,) or (m, p) array_like
         The targets.
     method : {"auto", "two-step", "one-step"}
@@ -75,7 +73,7 @@ def min_norm(
             pass
         else:
             return presented(answer, result_dtype(X.dtype, Y.dtype), method)
-    if solver is not None or is_operator(X) or (is_sparse(X) and min(X.shape) > _LARGEST_FACTOR):
+    if solver is not None or is_operator(X):
         from .._backends import operators
 
         return operators.min_norm(X, Y, settings, solver)
@@ -84,10 +82,18 @@ def min_norm(
 
         return dask.min_norm(X, Y, settings)
     system = System(X, Y, "Y")
+    is_large = is_sparse(X) and min(system.shape) > _core.LARGEST_FACTOR
+    if is_large:
+        refuse_precision(settings, "a sparse matrix too large for a dense factor")
     try:
         answer = _core.min_norm(
             system.x, system.y, method, settings.rcond, settings.refine, settings.n_threads
         )
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
-    return presented(answer, system.dtype, method)
+    out = presented(answer, system.dtype, method)
+    return (
+        MinNorm(out.coef, out.residual_norm, None, by_lsmr(method), out.nullity)
+        if is_large
+        else out
+    )

@@ -150,3 +150,10 @@ def checked(options: Options, n: int, names: Names) -> dict[str, Any]:
     if by_column:
         settings |= Columns(n, names).resolve(*map(options.get, _BY_COLUMN))
     return settings
+
+
+def refuse_precision(settings: MinNormSettings, kind: str) -> None:
+    """Refuses `refine` and `rcond` on a route that only iterates."""
+    refuse_refinement(settings.refine, kind)
+    if settings.rcond is not None:
+        raise ValueError(f"rcond cannot be used with {kind}, which has no cutoff; leave it out")

@@ -9,10 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .. import _core
 from .._errors import non_finite
 from .._optional import require
-from .arrays import COMPLEX_SINGLE, Array, native_dtype
+from .arrays import Array, native_dtype
 
 _INDEX_TYPES = (np.dtype(np.int32), np.dtype(np.int64))
 
@@ -24,24 +23,31 @@ class _Entries(NamedTuple):
     values: Array
 
 
+class Checkable(NamedTuple):
+    """A matrix as the extension takes it, which checks it. Indices are of int32 or int64."""
+
+    shape: tuple[int, int]
+    layout: str
+    starts_or_rows: Array
+    indices: Array
+    values: Array
+
+
 class _Corrupt(Exception):
     """Its argument says what is wrong with the structure."""
 
 
-def checked_copy(X: Any, is_complex: bool) -> _core.Sparse:
-    """X as the extension takes it. A vector becomes one row."""
+def checkable(X: Any) -> Checkable:
+    """X as the extension takes it, in place where its format allows. A vector becomes one row."""
     if X.dtype.kind == "b":
         # Repeated truth values do not add up.
         X = checked_csr(X, "X")
     dtype = native_dtype(X.dtype, "X")
-    dtype = np.promote_types(dtype, COMPLEX_SINGLE) if is_complex else dtype
     try:
         layout, major, minor, values = _entries(X)
     except _Corrupt as reason:
         raise _refusal("X", reason) from None
-    return _core.Sparse(
-        _shape(X), layout, major, minor, np.require(values, dtype, ["C", "A"]), is_complex
-    )
+    return Checkable(_shape(X), layout, major, minor, np.require(values, dtype, ["C", "A"]))
 
 
 def checked_csr(X: Any, name: str) -> Any:

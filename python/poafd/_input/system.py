@@ -95,7 +95,7 @@ class Targets:
 class System:
     """X, dense or sparse, and its targets, both in this process."""
 
-    x: Array | _core.Sparse
+    x: Array | sparse.Checkable
     y: Array
     shape: tuple[int, ...]
     dtype: DType
@@ -108,7 +108,7 @@ class System:
             self.shape, self.names = X.shape, None
             check_shapes(self.shape, self.y.shape, y_name)
             self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
-            self.x = sparse.checked_copy(X, self.dtype.kind == "c")
+            self.x = sparse.checkable(X)
         else:
             self.x, self.names = dense(X, "X")
             self.shape, self.dtype = self.x.shape, result_dtype(self.x.dtype, self.y.dtype)

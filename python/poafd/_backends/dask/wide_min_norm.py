@@ -15,7 +15,7 @@ from .graphs import Graph, in_lines, merge_factors
 _Part = tuple[list[Array], Array]
 
 
-def solve(X: Any, y: Array, settings: MinNormSettings) -> tuple[Array, Any, int, str | None]:
+def solve(X: Any, y: Array, settings: MinNormSettings) -> tuple[Array, Any, int | None, str | None]:
     """What `_core.min_norm` returns. Every method takes this one route."""
     dtype, n_threads = native_dtype(X.dtype, "X"), settings.n_threads
     if X.shape[0] == 0:

@@ -1,0 +1,84 @@
+//! The Cholesky factor of `A* A + δ I`, for a tall sparse `A` with columns of unit norm.
+//!
+//! The shift lets it exist at any rank. It is a preconditioner, whose errors refinement removes.
+
+mod gram;
+mod numeric;
+mod ordering;
+
+pub(crate) use self::gram::RowLengths;
+use self::gram::Upper;
+use self::numeric::Supernodal;
+use self::ordering::Ordered;
+use super::{Inverse, cholesky, solve};
+use crate::base::{Context, Result, Scalar};
+use crate::input::Lines;
+use crate::kernels::{Mat, adjoint, gemm, plain, product};
+
+/// The Gram matrix in the order that keeps its factor sparse, before any arithmetic on it.
+pub(crate) struct Analysis<T> {
+    ordered: Ordered<T>,
+    /// The adjoints of the few rows that would have filled it.
+    full_rows: Mat<T>,
+}
+
+impl<T: Scalar> Analysis<T> {
+    /// For the `rows` with each column times its `scale`.
+    pub fn of(
+        cx: Context<'_>,
+        rows: &Lines<'_, T>,
+        scale: &[f64],
+        lengths: &RowLengths,
+    ) -> Result<Self> {
+        let mut full_rows = Mat::zeros(scale.len(), lengths.full.len())?;
+        for (k, &i) in lengths.full.iter().enumerate() {
+            rows.line(i).for_each(|(j, value)| full_rows[(j, k)] = value.conj().times(scale[j]));
+        }
+        Ok(Self { ordered: Ordered::of(cx, Upper::of(cx, rows, scale, lengths)?)?, full_rows })
+    }
+
+    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
+    pub fn size_and_work(&self) -> (f64, f64) {
+        self.ordered.size_and_work()
+    }
+
+    /// `None` if the rounding of the Gram matrix exceeds the shift.
+    pub fn factor(&self, cx: Context<'_>, shift: f64) -> Result<Option<SparseCholesky<T>>> {
+        let Some(sparse) = Supernodal::of(cx, &self.ordered, shift)? else { return Ok(None) };
+        // With `K = L L*` and `C = L⁻¹ U`, the whole matrix is `L (I + C C*) L*`.
+        let mut c = sparse.permuted(self.full_rows.cols(), |j, k| self.full_rows[(j, k)])?;
+        sparse.forward(cx, &mut c)?;
+        let mut capacitance = Mat::identity(c.rows())?;
+        gemm(cx, capacitance.view_mut(), 1.0, plain(c.view()), adjoint(c.view()))?;
+        Ok(cholesky(cx, capacitance, 0.0)?.map(|r| SparseCholesky { shift, sparse, c, r }))
+    }
+}
+
+pub(crate) struct SparseCholesky<T> {
+    pub shift: f64,
+    sparse: Supernodal<T>,
+    /// The transpose of `C`, and the factor of the conjugate of `I + C* C`.
+    c: Mat<T>,
+    r: Mat<T>,
+}
+
+impl<T: Scalar> SparseCholesky<T> {
+    /// `(A* A + δ I)⁻¹ b` in each lane.
+    pub fn solve<const L: usize>(&self, cx: Context<'_>, b: &[[T; L]]) -> Result<Vec<[T; L]>> {
+        let mut x = self.sparse.permuted(L, |j, l| b[j][l])?;
+        self.sparse.forward(cx, &mut x)?;
+        if self.c.rows() > 0 {
+            // Woodbury's identity, on the conjugates, since vectors are rows here.
+            let mut amounts = product(cx, plain(self.c.view()), adjoint(x.view()))?;
+            solve(cx, self.r.view(), Inverse::Adjoint, amounts.view_mut())?;
+            solve(cx, self.r.view(), Inverse::Plain, amounts.view_mut())?;
+            gemm(cx, x.view_mut(), -1.0, adjoint(amounts.view()), plain(self.c.view()))?;
+        }
+        self.sparse.backward::<L>(cx, x)
+    }
+
+    pub fn log_determinant(&self) -> f64 {
+        let of_rows: f64 = (0..self.r.cols()).map(|k| self.r[(k, k)].re().ln()).sum();
+        2.0 * (self.sparse.pivots().map(f64::ln).sum::<f64>() + of_rows)
+    }
+}

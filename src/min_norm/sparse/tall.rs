@@ -1,0 +1,163 @@
+//! `A`: the rows of a sparse matrix on its long side, with columns of unit norm, and its products.
+
+use std::array::from_fn;
+use std::ops::Range;
+
+use crate::base::{Context, Grain, Result, Scalar, grain};
+use crate::factor::{Image, Operator, blend, dots};
+use crate::input::Lines;
+use crate::kernels::{collect, vectorized, zeros};
+
+/// Vectors that go through the matrix together. One register holds an entry of each.
+pub(super) const LANES: usize = 4;
+pub(super) type Lanes<T> = [T; LANES];
+
+/// What one pass shows of the entries.
+pub(super) struct Sizes {
+    pub squared_norms: Vec<f64>,
+    /// The ratio of the heaviest row to the lightest that is not empty, squared.
+    pub row_spread: f64,
+}
+
+/// Each piece of a pass has sums of its own, so it has to be long beside them.
+fn cut<T: Scalar>(rows: &Lines<'_, T>) -> Grain {
+    let entries = (16 * rows.length).max(1 << 17).min(rows.entries() / 2 + (1 << 14));
+    grain(entries / rows.mean_length() + rows.count() / 16, 8 * rows.mean_length())
+}
+
+impl Sizes {
+    pub fn of<T: Scalar>(cx: Context<'_>, rows: &Lines<'_, T>) -> Result<Self> {
+        let survey = |_: Context<'_>, some: Range<usize>| {
+            let (mut sums, mut least, mut most) = (zeros::<f64>(rows.length)?, f64::INFINITY, 0.0);
+            for (indices, values) in rows.slices(some) {
+                let mut square = 0.0;
+                for (&j, value) in indices.iter().zip(values) {
+                    sums[j as usize] += value.abs_squared();
+                    square += value.abs_squared();
+                }
+                least = if square > 0.0 && square < least { square } else { least };
+                most = if square > most { square } else { most };
+            }
+            Ok((sums, least, most))
+        };
+        let (squared_norms, least, most) =
+            cx.reduce(0..rows.count(), cut(rows), &survey, &|_, mut a, b| {
+                a.0.iter_mut().zip(b.0).for_each(|(a, b)| *a += b);
+                Ok((a.0, a.1.min(b.1), a.2.max(b.2)))
+            })?;
+        Ok(Self { squared_norms, row_spread: most / least })
+    }
+}
+
+pub(super) struct Tall<'a, T: Scalar> {
+    pub rows: &'a Lines<'a, T>,
+    /// One over the norm of each column, and zero for an empty one.
+    pub scale: Vec<f64>,
+}
+
+impl<T: Scalar> Tall<'_, T> {
+    /// The time of a pass, in visits to an entry.
+    pub fn pass_cost(&self) -> f64 {
+        (self.rows.entries() + 3 * self.rows.count() + 12 * self.rows.length) as f64
+    }
+
+    /// One pass for the vectors `u = A v + start(i, old u)`, which are stored if there is room.
+    #[inline(always)]
+    pub fn pass(
+        &self,
+        cx: Context<'_>,
+        v: &[Lanes<T>],
+        u: &mut [Lanes<T>],
+        start: impl Fn(usize, &Lanes<T>) -> Lanes<T> + Sync,
+    ) -> Result<Image<T, LANES>> {
+        let (rows, n) = (self.rows, self.rows.length);
+        let v = collect(v.iter().zip(&self.scale).map(|(v, &scale)| v.map(|v| v.times(scale))))?;
+        let run = |some: Range<usize>, u: &mut [Lanes<T>]| {
+            let mut back = zeros::<Lanes<T>>(n)?;
+            let squared_norms = vectorized(
+                #[inline(always)]
+                || {
+                    let (v, back, mut squares, mut unstored) =
+                        (&v[..n], &mut back[..n], [0.0; LANES], [T::ZERO; LANES]);
+                    for (k, (indices, values)) in rows.slices(some.clone()).enumerate() {
+                        let slot = u.get_mut(k).unwrap_or(&mut unstored);
+                        let mut sum = start(some.start + k, slot);
+                        for (&j, &value) in indices.iter().zip(values) {
+                            let v = &v[j as usize];
+                            sum = from_fn(|l| sum[l] + value * v[l]);
+                        }
+                        *slot = sum;
+                        squares = from_fn(|l| squares[l] + sum[l].abs_squared());
+                        for (&j, value) in indices.iter().zip(values) {
+                            let back = &mut back[j as usize];
+                            *back = from_fn(|l| back[l] + value.conj() * sum[l]);
+                        }
+                    }
+                    squares
+                },
+            );
+            Ok(Image { squared_norms, back })
+        };
+        let merge = |_: Context<'_>, mut a: Image<T, LANES>, b: Image<T, LANES>| {
+            blend(&mut a.back, [1.0; LANES], [1.0; LANES], &b.back);
+            Ok(Image { squared_norms: from_fn(|l| a.squared_norms[l] + b.squared_norms[l]), ..a })
+        };
+        let all = 0..rows.count();
+        let mut image = match u.len() {
+            0 => cx.reduce(all, cut(rows), &|_, some| run(some, &mut []), &merge),
+            _ => cx.reduce((all, u), cut(rows), &|_, (some, u)| run(some, u), &merge),
+        }?;
+        image
+            .back
+            .iter_mut()
+            .zip(&self.scale)
+            .for_each(|(back, &scale)| *back = back.map(|b| b.times(scale)));
+        Ok(image)
+    }
+}
+
+impl<T: Scalar> Operator<T, LANES> for Tall<'_, T> {
+    fn step(
+        &self,
+        cx: Context<'_>,
+        v: &[Lanes<T>],
+        keep: [f64; LANES],
+        u: &mut [Lanes<T>],
+    ) -> Result<Image<T, LANES>> {
+        self.pass(
+            cx,
+            v,
+            u,
+            #[inline(always)]
+            |_, u| from_fn(|l| u[l].times(keep[l])),
+        )
+    }
+}
+
+/// `A*`, whose products take a pass each.
+pub(super) struct Wide<'a, T: Scalar>(pub &'a Tall<'a, T>);
+
+impl<T: Scalar> Wide<'_, T> {
+    pub fn times(&self, cx: Context<'_>, v: &[Lanes<T>]) -> Result<Vec<Lanes<T>>> {
+        Ok(self.0.pass(cx, &zeros(self.0.rows.length)?, &mut [], |i, _| v[i])?.back)
+    }
+
+    pub fn image(&self, cx: Context<'_>, u: &[Lanes<T>]) -> Result<Image<T, LANES>> {
+        let mut back = zeros(self.0.rows.count())?;
+        self.0.step(cx, u, [0.0; LANES], &mut back)?;
+        Ok(Image { squared_norms: dots(u, u), back })
+    }
+}
+
+impl<T: Scalar> Operator<T, LANES> for Wide<'_, T> {
+    fn step(
+        &self,
+        cx: Context<'_>,
+        v: &[Lanes<T>],
+        keep: [f64; LANES],
+        u: &mut [Lanes<T>],
+    ) -> Result<Image<T, LANES>> {
+        blend(u, keep, [1.0; LANES], &self.times(cx, v)?);
+        self.image(cx, u)
+    }
+}

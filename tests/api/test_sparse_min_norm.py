@@ -1,0 +1,233 @@
+"""`min_norm` on sparse matrices large enough for the sparse route, against a dense SVD."""
+
+import pickle
+import warnings
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.io import mmread
+
+import poafd
+
+
+def one_hot(codes, levels=None):
+    shape = (len(codes), levels or codes.max() + 1)
+    return sparse.csr_matrix((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
+
+
+def beside(*blocks):
+    return sparse.hstack([sparse.csr_matrix(block) for block in blocks], format="csr")
+
+
+def crossed(rng, m=1500, levels=(90, 60)):
+    numbers = rng.standard_normal((m, 3)) * [1, 100, 10_000]
+    return beside(*(one_hot(rng.integers(k, size=m), k) for k in levels), numbers)
+
+
+def nested(rng):
+    pupils = rng.integers(240, size=1200)
+    return beside(*(one_hot(pupils // size) for size in (1, 3, 24)), np.ones((1200, 1)))
+
+
+def unconnected(rng, sets=12):
+    home = rng.integers(sets, size=1500)
+    size = 140 // sets + 1
+    return beside(*(one_hot(home * size + rng.integers(size, size=1500)) for _ in range(2)))
+
+
+def gaps(rng):
+    X = crossed(rng)
+    rows, columns = (sparse.diags(1.0 * (rng.random(size) > 0.1)) for size in X.shape)
+    return (rows @ X @ columns).tocsr()
+
+
+def scattered(rng, m=1200, n=200):
+    X = sparse.random(m, n, 5 / n, "csr", random_state=rng, data_rvs=rng.standard_normal)
+    return (X @ sparse.diags(np.geomspace(1, 1000, n))).tocsr()
+
+
+def repeated(rng, count=8):
+    X = scattered(rng)
+    return beside(X, X[:, :count], -3 * X[:, 4:count])
+
+
+def grid(rng, side=19):
+    steps, same = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)), sparse.identity(side)
+    return sparse.vstack([sparse.kron(steps, same), sparse.kron(same, steps)], format="csr")
+
+
+def chain(rng, order=2):
+    return sparse.csr_matrix(np.diff(np.eye(300), order, axis=0))
+
+
+def hats(rng):
+    """Linear splines, with too few points in one stretch."""
+    points = np.r_[rng.uniform(0, 120, 900), np.arange(120.5, 140, 2.0), rng.uniform(140, 199, 400)]
+    left, share = np.divmod(points, 1)
+    weighted = [
+        sparse.diags(w) @ one_hot(left.astype(int) + k, 200)
+        for k, w in enumerate([1 - share, share])
+    ]
+    return (weighted[0] + weighted[1]).tocsr()
+
+
+def phases(rng):
+    X = crossed(rng)
+    turns = [sparse.diags(np.exp(2j * np.pi * rng.random(size))) for size in X.shape]
+    return (turns[0] @ X @ turns[1]).tocsr()
+
+
+PROBLEMS = {
+    "crossed": crossed,
+    "three factors": lambda rng: crossed(rng, levels=(150, 40, 5)),
+    "nested": nested,
+    "unconnected": unconnected,
+    "many unconnected": lambda rng: unconnected(rng, 100),
+    "empty rows and columns": gaps,
+    "scattered": scattered,
+    "repeated": repeated,
+    "all repeated": lambda rng: repeated(rng, 200),
+    "full row": lambda rng: sparse.vstack([grid(rng), rng.standard_normal((1, 361))], format="csr"),
+    "full row of ones": lambda rng: sparse.vstack([nested(rng), np.ones((1, 331))], format="csr"),
+    "full column": lambda rng: beside(grid(rng), rng.standard_normal((684, 1))),
+    "grid": grid,
+    "chain": chain,
+    "hats": hats,
+    "complex": phases,
+    "square": lambda rng: scattered(rng, 300, 300).sign(),
+}
+
+
+def shortest(X, Y):
+    """The solution and the rank by LAPACK's SVD, refined once."""
+    dense = X.toarray().astype(np.result_type(X.dtype, float))
+    U, values, Vt = np.linalg.svd(dense, full_matrices=False)
+    rank = np.count_nonzero(values > 1e-13 * values[0])
+    inverse = (U[:, :rank] / values[:rank] @ Vt[:rank]).conj().T
+    coef = inverse @ Y
+    return coef + inverse @ (Y - dense @ coef), rank
+
+
+def check(min_norm, X, Y, rtol=1e-9):
+    out, (coef, rank) = min_norm(X, Y), shortest(X, Y)
+    assert out.nullity == X.shape[1] - rank
+    assert np.all(np.linalg.norm(out.coef - coef, axis=0) <= rtol * np.linalg.norm(coef, axis=0))
+    residual_norm = np.linalg.norm(Y - X @ coef, axis=0)
+    np.testing.assert_allclose(out.residual_norm, residual_norm, atol=rtol * np.linalg.norm(Y))
+    return out
+
+
+def padded(X, Y):
+    """Beside a large identity, X has no dense route to fall back on."""
+    n, size = X.shape[1], abs(X.tocsr().data[0]) if X.dtype == float else 1
+    large = sparse.block_diag([X, size * sparse.identity(4097)], X.format, X.dtype)
+    out = poafd.min_norm(large, np.concatenate([Y, np.zeros((4097, *Y.shape[1:]))]))
+    assert out.rank is None
+    assert np.abs(out.coef[n:]).max() <= 1e-9 * np.abs(out.coef[:n]).max()
+    return SimpleNamespace(coef=out.coef[:n], nullity=out.nullity, residual_norm=out.residual_norm)
+
+
+@pytest.fixture(params=[poafd.min_norm, padded])
+def min_norm(request):
+    return request.param
+
+
+@pytest.mark.parametrize("targets", [(), (6,)])
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_rank_and_the_shortest_solution_are_those_of_the_svd(
+    name, wide, targets, min_norm, rng
+):
+    X = PROBLEMS[name](rng)
+    X = X.T.tocsr() if wide else X
+    Y = rng.standard_normal((X.shape[0], *targets))
+    check(min_norm, X, Y + 1j * rng.standard_normal(Y.shape) if name == "complex" else Y)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_targets_that_fit_exactly_or_are_zero(name, min_norm, rng):
+    X = PROBLEMS[name](rng)
+    check(min_norm, X, X @ (rng.standard_normal((X.shape[1], 3)) * [1, 0, 1e-200]))
+
+
+@pytest.mark.parametrize("form", ["csc", "coo", "lil"])
+@pytest.mark.parametrize("dtype", [np.float32, np.int8, bool])
+def test_any_format_and_type(form, dtype, min_norm, rng):
+    X = nested(rng).astype(dtype).asformat(form)
+    check(min_norm, X, rng.standard_normal(X.shape[0]))
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+@pytest.mark.parametrize("wide", [False, True])
+def test_extreme_units(size, wide, min_norm, rng):
+    X = crossed(rng).T if wide else crossed(rng)
+    y = rng.standard_normal(X.shape[0])
+    coef = shortest(X, y)[0]
+    assert np.linalg.norm(min_norm(X * size, y).coef * size - coef) < 1e-9 * np.linalg.norm(coef)
+
+
+def test_a_dependence_that_single_precision_has_rounded(min_norm, rng):
+    X = scattered(rng).sign() * rng.uniform(1, 2)
+    X = beside(X, X[:, :3] * 0.3 + X[:, 3:6] * 0.77)
+    y = rng.standard_normal(X.shape[0])
+    out, (coef, rank) = min_norm(X.astype(np.float32), y), shortest(X, y)
+    assert out.nullity == X.shape[1] - rank == 3
+    assert np.linalg.norm(out.coef - coef) < 1e-4 * np.linalg.norm(coef)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12])
+@pytest.mark.parametrize("wide", [False, True])
+def test_near_twins_are_told_apart_or_warned_of(gap, wide, min_norm, rng):
+    X = scattered(rng).sign()
+    X = beside(X, X[:, :2] + gap * scattered(rng).sign()[:, :2])
+    X = X.T if wide else X
+    y = rng.standard_normal(X.shape[0])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        out = min_norm(X, y)
+    if caught:
+        assert gap < 1e-5 and min_norm is padded and out.nullity is None
+        return
+    coef, rank = shortest(X, y)
+    assert out.nullity == X.shape[1] - rank
+    assert np.linalg.norm(out.coef - coef) < max(1e-9, 1e-13 / gap) * np.linalg.norm(coef)
+
+
+@pytest.mark.parametrize("name", ["illc1033", "well1033", "lp_afiro", "GD06_theory"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_public_matrices(name, wide, min_norm, reference_data, rng):
+    X = sparse.csr_matrix(mmread(reference_data(f"lsq/{name}.mtx")))
+    X = X.T if wide else X
+    check(min_norm, X, rng.standard_normal(X.shape[0]))
+
+
+def test_a_null_space_of_thousands(rng):
+    """Copies of one small problem side by side: the SVD of that gives the answer for all."""
+    block = beside(one_hot(np.arange(12) % 4), one_hot(np.arange(12) % 3) * 7, np.ones((12, 1)))
+    Y = rng.standard_normal((12, 1500))
+    for X, targets in [(block, Y), (block.T, Y[:8])]:
+        coef, rank = shortest(X, targets)
+        out = poafd.min_norm(sparse.block_diag([X] * 1500, format="csr"), targets.T.ravel())
+        assert (out.method, out.rank, out.nullity) == ("lsmr", None, 1500 * (X.shape[1] - rank))
+        np.testing.assert_allclose(out.coef, coef.T.ravel(), atol=1e-10)
+
+
+def test_method_and_rank_keep_their_meanings(rng):
+    X, y = crossed(rng), rng.standard_normal(1500)
+    for method in ["two-step", "one-step"]:
+        out = check(partial(poafd.min_norm, method=method), X, y)
+        assert (out.method, out.rank, out.nullity) == (method, 152, 1)
+    assert pickle.loads(pickle.dumps(out)).nullity == 1
+    assert poafd.min_norm(X.toarray(), y).nullity == 1
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("wide", [False, True])
+def test_an_entry_that_is_not_finite_is_named(bad, wide, min_norm, rng):
+    X = crossed(rng).tolil()
+    X[700, 151] = bad
+    with pytest.raises(ValueError, match=r"151.*700" if wide else r"700.*151"):
+        min_norm(X.T if wide else X, np.ones(X.shape[wide]))
