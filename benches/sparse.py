@@ -4,6 +4,7 @@ Usage: python benches/sparse.py [text that the rows to run must contain]
 """
 
 import csv
+import ctypes
 import gzip
 import os
 import sys
@@ -11,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from peaks import extra_memory, in_fresh_process
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsmr, splu
@@ -129,18 +131,25 @@ def target(X):
     return X @ (sizes * rng.standard_normal(X.shape[1])) + rng.standard_normal(X.shape[0])
 
 
-def compare(problem, X, ours, fitted, peers):
+def compare(X, ours, fitted, peers):
     y = target(X)
     fit = fitted(ours(X, y))
     for peer in peers.values():
         assert np.linalg.norm(X @ peer(X, y) - fit) <= 1e-8 * np.linalg.norm(fit)
     mine, *theirs = alternate(*(partial(side, X, y) for side in [ours, *peers.values()]), budget=5)
     times = ", ".join(f"{name} {readable(t)}" for name, t in zip(peers, theirs, strict=True))
-    print_row(problem, readable(mine), times, f"**{min(theirs) / mine:.2g}×**")
+    return readable(mine), times, f"**{min(theirs) / mine:.2g}×**"
+
+
+def memory(make):
+    X = make()
+    call = partial(poafd.min_norm, X, target(X))
+    ctypes.CDLL(None).malloc_trim(0)  # Or the call would reuse what making X has freed.
+    return extra_memory(call) / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
 
 
 def regress(X, y):
-    from poafd.sklearn import POAFDRegressor
+    from poafd.estimators import POAFDRegressor
 
     return POAFDRegressor().fit(X, y)
 
@@ -149,13 +158,14 @@ def main(wanted):
     def chosen(rows):
         return [row for row in rows if any(text in row[0] for text in wanted)]
 
-    print_header("problem", "ours", "peers", "ratio")
+    print_header("problem", "ours", "peers", "ratio", "extra memory")
     for problem, make, peers in chosen(ROWS):
         if (X := make()) is not None:
-            compare(problem, X, poafd.min_norm, lambda out, X=X: X @ out.coef, peers)
+            cells = compare(X, poafd.min_norm, lambda out, X=X: X @ out.coef, peers)
+            print_row(problem, *cells, f"{in_fresh_process(memory, make):.0%} of X")
     for problem, make in chosen(PATHS):
         X = make()
-        compare(problem, X, regress, lambda model, X=X: model.predict(X), LSMR)
+        print_row(problem, *compare(X, regress, lambda model, X=X: model.predict(X), LSMR), "")
     print_header("change", "factor in time")
     for change, *makers in chosen(CHANGES):
         matrices = [make() for make in makers]

@@ -23,17 +23,15 @@ def machine_rates():
 def plot(results, path):
     import matplotlib.pyplot as plt
 
-    labels, ratios, goals = zip(*results, strict=True)
+    labels, ratios = zip(*results, strict=True)
     figure, axes = plt.subplots(figsize=(8, 6), layout="constrained")
     bars = axes.barh(labels, np.subtract(ratios, 1), left=1, color="#4878a8")
     axes.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
-    axes.plot(goals, labels, "|", color="black", markersize=12, label="goal")
     axes.set(
         xscale="log", xlabel="times as fast as the fastest peer", xlim=(0.9, 1.6 * max(ratios))
     )
     axes.set_xticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
     figure.savefig(path, dpi=100)
 
 
@@ -47,9 +45,9 @@ def main():
     np.ones(4_000_000)
     flop_rate, byte_rate = machine_rates()
     print(f"GEMM: {flop_rate / 1e9:.0f} GFLOP/s. Memory: {byte_rate / 1e9:.0f} GB/s.")
-    print_header("call", "problem", "ours", "floor", "peers", "ratio", "goal")
+    print_header("call", "problem", "ours", "floor", "peers", "ratio")
     results, variants = [], []
-    for call, problem, goal, make in ROWS:
+    for call, problem, make in ROWS:
         if not any(text in f"{call} {problem}" for text in arguments.rows):
             continue
         contest = make()
@@ -64,9 +62,8 @@ def main():
             readable(floor) if ours > LARGE else "",
             ", ".join(f"{n} {readable(t)}" for n, t in zip(contest.peers, peers, strict=True)),
             f"**{ratio:.1f}×**",
-            f"{goal}×" + (" (missed)" if ratio < goal else ""),
         )
-        results.append((f"{call}  {problem}", ratio, goal))
+        results.append((f"{call}  {problem}", ratio))
         for name, variant in contest.variants.items():
             plain, varied = alternate(contest.ours, variant, rounds=11)
             variants.append((f"`{call}`", problem, f"`{name}`", f"{varied / plain - 1:+.0%}"))

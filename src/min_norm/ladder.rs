@@ -32,6 +32,7 @@ pub(crate) enum Route {
 pub(super) const AUTOMATIC: &[Route] =
     &[Route::Lu, Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::PivotedQr];
 
+#[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 pub(super) enum Factorization<'f, T> {
     Lu(Elimination<T>),
     Triangle(&'f Triangle<T>),

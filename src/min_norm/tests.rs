@@ -2,10 +2,10 @@
 
 use super::ladder::{AUTOMATIC, Route, solve};
 use super::system::Settings;
-use super::{lstsq, pinv};
+use super::{lstsq, pinv, sparse};
 use crate::base::Context;
 use crate::factor::arbitrary;
-use crate::input::View;
+use crate::input::{Compressed, View};
 use crate::kernels::{Mat, adjoint, plain, product};
 
 const CX: Context<'_> = Context::SEQUENTIAL;
@@ -73,5 +73,22 @@ fn each_function_takes_the_cheapest_route_that_serves() {
             pinv::by_ladder(CX, a, 1e-13).unwrap().1,
         ];
         assert_eq!(taken, expected);
+    }
+}
+
+#[test]
+fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
+    let n = 3000;
+    let chain = (0..n).flat_map(|j| [(j, j, 1.0), (j + 1, j, -1.0)]).collect::<Vec<_>>();
+    let place = |k: usize| (arbitrary(k).abs() * 1e9) as usize % n;
+    let scattered = (0..80 * n).map(|k| (k / 8, place(k), arbitrary(k + 1))).collect();
+    for (entries, is_factored) in [(chain, true), (scattered, false)] {
+        let m = entries.last().unwrap().0 + 1;
+        let mut y = Mat::zeros(m, 1).unwrap();
+        entries.iter().for_each(|&(i, j, value)| y[(i, 0)] += value * (j % 7) as f64);
+        let x = Compressed::of_triplets(CX, (m, n), entries.into_iter(), 0.0).unwrap();
+        let found = sparse::solve(CX, x.view(), View::of(y.view()), 1e-14, false).unwrap().unwrap();
+        assert_eq!((found.is_factored, found.is_sure, found.answer.rank), (is_factored, true, n));
+        assert!((0..n).all(|j| (found.answer.coef[(j, 0)] - (j % 7) as f64).abs() < 1e-10));
     }
 }

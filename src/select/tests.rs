@@ -27,3 +27,17 @@ fn each_route_is_taken_where_it_is_meant_to_be() {
         assert_eq!((found.support, found.values), (vec![3, 11], vec![8.0, -2.0]));
     }
 }
+
+#[test]
+fn a_long_pursuit_takes_its_steps_in_blocks() {
+    let (m, n) = (2000, 400);
+    let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + j)).round()).unwrap();
+    let y = Mat::from_fn(m, 1, |i, _| arbitrary(m * n + i)).unwrap();
+    let pursue = |options: Options<'_>| {
+        let problem = Problem::new(View::of(x.view()), View::of(y.view()), &options).unwrap();
+        run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap()
+    };
+    let (whole, part) = (pursue(Options::new()), pursue(Options::new().max_terms(380)));
+    assert_eq!((whole.endings[0].route, part.endings[0].route), (Route::Blocked, Route::Gram));
+    assert_eq!(whole.support[..380], part.support);
+}

@@ -60,6 +60,25 @@ def test_ctrl_c_ends_a_long_call_and_the_library_works_afterwards(call):
     assert float(run_python(INTERRUPT, call)) < 5
 
 
+SPARSE = """
+    from scipy import sparse
+
+    def cube(side):
+        '''Differences of neighbours, whose factor fills in.'''
+        steps, same = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)), sparse.identity(side)
+        axes = [(steps, same, same), (same, steps, same), (same, same, steps)]
+        X = sparse.vstack([sparse.kron(sparse.kron(a, b), c) for a, b, c in axes], format="csr")
+        return sparse.diags(np.random.default_rng(0).lognormal(0, 3, X.shape[0])) @ X
+"""
+
+
+@pytest.mark.parametrize("form", ["csr", "coo"])
+def test_ctrl_c_ends_a_sparse_call(form):
+    making = f"{SPARSE}    S = cube(90).asformat('{form}')\n    signal.signal("
+    script = INTERRUPT.replace("    signal.signal(", making)
+    assert float(run_python(script, "poafd.min_norm(S, np.ones(S.shape[0]))")) < 5
+
+
 def bytes_named(message):
     number, unit = SIZE.search(message).groups()
     power = "BKMGTP".index(unit[0].upper())

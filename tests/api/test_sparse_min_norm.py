@@ -231,3 +231,39 @@ def test_an_entry_that_is_not_finite_is_named(bad, wide, min_norm, rng):
     X[700, 151] = bad
     with pytest.raises(ValueError, match=r"151.*700" if wide else r"700.*151"):
         min_norm(X.T if wide else X, np.ones(X.shape[wide]))
+
+
+LARGE = {
+    "iterated": lambda rng: crossed(rng, 60_000, (3000, 2000)),
+    "factored": lambda rng: grid(rng, 120),
+    "dense factor": lambda rng: crossed(rng, 200_000, (150, 100)),
+}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("name", LARGE)
+def test_large_problems_are_optimal_with_the_same_bits_for_any_threads(name, wide, rng):
+    X = LARGE[name](rng)
+    X = X.T.tocsr() if wide else X
+    # The shortest solution is the one in the row space.
+    coef = X.T @ rng.standard_normal(X.shape[0])
+    first, *others = (poafd.min_norm(X, X @ coef, n_threads=k) for k in (1, 2, 5))
+    assert all(np.array_equal(first.coef, other.coef) for other in others)
+    assert first.nullity == X.shape[1] - min(X.shape) + 1
+    assert np.linalg.norm(first.coef - coef) < 1e-9 * np.linalg.norm(coef)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_whole_path_on_factors_is_greedy_and_ends_at_the_least_residual(intercept, rng):
+    X = crossed(rng, 3000, (260, 170))
+    y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(3000)
+    fit, dense = poafd.solve(X, y, intercept=intercept), X.toarray()
+    assert len(fit.support) == X.shape[1] - 1 - intercept
+    np.testing.assert_allclose(fit.predict(X), dense @ shortest(X, y)[0], atol=1e-8)
+    Q = np.linalg.qr(np.c_[np.ones((3000, int(intercept))), dense[:, fit.support]])[0]
+    for step in (0, 63, 64, 65, 200, 400):
+        basis = Q[:, : step + intercept]
+        left, residual = (a - basis @ (basis.T @ a) for a in (dense, y))
+        scores = np.abs(residual @ left) / (np.linalg.norm(left, axis=0) + 1e-9)
+        scores[np.linalg.norm(left, axis=0) < 1e-6] = 0
+        assert scores[fit.support[step]] >= (1 - 1e-8) * scores.max()

@@ -56,7 +56,7 @@ def test_kept_solutions_open():
 
 def test_a_kept_min_norm_opens():
     out = pickle.loads(kept("MinNorm"))
-    assert (out.rank, out.method) == (3, "two-step")
+    assert (out.rank, out.nullity, out.method) == (3, 0, "two-step")
     assert_same(out.coef, COEF)
     assert_same(out.residual_norm**2, [8 * 101, 8 * 401])
 

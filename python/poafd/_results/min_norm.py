@@ -57,7 +57,8 @@ class MinNorm:
 
     def __setstate__(self, state: tuple[int, Any]) -> None:
         check_version("MinNorm", state[0], _VERSION)
-        self._fields = (*state[1], None) if state[0] == 1 else state[1]
+        fields: Any = (*state[1], None) if state[0] == 1 else state[1]
+        self._fields = fields
 
     def __repr__(self) -> str:
         norm = np.array2string(np.asarray(self.residual_norm), precision=6, threshold=6)

@@ -14,7 +14,7 @@ pub(crate) struct RowLengths {
     /// Rows that would fill it, in order.
     pub full: Vec<usize>,
     /// The products that the others add.
-    pub products: f64,
+    products: f64,
     /// None of those lies this far from the diagonal.
     pub band: usize,
 }
@@ -48,8 +48,13 @@ impl RowLengths {
         if found.full.len() <= MOST_FULL_ROWS { Ok(found) } else { up_to(usize::MAX) }
     }
 
+    /// Of the Gram matrix. Outside a band, its ordering will take several times as long again.
+    pub fn cost<T: Scalar>(&self, rows: &Lines<'_, T>) -> f64 {
+        self.products * if self.is_banded(rows) { 0.7 } else { 4.0 * 11.0 }
+    }
+
     /// Whether a table of the whole band is smaller than the products, and than the matrix.
-    pub fn is_banded<T: Scalar>(&self, rows: &Lines<'_, T>) -> bool {
+    fn is_banded<T: Scalar>(&self, rows: &Lines<'_, T>) -> bool {
         let size = rows.length.saturating_mul(self.band);
         size as f64 <= self.products.min(rows.entries() as f64 / 2.0).max(65536.0)
     }

@@ -1,6 +1,7 @@
 //! The Cholesky factor of `A* A + δ I`, for a tall sparse `A` with columns of unit norm.
 //!
 //! The shift lets it exist at any rank. It is a preconditioner, whose errors refinement removes.
+//! Each stage tells the `cost` of the next, as measured in visits of a product to an entry of `A`.
 
 mod gram;
 mod numeric;
@@ -15,14 +16,14 @@ use crate::base::{Context, Result, Scalar};
 use crate::input::Lines;
 use crate::kernels::{Mat, adjoint, gemm, plain, product};
 
-/// The Gram matrix in the order that keeps its factor sparse, before any arithmetic on it.
-pub(crate) struct Analysis<T> {
-    ordered: Ordered<T>,
-    /// The adjoints of the few rows that would have filled it.
+/// The Gram matrix, but for the few rows that would have filled it, whose adjoints are kept.
+pub(crate) struct SparseGram<T> {
+    upper: Upper<T>,
+    band: usize,
     full_rows: Mat<T>,
 }
 
-impl<T: Scalar> Analysis<T> {
+impl<T: Scalar> SparseGram<T> {
     /// For the `rows` with each column times its `scale`.
     pub fn of(
         cx: Context<'_>,
@@ -34,12 +35,45 @@ impl<T: Scalar> Analysis<T> {
         for (k, &i) in lengths.full.iter().enumerate() {
             rows.line(i).for_each(|(j, value)| full_rows[(j, k)] = value.conj().times(scale[j]));
         }
-        Ok(Self { ordered: Ordered::of(cx, Upper::of(cx, rows, scale, lengths)?)?, full_rows })
+        Ok(Self { upper: Upper::of(cx, rows, scale, lengths)?, band: lengths.band, full_rows })
     }
 
-    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
-    pub fn size_and_work(&self) -> (f64, f64) {
-        self.ordered.size_and_work()
+    /// Of the analysis, and whether that is to reorder the columns. Doing so slows down as they fill,
+    /// and is not worth more than factoring the whole band.
+    fn plan(&self) -> (f64, bool) {
+        let [entries, n, band] =
+            [self.upper.rows.len(), self.upper.starts.len(), self.band].map(|count| count as f64);
+        let reordering = entries * (200.0 + 4.0 * entries / n);
+        let whole_band =
+            factor_cost(band * (n - band / 2.0), band * band * (n / 2.0 - band / 3.0), 1);
+        if reordering < whole_band { (reordering, true) } else { (60.0 * entries, false) }
+    }
+
+    pub fn cost(&self) -> f64 {
+        self.plan().0
+    }
+
+    pub fn analysed(self, cx: Context<'_>) -> Result<Analysis<T>> {
+        let reorders = self.plan().1;
+        Ok(Analysis { ordered: Ordered::of(cx, self.upper, reorders)?, full_rows: self.full_rows })
+    }
+}
+
+/// For a factor of this `size`, made by so many multiply-adds, and so many least-squares `solves`.
+fn factor_cost(size: f64, work: f64, solves: usize) -> f64 {
+    0.08 * work + (15 + 10 * solves) as f64 * size
+}
+
+/// The same in the order that keeps its factor sparse, before any arithmetic on it.
+pub(crate) struct Analysis<T> {
+    ordered: Ordered<T>,
+    full_rows: Mat<T>,
+}
+
+impl<T: Scalar> Analysis<T> {
+    pub fn cost(&self, solves: usize) -> f64 {
+        let (size, work) = self.ordered.size_and_work();
+        factor_cost(size, work, solves)
     }
 
     /// `None` if the rounding of the Gram matrix exceeds the shift.

@@ -5,6 +5,7 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use faer::Side;
+use faer::perm::PermRef;
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::cholesky::supernodal::SymbolicSupernodalCholesky;
 use faer::sparse::linalg::cholesky::{
@@ -15,6 +16,7 @@ use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
 
 use super::gram::Upper;
 use crate::base::{Context, Error, Result, Scalar};
+use crate::kernels::collect;
 
 /// `faer` cannot be interrupted. With more entries than this it gets a thread that can be left behind.
 const TAKES_A_WHILE: usize = 1 << 19;
@@ -25,7 +27,7 @@ const SCATTER_COST: f64 = 16.0;
 pub(super) struct Pattern(SymbolicCholesky<usize>);
 
 impl Pattern {
-    fn of(starts: &[usize], rows: &[usize]) -> Option<Self> {
+    fn of(starts: &[usize], rows: &[usize], reorders: bool) -> Option<Self> {
         let n = starts.len() - 1;
         let pattern = SymbolicSparseColMatRef::new_unsorted_checked(n, n, starts, None, rows);
         // The share of zeros that a supernode of up to so many columns may take in.
@@ -35,9 +37,12 @@ impl Pattern {
             supernodal_params: SymbolicSupernodalParams { relax: Some(&relax) },
             ..Default::default()
         };
-        factorize_symbolic_cholesky(pattern, Side::Upper, SymmetricOrdering::Amd, params)
-            .ok()
-            .map(Self)
+        let same = collect(0..n).ok()?;
+        let ordering = match reorders {
+            true => SymmetricOrdering::Amd,
+            false => SymmetricOrdering::Custom(PermRef::new_checked(&same, &same, n)),
+        };
+        factorize_symbolic_cholesky(pattern, Side::Upper, ordering, params).ok().map(Self)
     }
 
     /// The column of the matrix at each place of the factor.
@@ -64,10 +69,11 @@ pub(super) struct Ordered<T> {
 }
 
 impl<T: Scalar> Ordered<T> {
-    pub fn of(cx: Context<'_>, upper: Upper<T>) -> Result<Self> {
+    pub fn of(cx: Context<'_>, upper: Upper<T>, reorders: bool) -> Result<Self> {
         let (upper, (sender, receiver)) = (Arc::new(upper), channel());
         let shared = Arc::clone(&upper);
-        let analyse = move || drop(sender.send(Pattern::of(&shared.starts, &shared.rows)));
+        let analyse =
+            move || drop(sender.send(Pattern::of(&shared.starts, &shared.rows, reorders)));
         if upper.rows.len() < TAKES_A_WHILE
             || std::thread::Builder::new().spawn(analyse.clone()).is_err()
         {
@@ -90,6 +96,7 @@ impl<T: Scalar> Ordered<T> {
         Ok(Self { lower: Upper::gather(places.len(), lower)?, pattern: Arc::new(pattern) })
     }
 
+    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
     pub fn size_and_work(&self) -> (f64, f64) {
         let nodes = (0..self.pattern.supernodes().n_supernodes()).map(|s| self.pattern.node(s));
         nodes.fold((0.0, 0.0), |(size, work), (columns, below)| {

@@ -43,10 +43,6 @@ pub(super) fn probes<T: Scalar>(
     )
 }
 
-fn no_targets<T: Scalar>() -> faer::MatRef<'static, T> {
-    faer::MatRef::from_column_major_slice(&[], 0, 0)
-}
-
 impl<T: Scalar> NullSpace<T> {
     /// Adds probes to those of `x` from lane `first` on, until some depend on the others. `units`
     /// take the columns to the user's. With `must_count`, a large null space is worth a factor.
@@ -78,11 +74,11 @@ impl<T: Scalar> NullSpace<T> {
                 break None;
             }
             // As many again may well be needed, which a factor would make cheap.
-            for _ in 0..(found.cols() / LANES).max(1) {
+            for _ in 0..(found.cols() / (2 * LANES)).max(1) {
                 (round, engine.solves_left) =
                     (round + 1, engine.solves_left.max(found.cols() / LANES));
                 let mut more = probes(&engine.a.scale, 0, round)?;
-                engine.solve(cx, &mut more, no_targets(), &[], VANISHED)?;
+                engine.reduce_probes(cx, &mut more, VANISHED)?;
                 (0..LANES)
                     .try_for_each(|l| found.push_col(&collect(more.iter().map(|x| x[l]))?))?;
             }
@@ -152,18 +148,13 @@ struct Spanning<'e, 'a, T: Scalar> {
 impl<T: Scalar> Spanning<'_, '_, T> {
     /// `Dᵖ P D⁻ᵖ v`, for a `power` of 1 or -1.
     fn times(&self, cx: Context<'_>, v: &[Lanes<T>], power: i32) -> Result<Vec<Lanes<T>>> {
-        let in_units = |v: &[Lanes<T>], power: i32, factor: f64| {
-            let factors = self.units.iter().map(|&d| if d > 0.0 { factor * d.powi(power) } else { 0.0 });
+        let in_units = |v: &[Lanes<T>], power: i32| {
+            let factors = self.units.iter().map(|&d| if d > 0.0 { d.powi(power) } else { 0.0 });
             collect(v.iter().zip(factors).map(|(v, factor)| v.map(|v| v.times(factor))))
         };
-        let mut engine = self.engine.borrow_mut();
-        // As a correction, this first step would lose to cancellation what keeps `P` symmetric.
-        let mut v = match &engine.factor {
-            Some(factor) => factor.solve(cx, &in_units(v, -power, factor.shift)?)?,
-            None => in_units(v, -power, 1.0)?,
-        };
-        engine.solve(cx, &mut v, no_targets(), &[], 1e-14)?;
-        in_units(&v, power, 1.0)
+        let mut v = in_units(v, -power)?;
+        self.engine.borrow_mut().reduce_probes(cx, &mut v, 1e-14)?;
+        in_units(&v, power)
     }
 }
 

@@ -3,6 +3,8 @@
 use std::array::from_fn;
 use std::ops::Range;
 
+use bytemuck::cast_slice_mut;
+
 use crate::base::{Context, Grain, Result, Scalar, grain};
 use crate::factor::{Image, Operator, blend, dots};
 use crate::input::Lines;
@@ -71,32 +73,38 @@ impl<T: Scalar> Tall<'_, T> {
         start: impl Fn(usize, &Lanes<T>) -> Lanes<T> + Sync,
     ) -> Result<Image<T, LANES>> {
         let (rows, n) = (self.rows, self.rows.length);
-        let v = collect(v.iter().zip(&self.scale).map(|(v, &scale)| v.map(|v| v.times(scale))))?;
         let run = |some: Range<usize>, u: &mut [Lanes<T>]| {
-            let mut back = zeros::<Lanes<T>>(n)?;
+            // An entry of `v` and that of `A* u` share a cache line.
+            let mut room = zeros::<T>(2 * LANES * (n + 1))?;
+            let skipped = room.as_ptr().align_offset(64).min(2 * LANES);
+            let pairs: &mut [[Lanes<T>; 2]] = cast_slice_mut(&mut room[skipped..][..2 * LANES * n]);
+            for ((pair, v), &scale) in pairs.iter_mut().zip(v).zip(&self.scale) {
+                pair[0] = v.map(|v| v.times(scale));
+            }
             let squared_norms = vectorized(
                 #[inline(always)]
                 || {
-                    let (v, back, mut squares, mut unstored) =
-                        (&v[..n], &mut back[..n], [0.0; LANES], [T::ZERO; LANES]);
+                    let (mut squares, mut unstored) = ([0.0; LANES], [T::ZERO; LANES]);
                     for (k, (indices, values)) in rows.slices(some.clone()).enumerate() {
                         let slot = u.get_mut(k).unwrap_or(&mut unstored);
-                        let mut sum = start(some.start + k, slot);
-                        for (&j, &value) in indices.iter().zip(values) {
-                            let v = &v[j as usize];
-                            sum = from_fn(|l| sum[l] + value * v[l]);
+                        let start = start(some.start + k, slot);
+                        // The loops over a short row are unrolled.
+                        macro_rules! by_length {
+                            ($($length:literal)*) => {
+                                match indices.len() {
+                                    $($length => visit(&indices[..$length], &values[..$length], start, pairs),)*
+                                    _ => visit(indices, values, start, pairs),
+                                }
+                            };
                         }
+                        let sum = by_length!(1 2 3 4 5 6 7 8);
                         *slot = sum;
                         squares = from_fn(|l| squares[l] + sum[l].abs_squared());
-                        for (&j, value) in indices.iter().zip(values) {
-                            let back = &mut back[j as usize];
-                            *back = from_fn(|l| back[l] + value.conj() * sum[l]);
-                        }
                     }
                     squares
                 },
             );
-            Ok(Image { squared_norms, back })
+            Ok(Image { squared_norms, back: collect(pairs.iter().map(|pair| pair[1]))? })
         };
         let merge = |_: Context<'_>, mut a: Image<T, LANES>, b: Image<T, LANES>| {
             blend(&mut a.back, [1.0; LANES], [1.0; LANES], &b.back);
@@ -114,6 +122,25 @@ impl<T: Scalar> Tall<'_, T> {
             .for_each(|(back, &scale)| *back = back.map(|b| b.times(scale)));
         Ok(image)
     }
+}
+
+/// Adds a row times the first of the `pairs` to `sum`, and its adjoint times that to the second.
+#[inline(always)]
+fn visit<T: Scalar>(
+    indices: &[u32],
+    values: &[T],
+    mut sum: Lanes<T>,
+    pairs: &mut [[Lanes<T>; 2]],
+) -> Lanes<T> {
+    for (&j, &value) in indices.iter().zip(values) {
+        let v = &pairs[j as usize][0];
+        sum = from_fn(|l| sum[l] + value * v[l]);
+    }
+    for (&j, value) in indices.iter().zip(values) {
+        let back = &mut pairs[j as usize][1];
+        *back = from_fn(|l| back[l] + value.conj() * sum[l]);
+    }
+    sum
 }
 
 impl<T: Scalar> Operator<T, LANES> for Tall<'_, T> {

@@ -3,15 +3,16 @@
 //! A lane without a target is a *probe*. Solving `A x ≈ 0` from an arbitrary start leaves the part
 //! of it that lies in the null space, and nothing at full rank.
 
+mod iteration;
+
 use std::array::from_fn;
 
 use faer::MatRef;
 
-use super::tall::{LANES, Lanes, Tall, Wide};
+use super::tall::{LANES, Lanes, Tall};
 use crate::base::{Context, EPS, Error, Result, Scalar};
 use crate::factor::{
-    Analysis, Image, Operator, Progress, RowLengths, SparseCholesky, blend, copied, dots, lsmr,
-    most_steps,
+    Analysis, Image, Progress, RowLengths, SparseCholesky, SparseGram, blend, copied, dots,
 };
 use crate::input::default_rcond;
 use crate::kernels::{column, zeros};
@@ -21,19 +22,9 @@ const SHIFT: f64 = 1e-11;
 /// LSMR ends at this share of the residual in the gradient. Much lower, and it goes on to fit the
 /// rounding errors of a rank-deficient matrix, which a factor's shift enlarges.
 const LEAST_GRADIENT: f64 = 1e-14;
-const LEAST_PRECONDITIONED_GRADIENT: f64 = 1e-10;
 /// Corrections by the factor alone. Singular values near the root of the shift need LSMR after them.
 const MOST_CORRECTIONS: usize = 6;
 const MOST_RESTARTS: usize = 3;
-/// The rate of convergence is judged over so many steps.
-const WINDOW: usize = 4;
-
-/// Costs, in visits to an entry: of a product that goes to a band or to a hash table, of ordering an
-/// entry of the Gram matrix, and of a multiply-add in the factorisation.
-const BANDED_COST: f64 = 0.7;
-const HASHED_COST: f64 = 3.0;
-const ORDERING_COST: f64 = 30.0;
-const FACTORING_COST: f64 = 0.04;
 
 pub(super) struct Engine<'a, T: Scalar> {
     pub a: &'a Tall<'a, T>,
@@ -50,29 +41,12 @@ pub(super) struct Engine<'a, T: Scalar> {
     pub is_unclear: bool,
     pub converged: bool,
     lengths: RowLengths,
+    gram: Option<SparseGram<T>>,
     analysis: Option<Analysis<T>>,
     /// In passes.
     spent: f64,
     /// The long vectors of LSMR, once it has run.
     u: Vec<Lanes<T>>,
-}
-
-struct Preconditioned<'a, T: Scalar>(&'a Tall<'a, T>, &'a SparseCholesky<T>);
-
-impl<T: Scalar> Operator<T, LANES> for Preconditioned<'_, T> {
-    fn step(
-        &self,
-        cx: Context<'_>,
-        v: &[Lanes<T>],
-        keep: [f64; LANES],
-        u: &mut [Lanes<T>],
-    ) -> Result<Image<T, LANES>> {
-        self.0.step(cx, v, keep, u)
-    }
-
-    fn precondition(&self, cx: Context<'_>, p: &[Lanes<T>]) -> Result<Option<Vec<Lanes<T>>>> {
-        self.1.solve(cx, p).map(Some)
-    }
 }
 
 /// One lane's goal, and what it has shown on the way.
@@ -86,6 +60,29 @@ struct Lane {
     negligible: f64,
     /// The squared length of a probe when it first came close to the null space.
     near_null: Option<f64>,
+}
+
+/// Where `x` stands, given the `image` of its residual.
+fn progress_of<T: Scalar>(image: &Image<T, LANES>, x: &[Lanes<T>]) -> [Progress; LANES] {
+    let (sizes, gradients) = (dots(x, x), dots(&image.back, &image.back));
+    from_fn(|l| Progress {
+        residual: image.squared_norms[l].sqrt(),
+        gradient: gradients[l].sqrt(),
+        size: sizes[l].sqrt(),
+        gain: 1.0,
+    })
+}
+
+impl Lane {
+    fn all<T: Scalar>(x: &[Lanes<T>], norms: &[f64], vanished: f64) -> [Self; LANES] {
+        let units = dots(x, x).map(|square| (square / x.len() as f64).sqrt());
+        from_fn(|l| Self {
+            target: norms.get(l).copied(),
+            unit: units[l],
+            negligible: vanished * units[l],
+            near_null: None,
+        })
+    }
 }
 
 impl<'a, T: Scalar> Engine<'a, T> {
@@ -108,39 +105,41 @@ impl<'a, T: Scalar> Engine<'a, T> {
             is_unclear,
             converged,
             lengths,
+            gram: None,
             analysis,
             spent: 0.0,
             u,
         };
-        // Iteration takes a dozen passes at best.
-        engine.factor_if_under(cx, 12.0 * (1 + solves_left) as f64)?;
+        // Iteration takes a dozen passes at best, and more where a step reaches only nearby columns.
+        let passes = (a.rows.length / engine.lengths.band).clamp(12, 64);
+        engine.factor_if_under(cx, (passes * (1 + solves_left)) as f64)?;
         Ok(engine)
     }
 
     /// Factors if that takes less time than so many `passes`. Returns whether there is a factor.
     pub fn factor_if_under(&mut self, cx: Context<'_>, passes: f64) -> Result<bool> {
-        let (budget, RowLengths { products, band, .. }) =
-            (passes * self.a.pass_cost(), &self.lengths);
-        let n = self.a.rows.length as f64;
-        let forming =
-            products * if self.lengths.is_banded(self.a.rows) { BANDED_COST } else { HASHED_COST };
-        let ordering = ORDERING_COST * products.min(n * (*band as f64).min(n / 2.0));
-        if self.factor.is_some() || self.analysis.is_none() && forming + ordering > budget {
-            return Ok(self.factor.is_some());
+        if self.factor.is_some() {
+            return Ok(true);
         }
-        match self.try_factor(cx, budget) {
+        match self.try_factor(cx, passes * self.a.pass_cost()) {
             // Iteration can do without it, until its steps run out.
             Err(Error::OutOfMemory { .. }) if passes.is_finite() => Ok(false),
             outcome => outcome,
         }
     }
 
+    /// Each stage shows what the next will cost, and is kept for a larger `budget`.
     fn try_factor(&mut self, cx: Context<'_>, budget: f64) -> Result<bool> {
-        let analyse = || Analysis::of(cx, self.a.rows, &self.a.scale, &self.lengths);
-        let analysis = self.analysis.take().map_or_else(analyse, Ok)?;
-        let analysis = self.analysis.insert(analysis);
-        let (size, work) = analysis.size_and_work();
-        if FACTORING_COST * work + 4.0 * size * (1 + self.solves_left) as f64 <= budget {
+        let Tall { rows, scale } = self.a;
+        if self.gram.is_none() && self.analysis.is_none() && self.lengths.cost(rows) <= budget {
+            self.gram = Some(SparseGram::of(cx, rows, scale, &self.lengths)?);
+        }
+        if let Some(gram) = self.gram.take_if(|gram| gram.cost() <= budget) {
+            self.analysis = Some(gram.analysed(cx)?);
+        }
+        let solves = 1 + self.solves_left;
+        if let Some(analysis) = self.analysis.as_ref().filter(|found| found.cost(solves) <= budget)
+        {
             // Long sums of equal terms can round by more than the first shift.
             let mut factors = [SHIFT, 1e2 * SHIFT, 1e4 * SHIFT]
                 .into_iter()
@@ -159,6 +158,22 @@ impl<'a, T: Scalar> Engine<'a, T> {
         Ok(((count - count.round()).abs() < 0.2).then_some(count.round() as usize))
     }
 
+    /// Leaves of `probes` their parts in the null space. They end if the share `vanished` of an entry is left.
+    pub fn reduce_probes(
+        &mut self,
+        cx: Context<'_>,
+        probes: &mut Vec<Lanes<T>>,
+        vanished: f64,
+    ) -> Result<()> {
+        let lanes = Lane::all(probes, &[], vanished);
+        if let Some(factor) = &self.factor {
+            // As a correction, this step would cost a pass, and lose its symmetry to cancellation.
+            let step = factor.solve(cx, probes)?;
+            blend(probes, [0.0; LANES], [factor.shift; LANES], &step);
+        }
+        self.improve(cx, probes, MatRef::from_column_major_slice(&[], 0, 0), lanes).map(drop)
+    }
+
     /// Improves `x`. Its first lanes fit the columns of `y`, whose norms are given, and the others
     /// are probes that end if the share `vanished` of an entry is left. Returns the norms of the residuals.
     pub fn solve(
@@ -169,13 +184,24 @@ impl<'a, T: Scalar> Engine<'a, T> {
         norms: &[f64],
         vanished: f64,
     ) -> Result<[f64; LANES]> {
-        let units = dots(x, x).map(|square| (square / x.len() as f64).sqrt());
-        let mut lanes: [Lane; LANES] = from_fn(|l| Lane {
-            target: norms.get(l).copied(),
-            unit: units[l],
-            negligible: vanished * units[l],
-            near_null: None,
-        });
+        let lanes = Lane::all(x, norms, vanished);
+        self.improve(cx, x, y, lanes)
+    }
+
+    fn improve(
+        &mut self,
+        cx: Context<'_>,
+        x: &mut [Lanes<T>],
+        y: MatRef<'_, T>,
+        mut lanes: [Lane; LANES],
+    ) -> Result<[f64; LANES]> {
+        if self.factor.is_none()
+            && self.u.is_empty()
+            && let Some(residuals) = self.without_long_vectors(cx, x, y, &mut lanes)?
+        {
+            self.solves_left = self.solves_left.saturating_sub(1);
+            return Ok(residuals);
+        }
         let (mut corrections, mut restarts, mut last) = (0, 0, [f64::INFINITY; LANES]);
         let residuals = loop {
             let iterates = self.factor.is_none() || corrections == MOST_CORRECTIONS;
@@ -184,14 +210,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
                 u = zeros(self.a.rows.count())?;
             }
             let image = self.residual(cx, x, y, if iterates { &mut u } else { &mut [] })?;
-            let (residuals, sizes, gradients) =
-                (image.squared_norms, dots(x, x), dots(&image.back, &image.back));
-            let progress: [Progress; LANES] = from_fn(|l| Progress {
-                residual: residuals[l].sqrt(),
-                gradient: gradients[l].sqrt(),
-                size: sizes[l].sqrt(),
-                gain: 1.0,
-            });
+            let progress = progress_of(&image, x);
             if !iterates {
                 (corrections, self.u) = (corrections + 1, u);
                 match self.correct(cx, x, &image, &mut lanes, &progress, &mut last)? {
@@ -203,7 +222,8 @@ impl<'a, T: Scalar> Engine<'a, T> {
             let is_met = |l: usize| {
                 let Progress { residual, gradient, size, .. } = progress[l];
                 let scale = size + lanes[l].target.unwrap_or(lanes[l].unit);
-                gradient <= 64.0 * (self.floor.max(LEAST_GRADIENT) * residual + self.floor * scale)
+                let noise = self.floor.max(LEAST_GRADIENT) * residual + self.floor * scale;
+                gradient <= 64.0 * noise || lanes[l].target.is_none() && size <= lanes[l].negligible
             };
             if restarts > 0 && (0..LANES).all(is_met)
                 || restarts == MOST_RESTARTS
@@ -211,7 +231,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
             {
                 self.converged &= (0..LANES).all(is_met);
                 self.u = u;
-                break residuals.map(f64::sqrt);
+                break progress.map(|lane| lane.residual);
             }
             let had_factor = self.factor.is_some();
             self.iterate(cx, x, &mut u, image, &mut lanes)?;
@@ -273,11 +293,14 @@ impl<'a, T: Scalar> Engine<'a, T> {
         last: &mut [f64; LANES],
     ) -> Result<Option<[f64; LANES]>> {
         let factor = self.factor.as_ref().expect("it has been made");
-        let step = factor.solve(cx, &image.back)?;
-        let (gains, lengths) = (dots(&step, &image.back).map(f64::abs), dots(&step, &step));
         let open: [bool; LANES] = from_fn(|l| {
             lanes[l].target.is_some() || !self.is_done(&mut lanes[l], progress[l], 0.0)
         });
+        if open == [false; LANES] {
+            return Ok(Some(progress.map(|lane| lane.residual)));
+        }
+        let step = factor.solve(cx, &image.back)?;
+        let (gains, lengths) = (dots(&step, &image.back).map(f64::abs), dots(&step, &step));
         blend(x, [1.0; LANES], open.map(f64::from), &step);
         let sizes = dots(x, x).map(f64::sqrt);
         let is_done = |l: usize| {
@@ -298,102 +321,5 @@ impl<'a, T: Scalar> Engine<'a, T> {
         let done: [bool; LANES] = from_fn(is_done);
         Ok((done == [true; LANES])
             .then(|| from_fn(|l| (image.squared_norms[l] - gains[l]).max(0.0).sqrt())))
-    }
-
-    /// Runs LSMR to its end, or until a factor promises to be quicker and has been made.
-    fn iterate(
-        &mut self,
-        cx: Context<'_>,
-        x: &mut [Lanes<T>],
-        u: &mut [Lanes<T>],
-        start: Image<T, LANES>,
-        lanes: &mut [Lane; LANES],
-    ) -> Result<()> {
-        let (a, most) = (self.a, most_steps(self.a.rows.length));
-        if let Some(factor) = &self.factor {
-            let least = LEAST_PRECONDITIONED_GRADIENT.max(self.floor);
-            let watch = |progress: &[Progress; LANES]| {
-                Ok(from_fn(|l| !self.is_done(&mut lanes[l], progress[l], least)))
-            };
-            self.converged &= lsmr(cx, &Preconditioned(a, factor), x, u, start, most / 10, watch)?;
-            return Ok(());
-        }
-        let (mut gradients, least) = (Vec::new(), LEAST_GRADIENT + self.coarse);
-        let ended = lsmr(cx, a, x, u, start, most, |progress| {
-            let open: [bool; LANES] =
-                from_fn(|l| !self.is_done(&mut lanes[l], progress[l], least * progress[l].gain));
-            gradients.push(progress.map(|lane| lane.gradient));
-            Ok(if self.turns_to_factor(cx, &gradients, open)? { [false; LANES] } else { open })
-        })?;
-        self.converged &= ended || self.factor_if_under(cx, f64::INFINITY)?;
-        Ok(())
-    }
-
-    /// Counts a step, and factors if the `gradients` of the `open` lanes fall too slowly.
-    fn turns_to_factor(
-        &mut self,
-        cx: Context<'_>,
-        gradients: &[[f64; LANES]],
-        open: [bool; LANES],
-    ) -> Result<bool> {
-        let steps = gradients.len() - 1;
-        self.spent += 1.0;
-        if steps < 2 * WINDOW || !steps.is_multiple_of(WINDOW) {
-            return Ok(false);
-        }
-        let steps_left = |l: usize| {
-            let [first, before, now] = [0, steps - WINDOW, steps].map(|step| gradients[step][l]);
-            WINDOW as f64 * (1e-13 * first / now).ln() / (now / before).ln().min(-1e-3)
-        };
-        let left = (0..LANES).filter(|&l| open[l]).map(steps_left).fold(0.0, f64::max);
-        // A plateau can end at once, so little more is staked than has been spent.
-        let left = left.min(8.0 * steps as f64).max(self.spent / 4.0);
-        Ok(open != [false; LANES]
-            && self.factor_if_under(cx, left + (left + steps as f64) * self.solves_left as f64)?)
-    }
-
-    /// The shortest `w` with `A* w = b`, for a `b` that allows one. Also returns `A* w`.
-    pub fn shortest(&mut self, cx: Context<'_>, b: &[Lanes<T>]) -> Result<[Vec<Lanes<T>>; 2]> {
-        let (a, mut w, mut reached) = (self.a, zeros(self.a.rows.count())?, zeros(b.len())?);
-        let (targets, mut last) = (dots(b, b).map(f64::sqrt), [f64::INFINITY; LANES]);
-        for round in 0.. {
-            let mut defect = copied(b)?;
-            blend(&mut defect, [1.0; LANES], [-1.0; LANES], &reached);
-            let (defects, sizes) =
-                (dots(&defect, &defect).map(f64::sqrt), dots(&w, &w).map(f64::sqrt));
-            let is_within = |l: usize, share: f64| defects[l] <= share * (targets[l] + sizes[l]);
-            let enough = if self.factor.is_some() { 2.0 * EPS } else { 16.0 * self.floor };
-            if round == 60 || (0..LANES).all(|l| is_within(l, enough) || defects[l] > 0.7 * last[l])
-            {
-                self.converged &= (0..LANES).all(|l| is_within(l, 64.0 * self.floor));
-                break;
-            }
-            if let Some(factor) = &self.factor {
-                (reached, last) =
-                    (a.step(cx, &factor.solve(cx, &defect)?, [1.0; LANES], &mut w)?.back, defects);
-                continue;
-            }
-            // From a start in the range of `A`, LSMR never leaves it.
-            let (start, mut gradients) = (Wide(a).image(cx, &defect)?, Vec::new());
-            let ended =
-                lsmr(cx, &Wide(a), &mut w, &mut defect, start, most_steps(b.len()), |progress| {
-                    let open: [bool; LANES] = from_fn(|l| {
-                        let Progress { residual, gradient, size, .. } = progress[l];
-                        residual > 4.0 * EPS * (targets[l] + size)
-                            && gradient > self.clear_above * residual
-                    });
-                    gradients.push(progress.map(|lane| lane.gradient));
-                    Ok(if self.turns_to_factor(cx, &gradients, open)? {
-                        [false; LANES]
-                    } else {
-                        open
-                    })
-                })?;
-            self.converged &= ended || self.factor_if_under(cx, f64::INFINITY)?;
-            last = if self.factor.is_some() { [f64::INFINITY; LANES] } else { defects };
-            reached = Wide(a).times(cx, &w)?;
-        }
-        self.solves_left = self.solves_left.saturating_sub(1);
-        Ok([w, reached])
     }
 }
