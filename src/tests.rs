@@ -5,7 +5,7 @@
 use num_complex::Complex64;
 
 use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
-use crate::factor::{arbitrary, gram};
+use crate::factor::{arbitrary, gram, rough_gram};
 use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
 use crate::kernels::{Mat, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain};
@@ -67,6 +67,10 @@ fn check_passes<T: Scalar>() {
                     "{m} x {n} at {level:?}"
                 );
                 assert!((0..k).all(|t| &found.col(n + t)[..n] == products.col(t)));
+                if T::PARTS == 1 {
+                    let rough = rough_gram(CX, &[view, View::of(v.view())]).unwrap();
+                    assert!((0..n + k).all(|j| rough.col(j)[..=j] == found.col(j)[..=j]));
+                }
                 for with_norms in [false, true] {
                     let (found, squared_norms) =
                         pass(CX, view, View::of(v.view()), with_norms).unwrap();

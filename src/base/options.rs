@@ -220,6 +220,8 @@ pub struct MinNormOptions<'a> {
     pub(crate) refine: Option<bool>,
     /// For the package: a sparse matrix gets no dense route, and so maybe no rank.
     pub(crate) stays_sparse: bool,
+    /// For the package: it will round the results to single precision.
+    pub(crate) is_narrowed: bool,
     pub(crate) cancel: Option<&'a AtomicBool>,
 }
 

@@ -7,7 +7,9 @@ use faer::reborrow::ReborrowMut;
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{Scaled, Store, View, correlate, total_cols, with_offsets};
-use crate::kernels::{Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, part_of, width};
+use crate::kernels::{
+    Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, claim_pages, part_of, width,
+};
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
 const RIDING_TARGETS: usize = 8;
@@ -44,6 +46,19 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
     if parts.iter().any(|part| matches!(part.store, Store::Sparse(_))) {
         return by_blocks(cx, parts);
     }
+    of_dense::<T, false>(cx, parts)
+}
+
+/// The same in half the time, for real data: products and short sums are in single precision.
+pub(crate) fn rough_gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
+    assert!(T::PARTS == 1);
+    of_dense::<T, true>(cx, parts)
+}
+
+fn of_dense<T: Scalar, const PAIRS: bool>(
+    cx: Context<'_>,
+    parts: &[View<'_, T>],
+) -> Result<Mat<T>> {
     // A complex matrix counts as the real one that has its real parts beside its imaginary parts.
     let n = total_cols(parts);
     let padded = (n * T::PARTS).next_multiple_of(width());
@@ -51,7 +66,7 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
     let mut real = cx.reduce(
         0..parts[0].rows,
         grain(leaf, padded.saturating_mul(padded + 16) / 4),
-        &|cx, rows| of_rows(cx, parts, rows, padded),
+        &|cx, rows| of_rows::<T, PAIRS>(cx, parts, rows, padded),
         &|_, mut a, b| {
             a.add(&b);
             Ok(a)
@@ -90,6 +105,7 @@ fn below_diagonal(n: usize, mut visit: impl FnMut(usize, usize)) {
 fn by_blocks<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
     let n = total_cols(parts);
     let mut all = Mat::zeros(n, n)?;
+    claim_pages(all.data_mut());
     for (right_at, right) in with_offsets(parts) {
         for (left_at, left) in with_offsets(parts).filter(|&(at, _)| at <= right_at) {
             for cols in pieces(0..right.cols, 256) {
@@ -103,7 +119,7 @@ fn by_blocks<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>
     Ok(all)
 }
 
-fn of_rows<T: Scalar>(
+fn of_rows<T: Scalar, const PAIRS: bool>(
     cx: Context<'_>,
     parts: &[View<'_, T>],
     rows: Range<usize>,
@@ -111,28 +127,38 @@ fn of_rows<T: Scalar>(
 ) -> Result<Mat<f64>> {
     let (n, end) = (total_cols(parts), rows.end);
     let mut sum = Mat::zeros(padded, padded)?;
+    (0..padded).for_each(|j| claim_pages(&mut sum.col_mut(j)[..=j]));
     let (mut room, mut panel_room) = (Scratch::default(), Scratch::default());
     let depth = if (16..=6 * BAND).contains(&padded) { DEPTH / 2 } else { DEPTH };
     let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
-    for rows in pieces(rows, depth) {
-        let mut panels = Panels::new(&mut panel_room, n * T::PARTS, rows.len())?;
+    let terms = if PAIRS { 2 } else { 1 };
+    for rows in pieces(rows, terms * depth) {
+        let mut panels = Panels::new(&mut panel_room, n * T::PARTS, rows.len().div_ceil(terms))?;
         for (at, part) in with_offsets(parts) {
+            if PAIRS && let Some(all) = part.direct_as::<f32>() {
+                panels.put_pairs(at, all.subrows(rows.start, rows.len()).transpose());
+                continue;
+            }
             // What has to be converted passes through a small buffer.
             let most = if part.direct().is_some() { part.cols } else { 128 };
             for cols in pieces(0..part.cols, most) {
                 let first = at + cols.start;
                 let block = part.subcols(cols).block(rows.clone(), &mut room)?.transpose();
-                (0..T::PARTS).for_each(|k| panels.put(k * n + first, 1, 1.0, part_of(block, k)));
+                match PAIRS {
+                    true => panels.put_pairs(first, part_of(block, 0)),
+                    false => (0..T::PARTS)
+                        .for_each(|k| panels.put(k * n + first, 1, 1.0, part_of(block, k))),
+                }
             }
         }
-        let ahead = parts[0].ahead(rows.end..end.min(rows.end + depth)).spread_over(tiles);
-        add_upper(cx, sum.view_mut(), 0, &panels, ahead)?;
+        let ahead = parts[0].ahead(rows.end..end.min(rows.end + terms * depth)).spread_over(tiles);
+        add_upper::<PAIRS>(cx, sum.view_mut(), 0, &panels, ahead)?;
     }
     Ok(sum)
 }
 
 /// Adds the products of the lanes to the columns from `first` on of an upper triangle.
-fn add_upper(
+fn add_upper<const PAIRS: bool>(
     cx: Context<'_>,
     mut out: MatMut<'_, f64>,
     first: usize,
@@ -145,7 +171,7 @@ fn add_upper(
         let equal_areas = ((first * first + end * end) as f64 / 2.0).sqrt() as usize;
         let at = (equal_areas + 4) / 8 * 8;
         let (head, tail) = out.split_at_col_mut(at - first);
-        let half = |cx, out, first| add_upper(cx, out, first, panels, Ahead::NOTHING);
+        let half = |cx, out, first| add_upper::<PAIRS>(cx, out, first, panels, Ahead::NOTHING);
         return cx.join(work, |cx| half(cx, head, first), |cx| half(cx, tail, at)).map(drop);
     }
     let band = if end <= 2 * BAND { end } else { BAND };
@@ -155,7 +181,7 @@ fn add_upper(
     {
         cx.check()?;
         let from = rows.start.max(first);
-        Product {
+        Product::<PAIRS> {
             out: out.rb_mut().submatrix_mut(rows.start, from - first, rows.len(), end - from),
             sign: 1.0,
             left: panels.from(rows.start),

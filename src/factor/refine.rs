@@ -16,6 +16,9 @@ pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.
 const NEGLIGIBLE_SHARE: f64 = 1e-8;
 
+/// The share of the solution that the next correction must come to, before it is made in extra precision.
+const NEAR: f64 = 1e-13;
+
 /// Whether the `refine` option asks for extra precision, whose cost grows with each target.
 pub(crate) fn is_extra_precise(refine: Option<bool>, targets: usize) -> bool {
     refine.unwrap_or(targets <= 4)
@@ -28,12 +31,19 @@ pub(crate) struct Quality {
     pub condition: f64,
     /// Whether it comes from inner products, which square the condition number.
     pub from_gram: bool,
+    /// Of the arithmetic that it comes from.
+    pub epsilon: f64,
 }
 
 impl Quality {
+    pub fn new(condition: f64, from_gram: bool) -> Self {
+        Self { condition, from_gram, epsilon: EPS }
+    }
+
     /// A bound on the factor by which one pass shrinks the error, for `n` columns.
     pub fn contraction(self, n: usize) -> f64 {
-        EPS * (8.0 + 2.0 * (n as f64).sqrt())
+        self.epsilon
+            * (8.0 + 2.0 * (n as f64).sqrt())
             * self.condition.powi(if self.from_gram { 2 } else { 1 })
     }
 
@@ -71,15 +81,11 @@ impl<T: Scalar> Refiner<'_, T> {
         let (mut open, mut rss) = (vec![Some(f64::INFINITY); p], vec![0.0; p]);
         let (mut last_steps, mut converged) = (Mat::<T>::zeros(0, 0)?, true);
         for _ in 0..MOST_PASSES {
-            let pass = Pass { a: self.a, norms: self.norms, y, w: &w }.run(cx)?;
-            let mut steps = pass.gradient.high;
-            solve(cx, self.r, Inverse::Adjoint, steps.view_mut())?;
-            let sizes: Vec<f64> = (0..p).map(|t| norm(steps.col(t))).collect();
-            solve(cx, self.r, Inverse::Plain, steps.view_mut())?;
+            let (steps, sizes, before) = self.correction(cx, y, &w)?;
             for (t, size) in sizes.into_iter().enumerate() {
                 let Some(last_size) = open[t].take() else { continue };
                 let (w_norm, least) = self.extent(w.high.col(t));
-                let rounding = EPS * (w_norm + condition * pass.rss[t].sqrt());
+                let rounding = EPS * (w_norm + condition * before[t].sqrt());
                 if size >= last_size || size.is_nan() {
                     // The last correction did no good, so it is taken back.
                     if last_size.is_finite() {
@@ -93,7 +99,7 @@ impl<T: Scalar> Refiner<'_, T> {
                     continue;
                 }
                 w.add_to_column(t, steps.col(t));
-                rss[t] = (pass.rss[t] - size * size).max(0.0);
+                rss[t] = (before[t] - size * size).max(0.0);
                 let wanted = match self.extra_precise {
                     true => EPS * least.max(NEGLIGIBLE_SHARE * w_norm) / condition,
                     false => rounding,
@@ -112,6 +118,55 @@ impl<T: Scalar> Refiner<'_, T> {
         Ok(Refined { w: w.high, rss, converged: converged && open.iter().all(Option::is_none) })
     }
 
+    /// The same for a triangle from single precision, whose first corrections need no extra precision.
+    /// They may be all that results need which will be rounded to a relative `spacing`.
+    pub fn least_squares_from_afar(
+        &self,
+        cx: Context<'_>,
+        y: View<'_, T>,
+        w: Mat<T>,
+        spacing: f64,
+    ) -> Result<Refined<T>> {
+        let growth = self.quality.contraction(self.norms.len()) * self.quality.condition;
+        let (mut w, mut last) = (DoubleDouble::new(w, false)?, vec![None; y.cols]);
+        for _ in 0..MOST_PASSES / 2 {
+            let (steps, sizes, mut rss) = self.correction(cx, y, &w)?;
+            let (mut is_done, mut is_near) = (spacing > EPS, true);
+            for (t, &size) in sizes.iter().enumerate() {
+                w.add_to_column(t, steps.col(t));
+                let (w_norm, least) = self.extent(w.high.col(t));
+                let whole = w_norm + rss[t].sqrt();
+                let rounding = 4.0 * EPS * self.quality.condition * whole;
+                is_done &= growth * size + rounding <= spacing / 8.0 * least
+                    && growth * size * size + rounding * rss[t].sqrt() < spacing / 8.0 * rss[t];
+                is_near &= size * size <= NEAR * whole * last[t].replace(size).unwrap_or(whole);
+                rss[t] -= size * size;
+            }
+            if is_done {
+                return Ok(Refined { w: w.high, rss, converged: true });
+            }
+            if is_near {
+                break;
+            }
+        }
+        self.least_squares(cx, y, w.high)
+    }
+
+    /// One pass: the corrections to `w`, how far they move the fit, and the squared residual norms before.
+    fn correction(
+        &self,
+        cx: Context<'_>,
+        y: View<'_, T>,
+        w: &DoubleDouble<T>,
+    ) -> Result<(Mat<T>, Vec<f64>, Vec<f64>)> {
+        let pass = Pass { a: self.a, norms: self.norms, y, w }.run(cx)?;
+        let mut steps = pass.gradient.high;
+        solve(cx, self.r, Inverse::Adjoint, steps.view_mut())?;
+        let sizes = (0..y.cols).map(|t| norm(steps.col(t))).collect();
+        solve(cx, self.r, Inverse::Plain, steps.view_mut())?;
+        Ok((steps, sizes, pass.rss))
+    }
+
     /// The norm of `w` and its smallest entry.
     fn extent(&self, w: &[T]) -> (f64, f64) {
         let sizes = w.iter().zip(self.norms).map(|(w, norm)| w.abs_squared() * norm * norm);
@@ -121,8 +176,13 @@ impl<T: Scalar> Refiner<'_, T> {
     }
 
     /// The shortest `w` with `A* w = b`, built as `A t`, and the defect `b - A* w`. The flag says
-    /// whether the corrections came down to the level of rounding.
-    pub fn shortest(&self, cx: Context<'_>, b: &Mat<T>) -> Result<(Mat<T>, Mat<T>, bool)> {
+    /// whether the corrections came down to the level of rounding, or to the share `enough` of `w`.
+    pub fn shortest(
+        &self,
+        cx: Context<'_>,
+        b: &Mat<T>,
+        enough: f64,
+    ) -> Result<(Mat<T>, Mat<T>, bool)> {
         let (m, p) = (self.a[0].rows, b.cols());
         let (mut w, mut defect) = (Mat::zeros(m, p)?, b.try_clone()?);
         let (mut last_size, mut last_misfit, mut w_norms) =
@@ -152,6 +212,9 @@ impl<T: Scalar> Refiner<'_, T> {
                 }
             };
             let misfit = (0..p).map(misfit_of).fold(0.0, f64::max);
+            if size.max(misfit) < enough {
+                return Ok((w, defect, true));
+            }
             let fits = misfit <= EPS || misfit > 0.5 * last_misfit;
             if fits && (size <= rounding || size > 0.5 * last_size) {
                 if !self.extra_precise && misfit > 4.0 * EPS {
@@ -174,6 +237,6 @@ impl<T: Scalar> Refiner<'_, T> {
         }
         // The rounding of `A t` leaves a misfit of about `(κε)²`, which LAPACK's would not have.
         drop(w);
-        Self { extra_precise: true, ..*self }.shortest(cx, b)
+        Self { extra_precise: true, ..*self }.shortest(cx, b, enough)
     }
 }

@@ -22,19 +22,44 @@ pub(crate) fn lightening<T: Scalar>(
     cx: Context<'_>,
     parts: &[View<'_, T>],
 ) -> Result<Option<Vec<f64>>> {
-    let samples = parts.iter().map(|part| sample(cx, part)).collect::<Result<Vec<_>>>()?;
-    let mut is_graded = false;
-    for (part, samples) in parts.iter().zip(&samples) {
-        let mut columns = samples.iter().zip(squared_norms(cx, *part)?);
-        is_graded |=
-            columns.any(|(sample, squared_norm)| squared_norm.sqrt() > HEAVY * sample.light_norm());
-    }
-    if !is_graded {
+    let (samples, graded) = survey(cx, parts)?;
+    if graded == 0 {
         return Ok(None);
     }
-    let mut sizes = zeros::<f64>(parts[0].rows)?;
+    let Some(factors) = factors_of(cx, parts, &samples, Sample::small)? else { return Ok(None) };
+    let weighed = |(i, factor): (usize, &f64)| factor * parts[0].weight.get(i).unwrap_or(&1.0);
+    let weights = collect(factors.iter().enumerate().map(weighed))?;
+    let lightened: Vec<_> = parts.iter().map(|part| part.weighted(&weights)).collect();
+    // Columns that stay graded fade by themselves, as bumps do, and their tails are no measure of a row.
+    // The entries are then taken as they stand.
+    match 2 * survey(cx, &lightened)?.1 <= graded {
+        true => Ok(Some(factors)),
+        false => factors_of(cx, parts, &samples, |_| 1.0),
+    }
+}
+
+/// The samples of each view, and how many columns are far longer than their small entries suggest.
+fn survey<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<(Vec<Vec<Sample>>, usize)> {
+    let samples = parts.iter().map(|part| sample(cx, part)).collect::<Result<Vec<_>>>()?;
+    let mut graded = 0;
     for (part, samples) in parts.iter().zip(&samples) {
-        let units = collect(samples.iter().map(|sample| 1.0 / sample.small()))?;
+        let columns = samples.iter().zip(squared_norms(cx, *part)?);
+        graded +=
+            columns.filter(|(sample, square)| square.sqrt() > HEAVY * sample.light_norm()).count();
+    }
+    Ok((samples, graded))
+}
+
+/// For rows whose entries are measured in the `unit` of their column.
+fn factors_of<T: Scalar>(
+    cx: Context<'_>,
+    parts: &[View<'_, T>],
+    samples: &[Vec<Sample>],
+    unit: fn(&Sample) -> f64,
+) -> Result<Option<Vec<f64>>> {
+    let mut sizes = zeros::<f64>(parts[0].rows)?;
+    for (part, samples) in parts.iter().zip(samples) {
+        let units = collect(samples.iter().map(|sample| 1.0 / unit(sample)))?;
         part.visit(cx, |i, j, entry| sizes[i] = sizes[i].max(entry.largest_part() * units[j]))?;
     }
     let mut sorted = collect(sizes.iter().copied())?;

@@ -7,7 +7,7 @@ use std::ops::Range;
 use bytemuck::{cast_slice, cast_vec};
 
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
-use crate::kernels::{collect, zeros};
+use crate::kernels::{collect, prefer_huge_pages, zeros};
 
 /// Lines between two looks at the flag that cancels.
 const BETWEEN_CHECKS: usize = 1 << 14;
@@ -112,6 +112,8 @@ impl<'a, T: Scalar> Lines<'a, T> {
         }
         (0..self.length).for_each(|index| starts[index + 1] += starts[index]);
         let (mut indices, mut values) = (zeros(self.entries())?, zeros(self.entries())?);
+        prefer_huge_pages(&mut indices);
+        prefer_huge_pages(&mut values);
         self.fill(cx, &starts, 0..self.length, &mut indices, &mut values)?;
         Ok(Lines::unchecked(self.count(), starts, indices.into(), values.into()))
     }

@@ -9,8 +9,10 @@ use faer::{MatMut, MatRef};
 
 use super::sparse::{Compressed, SparseView};
 use super::units::Units;
-use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
-use crate::kernels::{Ahead, Columns, Mat, Scratch, Strided, column_mut, vectorized};
+use crate::base::{Context, EPS, Result, Scalar, Stored, grain, pieces};
+use crate::kernels::{
+    Ahead, Columns, Mat, Scratch, Strided, column_mut, prefer_huge_pages, vectorized,
+};
 
 /// A matrix whose columns are spread over other processes. These apply the shifts, weights and
 /// scales of `survey` themselves, except in `read`.
@@ -160,6 +162,11 @@ impl<'a, T: Scalar> View<'a, T> {
     /// The view as plain memory, if nothing has to be done to its entries and its rows, if those are
     /// what is contiguous, fill a few vectors.
     pub fn direct(&self) -> Option<MatRef<'a, T>> {
+        self.direct_as()
+    }
+
+    /// The same for entries of any type.
+    pub fn direct_as<E: Stored>(&self) -> Option<MatRef<'a, E>> {
         let untouched =
             !self.conj && self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty();
         match self.store {
@@ -169,6 +176,16 @@ impl<'a, T: Scalar> View<'a, T> {
             }
             _ => None,
         }
+    }
+
+    /// So many rows, spread evenly, if it is dense and has no weights.
+    pub fn sample(self, rows: usize) -> Option<Self> {
+        let Store::Dense(array) = self.store else { return None };
+        self.weight.is_empty().then(|| Self {
+            store: Store::Dense(array.sample(rows)),
+            rows,
+            ..self
+        })
     }
 
     /// The memory of `rows`, to be prefetched.
@@ -317,6 +334,7 @@ pub(crate) fn read_all<T: Scalar>(
 pub(crate) fn side_by_side<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
     let (rows, cols) = (parts[0].rows, total_cols(parts));
     let mut mat = Mat::zeros(rows, cols)?;
+    prefer_huge_pages(mat.data_mut());
     let leaf =
         if parts.iter().all(View::is_dense) { (65536 / cols.max(1)).max(128) } else { usize::MAX };
     cx.for_each((0..rows, mat.view_mut()), grain(leaf, 8 * cols), &|_, (rows, out)| {

@@ -50,6 +50,7 @@ pub(crate) fn product<T: Scalar>(
     b: Factor<'_, T>,
 ) -> Result<Mat<T>> {
     let mut out = Mat::zeros(a.mat.nrows(), b.mat.ncols())?;
+    super::claim_pages(out.data_mut());
     gemm(cx, out.view_mut(), 1.0, a, b).map(|()| out)
 }
 
@@ -176,7 +177,7 @@ impl Plan {
                         a.block(rows.start, terms.start, rows.len(), terms.len()),
                         part,
                     );
-                    Product {
+                    Product::<false> {
                         out: out.rb_mut().submatrix_mut(
                             rows.start * T::PARTS,
                             cols.start,

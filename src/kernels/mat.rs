@@ -82,6 +82,7 @@ impl<T: Scalar> Mat<T> {
 
     pub fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> T) -> Result<Self> {
         let mut mat = Self::zeros(rows, cols)?;
+        super::prefer_huge_pages(&mut mat.data);
         // Bands of rows keep a transposing `entry` within the cache.
         for band in crate::base::context::pieces(0..rows, 256) {
             for j in 0..cols {

@@ -1,4 +1,4 @@
-//! SIMD loops and raw memory access: the only room for `unsafe` outside the Python binding.
+//! SIMD loops and raw memory access, where nearly all `unsafe` outside the Python binding is.
 //!
 //! The products are written here, on `pulp`, and not taken from `faer`, for three reasons. The
 //! symmetric product of tall data and the product with a dozen vectors measure two to three times
@@ -8,6 +8,8 @@
 pub(crate) mod gemm;
 pub(crate) mod gemv;
 pub(crate) mod mat;
+mod pages;
+mod pairs;
 pub(crate) mod precise;
 mod registers;
 pub(crate) mod scores;
@@ -17,5 +19,6 @@ pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
 
+pub(crate) use self::pages::*;
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

@@ -98,13 +98,20 @@ impl<'a> Strided<'a> {
         Self { start, shape: [self.shape[0], cols.len()], ..self }
     }
 
+    /// So many rows, spread evenly.
+    pub fn sample(self, rows: usize) -> Self {
+        assert!((1..=self.shape[0]).contains(&rows));
+        let down = self.strides[0].wrapping_mul((self.shape[0] / rows) as isize);
+        Self { shape: [rows, self.shape[1]], strides: [down, self.strides[1]], ..self }
+    }
+
     /// Whether neighbours within a row are closer in memory than neighbours within a column.
     pub fn is_by_rows(self) -> bool {
         self.shape[1] > 1 && self.strides[1].unsigned_abs() < self.strides[0].unsigned_abs()
     }
 
     /// The same memory as a matrix of `T` with contiguous rows or columns, if it is one.
-    pub fn direct<T: Scalar>(self) -> Option<MatRef<'a, T>> {
+    pub fn direct<T: Stored>(self) -> Option<MatRef<'a, T>> {
         let size = size_of::<T>() as isize;
         let ([rows, cols], [down, across]) = (self.shape, self.strides);
         let fits = self.kind == T::KIND

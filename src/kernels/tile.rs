@@ -9,9 +9,10 @@ use faer::{MatMut, MatRef, RowRef};
 use pulp::{Simd, WithSimd};
 
 use super::mat::Scratch;
+use super::pairs::put_pairs;
 use super::registers::Tile;
 use super::simd::{dispatch, lanes, prefetch, vectorized};
-use crate::base::Result;
+use crate::base::{Result, Stored};
 
 pub(crate) fn width() -> usize {
     lanes().max(4)
@@ -57,6 +58,16 @@ impl<'a> Panels<'a> {
                 4 => put_lane::<4>(panel, lane % 4, sign, source.row(i)),
                 _ => put_lane::<8>(panel, lane % 8, sign, source.row(i)),
             }
+        }
+    }
+
+    /// Rounds `source` to single precision, and puts two neighbours of its row `i` into each entry of
+    /// lane `first + i`. Products then take half the time.
+    pub fn put_pairs<E: Stored>(&mut self, first: usize, source: MatRef<'_, E>) {
+        assert!(source.ncols().div_ceil(2) == self.depth && first + source.nrows() <= self.lanes);
+        match self.width {
+            4 => put_pairs::<E, 4>(self.data, first, source),
+            _ => put_pairs::<E, 8>(self.data, first, source),
         }
     }
 
@@ -173,8 +184,9 @@ impl Ahead {
     }
 }
 
-/// `out += sign * left * right`, for an `out` with contiguous columns.
-pub(crate) struct Product<'a> {
+/// `out += sign * left * right`, for an `out` with contiguous columns. `PAIRS` is for factors from
+/// [`Panels::put_pairs`].
+pub(crate) struct Product<'a, const PAIRS: bool> {
     pub out: MatMut<'a, f64>,
     pub sign: f64,
     pub left: Packed<'a>,
@@ -184,7 +196,7 @@ pub(crate) struct Product<'a> {
     pub ahead: &'a mut Ahead,
 }
 
-impl Product<'_> {
+impl<const PAIRS: bool> Product<'_, PAIRS> {
     pub fn run(self) {
         let (width, depth, (rows, cols)) = (width(), self.left.depth, self.out.shape());
         assert!(self.out.row_stride() == 1);
@@ -243,7 +255,8 @@ impl Product<'_> {
                     true => (corner, across),
                     false => (edge.insert([[[0.0; W]; 3]; W]).as_mut_ptr().cast(), 3 * W as isize),
                 };
-                let tile = Tile { left, right, step, depth, lead, sign: self.sign, out };
+                let tile =
+                    Tile::<W, PAIRS> { left, right, step, depth, lead, sign: self.sign, out };
                 // SAFETY: the panels were sliced above, `run` checked the right factor, and the tile
                 // lies within the exclusively borrowed result or is `edge`.
                 unsafe {
@@ -268,7 +281,7 @@ impl Product<'_> {
     }
 }
 
-impl WithSimd for Product<'_> {
+impl<const PAIRS: bool> WithSimd for Product<'_, PAIRS> {
     type Output = ();
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {

@@ -25,7 +25,7 @@ impl<T: Scalar> Elimination<T> {
     /// `None` unless the matrix clearly has full rank.
     pub fn of(cx: Context<'_>, system: &System<'_, T>, settings: Settings) -> Result<Option<Self>> {
         let (a, norms, n) = (system.a.view(), system.a.norms(), system.x.cols);
-        let rounding = Quality { condition: 1.0, from_gram: false }.contraction(n);
+        let rounding = Quality::new(1.0, false).contraction(n);
         let most_condition = |growth: f64| {
             (SLOWEST_CONTRACTION / (rounding * growth))
                 .min(RankTest::most_condition(settings.rcond))

@@ -6,12 +6,17 @@ use super::split::{Pivoting, Split};
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
 use super::truncated::Truncated;
+use super::{many_targets, single};
 use crate::base::{Context, Result, Scalar};
 use crate::input::{Scaled, View};
 use crate::kernels::Mat;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Route {
+    /// Of a Gram matrix formed in single precision, for long data that a sample shows well-conditioned.
+    SingleCholesky,
+    /// Cholesky for a small tall matrix, and then very many targets a block at a time.
+    ByBlocks,
     /// Elimination, for a large square matrix of full rank.
     Lu,
     /// Of the Gram matrix of the shorter side, at full rank.
@@ -29,8 +34,15 @@ pub(crate) enum Route {
 }
 
 /// The routes that judge the rank by `rcond` on columns of unit norm.
-pub(super) const AUTOMATIC: &[Route] =
-    &[Route::Lu, Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::PivotedQr];
+pub(super) const AUTOMATIC: &[Route] = &[
+    Route::SingleCholesky,
+    Route::ByBlocks,
+    Route::Lu,
+    Route::Cholesky,
+    Route::PivotedCholesky,
+    Route::Qr,
+    Route::PivotedQr,
+];
 
 #[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 pub(super) enum Factorization<'f, T> {
@@ -81,6 +93,17 @@ pub(super) fn solve<T: Scalar>(
     routes: &[Route],
     settings: Settings,
 ) -> Result<Option<(Answer<T>, Route)>> {
+    // These two share no pass with the others.
+    if routes.contains(&Route::SingleCholesky)
+        && let Some(answer) = single::solve(cx, x, y, settings)?
+    {
+        return Ok(Some((answer, Route::SingleCholesky)));
+    }
+    if routes.contains(&Route::ByBlocks)
+        && let Some(answer) = many_targets::solve(cx, x, y, settings)?
+    {
+        return Ok(Some((answer, Route::ByBlocks)));
+    }
     climb(cx, x, y, routes, settings, |system, found| found.solve(cx, system, settings))
 }
 
@@ -95,7 +118,9 @@ pub(super) fn climb<T: Scalar, R>(
 ) -> Result<Option<(R, Route)>> {
     let eliminates = routes.contains(&Route::Lu) && Elimination::suits(x, settings);
     let passed_over = if eliminates { Route::Cholesky } else { Route::Lu };
-    let mut routes = routes.iter().copied().filter(|&route| route != passed_over).peekable();
+    let is_rung =
+        |route: &Route| ![passed_over, Route::SingleCholesky, Route::ByBlocks].contains(route);
+    let mut routes = routes.iter().copied().filter(is_rung).peekable();
     // The first pass checks the entries, and forms the Gram matrix if that is wanted first.
     let (system, gram) = System::survey(cx, x, y, routes.peek() == Some(&Route::Cholesky))?;
     let mut kept = Kept { gram, cholesky: None, qr: None };
@@ -131,6 +156,7 @@ impl<T: Scalar> Kept<T> {
             gram.take().filter(|_| matches!(route, Route::Cholesky | Route::PivotedCholesky));
         let mut take_qr = || qr.take().map_or_else(|| Triangle::by_qr(cx, system), Ok);
         Ok(match route {
+            Route::SingleCholesky | Route::ByBlocks => None,
             Route::Lu => Elimination::of(cx, system, settings)?.map(Factorization::Lu),
             Route::Cholesky => {
                 *cholesky = Triangle::by_cholesky(cx, system, &mut spare)?;

@@ -3,6 +3,7 @@
 use ndarray::{Array2, ArrayView2};
 
 use super::ladder::{Factorization, Route, climb};
+use super::split::Split;
 use super::system::{Answer, Settings, System, is_squarish};
 use super::triangle::Triangle;
 use super::truncated::in_one_unit;
@@ -10,8 +11,9 @@ use crate::base::{
     Arithmetic, Context, CutoffOptions, EPS, Element, Error, MinNormOptions, Result, Scalar,
     expect_length,
 };
-use crate::factor::{count_above, is_extra_precise, singular_values};
+use crate::factor::{compress, count_above, is_extra_precise, singular_values};
 use crate::input::{Matrix, View, default_rcond};
+use crate::kernels::{Mat, adjoint, product};
 
 /// Up to this condition number, a Cholesky factor has the singular values to 13 digits.
 const GRAM_HAS_THE_VALUES: f64 = 24.0;
@@ -111,9 +113,8 @@ pub(super) fn by_ladder<T: Scalar>(
 ) -> Result<(Found<T>, Route)> {
     let short = a.rows.min(a.cols);
     let settings = Settings {
-        rcond: default_rcond(EPS, short),
         cutoff,
-        extra_precise: is_extra_precise(None, b.cols),
+        ..Settings::new(default_rcond(EPS, short), is_extra_precise(None, b.cols))
     };
     // Dependence to within rounding leaves the same answer as dropping as many singular values. A
     // cutoff below rounding would keep some of those.
@@ -138,7 +139,12 @@ pub(super) fn by_ladder<T: Scalar>(
                 (short, Some(*triangle))
             }
             Factorization::Triangle(_) if !is_squarish(&a) => return Ok(None),
-            Factorization::Split(split, _) => (split.support.len(), None),
+            Factorization::Split(split, _) => {
+                if known.is_none() {
+                    known = values_of_split(cx, system, split, cutoff)?;
+                }
+                (split.support.len(), None)
+            }
             _ => (short, None),
         };
         let values = known.take().map_or_else(|| values_of(cx, system, source), Ok)?;
@@ -166,4 +172,26 @@ fn values_of<T: Scalar>(
     let copy = triangle.map_or(system.a.view(), |triangle| View::of(triangle.r())).to_mat(cx)?;
     let (copy, exponent) = in_one_unit(copy, &system.a);
     Ok((singular_values(cx, copy)?, exponent))
+}
+
+/// The same from the few rows of `R M`, if what the split leaves over is clearly below the `cutoff`.
+fn values_of_split<T: Scalar>(
+    cx: Context<'_>,
+    system: &System<'_, T>,
+    split: &Split<T>,
+    cutoff: f64,
+) -> Result<Option<(Vec<f64>, i32)>> {
+    let (rank, n) = (split.support.len(), system.a.raw.cols);
+    let Some(mixing) = split.mixing.as_ref().filter(|_| n >= 100 && 3 * rank <= 2 * n) else {
+        return Ok(None);
+    };
+    let r = compress(cx, &[system.a.view().pick(&split.support)], rank)?;
+    let long = product(cx, adjoint(mixing.view()), adjoint(r.block(0..rank, 0..rank)))?;
+    let small = compress(cx, &[View::of(long.view())], rank)?;
+    let (small, exponent) = in_one_unit(Mat::copy_of(small.block(0..rank, 0..rank))?, &system.a);
+    let mut values = singular_values(cx, small)?;
+    values.resize(n, 0.0);
+    // The zeros are then as true as an SVD's smallest values.
+    let least = cutoff.min(EPS * n as f64) * values[0];
+    Ok((split.leftover.ldexp(exponent) <= 0.5 * least).then_some((values, exponent)))
 }

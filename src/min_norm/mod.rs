@@ -10,9 +10,11 @@ pub(crate) mod discrepancy;
 mod elimination;
 mod ladder;
 pub(crate) mod lstsq;
+mod many_targets;
 mod one_step;
 pub(crate) mod pinv;
 mod second_opinion;
+mod single;
 mod sparse;
 mod split;
 mod system;
@@ -131,7 +133,9 @@ fn at_cutoff<T: Scalar>(
     options: &MinNormOptions<'_>,
     rcond: f64,
 ) -> Result<Answer<T>> {
-    let settings = Settings::new(rcond, is_extra_precise(options.refine, y.cols));
+    let spacing = if options.is_narrowed { f32::EPSILON.into() } else { f64::EPSILON };
+    let settings =
+        Settings { spacing, ..Settings::new(rcond, is_extra_precise(options.refine, y.cols)) };
     let answer = match options.method {
         _ if x.rows == 0 || x.cols == 0 => {
             let coef = Mat::zeros(x.cols, y.cols)?;

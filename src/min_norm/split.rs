@@ -46,6 +46,8 @@ pub(super) struct Split<T> {
     pub mixing: Option<Mat<T>>,
     /// Of the targets on `Aₛ`, where a pursuit has found it on its way.
     pub fit: Option<Mat<T>>,
+    /// `‖A - Aₛ M‖`, in the Frobenius norm, where a pass has measured it. Else infinite.
+    pub leftover: f64,
 }
 
 impl<T: Scalar> Split<T> {
@@ -160,7 +162,14 @@ impl<T: Scalar> Split<T> {
             mixing = Some(m);
         }
         let (triangle, fit) = (Triangle::new(cx, r, &norms, false)?, path.back_solve()?);
-        Ok(Self { support: path.support, triangle, norms, mixing, fit: Some(fit) })
+        Ok(Self {
+            support: path.support,
+            triangle,
+            norms,
+            mixing,
+            fit: Some(fit),
+            leftover: f64::INFINITY,
+        })
     }
 
     /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
@@ -200,7 +209,8 @@ impl<T: Scalar> Split<T> {
         let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
         drop(z);
         solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
-        let split = Self { support, triangle, norms, mixing: None, fit: None };
+        let split =
+            Self { support, triangle, norms, mixing: None, fit: None, leftover: f64::INFINITY };
         let chosen = [a.view().pick(&split.support)];
         let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
         let mut mixing = Mat::zeros(rank, n)?;
@@ -213,7 +223,11 @@ impl<T: Scalar> Split<T> {
             }
             mixing.col_mut(j).copy_from_slice(found.w.col(k));
         }
-        Ok(Some(Self { mixing: Some(mixing), ..split }))
+        Ok(Some(Self {
+            mixing: Some(mixing),
+            leftover: found.rss.iter().sum::<f64>().sqrt(),
+            ..split
+        }))
     }
 
     pub fn condition(&self) -> f64 {

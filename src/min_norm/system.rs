@@ -1,6 +1,6 @@
 //! `X W = Y` in safe units, as every route takes it, and the answer as every route gives it.
 
-use crate::base::{Arithmetic, Caveat, Context, Result, Scalar};
+use crate::base::{Arithmetic, Caveat, Context, EPS, Result, Scalar};
 use crate::factor::{DoubleDouble, Pass, survey};
 use crate::input::{Scaled, View};
 use crate::kernels::Mat;
@@ -12,11 +12,13 @@ pub(super) struct Settings {
     /// The share of the largest singular value at which the SVD is cut.
     pub cutoff: f64,
     pub extra_precise: bool,
+    /// The relative spacing to which the results will be rounded.
+    pub spacing: f64,
 }
 
 impl Settings {
     pub fn new(rcond: f64, extra_precise: bool) -> Self {
-        Self { rcond, cutoff: rcond, extra_precise }
+        Self { rcond, cutoff: rcond, extra_precise, spacing: EPS }
     }
 }
 

@@ -9,7 +9,8 @@ use crate::input::{Compressed, View};
 use crate::kernels::{Mat, adjoint, plain, product};
 
 const CX: Context<'_> = Context::SEQUENTIAL;
-const SETTINGS: Settings = Settings { rcond: 1e-14, cutoff: 1e-14, extra_precise: true };
+const SETTINGS: Settings =
+    Settings { rcond: 1e-14, cutoff: 1e-14, extra_precise: true, spacing: f64::EPSILON };
 
 /// Small integers. The last column is the first, plus `gap` times one of its own, times `unit`.
 fn matrix(m: usize, n: usize, gap: f64, unit: f64) -> Mat<f64> {
@@ -59,6 +60,8 @@ fn each_function_takes_the_cheapest_route_that_serves() {
     let cases = [
         (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
         (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(1300, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
+        (matrix(1300, 90, 1.0 / 32.0, 1.0), [Cholesky, Cholesky, Cholesky]),
         (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
         (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
         (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
@@ -74,6 +77,17 @@ fn each_function_takes_the_cheapest_route_that_serves() {
         ];
         assert_eq!(taken, expected);
     }
+}
+
+#[test]
+fn very_many_targets_go_by_blocks() {
+    let (x, w) = (matrix(30, 4, 1.0, 1.0), matrix(4, 1100, 1.0, 1.0));
+    let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
+    let settings = Settings::new(1e-14, false);
+    let (answer, route) =
+        solve(CX, View::of(x.view()), View::of(y.view()), AUTOMATIC, settings).unwrap().unwrap();
+    assert_eq!(route, Route::ByBlocks);
+    assert!(answer.coef.data().iter().zip(w.data()).all(|(found, w)| (found - w).abs() < 1e-13));
 }
 
 #[test]

@@ -26,7 +26,7 @@ pub(super) struct Triangle<T> {
 impl<T: Scalar> Triangle<T> {
     pub fn new(cx: Context<'_>, factor: Mat<T>, norms: &[f64], from_gram: bool) -> Result<Self> {
         let condition = inverse_norm(cx, factor.block(0..norms.len(), 0..norms.len()), norms)?;
-        Ok(Self { factor, quality: Quality { condition, from_gram } })
+        Ok(Self { factor, quality: Quality::new(condition, from_gram) })
     }
 
     pub fn r(&self) -> faer::MatRef<'_, T> {
@@ -83,7 +83,7 @@ impl<T: Scalar> Triangle<T> {
         let exponent = |j| system.a.units.exponent(j);
         if system.is_wide() {
             let (w, defects, converged) =
-                shortest(cx, &refiner, exponent, &system.y.raw.to_mat(cx)?)?;
+                shortest(cx, &refiner, exponent, &system.y.raw.to_mat(cx)?, 0.0)?;
             return Ok(converged.then(|| Answer::new(w, defects, n, self.quality.condition)));
         }
         let (p, y) = (system.y.raw.cols, system.y.view());
@@ -119,6 +119,7 @@ pub(super) fn shortest<T: Scalar>(
     refiner: &Refiner<'_, T>,
     exponent: impl Fn(usize) -> i32,
     b: &Mat<T>,
+    enough: f64,
 ) -> Result<(Mat<T>, Vec<f64>, bool)> {
     let size = |t: usize| {
         let entries = b.col(t).iter().enumerate().filter(|(_, b)| **b != T::ZERO);
@@ -126,7 +127,7 @@ pub(super) fn shortest<T: Scalar>(
     };
     let sizes: Vec<i32> = (0..b.cols()).map(size).collect();
     let scaled = Mat::from_fn(b.rows(), b.cols(), |i, t| b[(i, t)].ldexp(exponent(i) - sizes[t]))?;
-    let (mut w, mut defect, converged) = refiner.shortest(cx, &scaled)?;
+    let (mut w, mut defect, converged) = refiner.shortest(cx, &scaled, enough)?;
     for (t, &size) in sizes.iter().enumerate() {
         scale_by_power(w.col_mut(t), size);
         defect

@@ -84,7 +84,7 @@ impl<T: Scalar> Split<T> {
         };
         let rows = [a.view().pick(support)];
         let refiner = self.refiner(&rows, settings.extra_precise);
-        Ok(shortest(cx, &refiner, |l| a.units.exponent(support[l]), &b)?.0)
+        Ok(shortest(cx, &refiner, |l| a.units.exponent(support[l]), &b, 0.0)?.0)
     }
 }
 

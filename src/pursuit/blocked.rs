@@ -3,13 +3,18 @@
 //! Step `l` of a long pursuit would otherwise read all `l` columns of `Z`, and solve with a triangle
 //! of that size for the rank test. Here both become matrix products, as in a blocked factorisation.
 
+use std::ops::Range;
+
 use faer::reborrow::ReborrowMut;
 use faer::{MatMut, MatRef};
 
 use super::path::Path;
 use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::{Inverse, back_solve, packed_column, solve, subtract_gram};
-use crate::kernels::{Mat, as_column, as_column_mut, collect, column_mut, gemm, plain, zeros};
+use crate::kernels::{
+    Mat, as_column, as_column_mut, claim_pages, collect, column_mut, gemm, plain,
+    prefer_huge_pages, zeros,
+};
 
 const PANEL: usize = 64;
 /// From so many steps on, this is quicker than taking them one by one.
@@ -32,21 +37,17 @@ impl<T: Scalar> Blocked<T> {
     pub fn new(cx: Context<'_>, all: &Mat<T>, most_steps: usize) -> Result<Self> {
         let (n, live) = (all.cols(), collect(0..all.cols())?);
         let mut gram = Mat::zeros(n, n)?;
-        cx.for_each((0..n, gram.view_mut().transpose_mut()), grain(256, 8 * n), &|_,
-                                                                                  (
-            some,
-            mut out,
-        ): (
-            _,
-            MatMut<'_, T>,
-        )| {
+        let (mut coefficients, of_panel) = (Mat::zeros(most_steps.min(n), n)?, Mat::zeros(0, 0)?);
+        prefer_huge_pages(gram.data_mut());
+        claim_pages(coefficients.data_mut());
+        let copy = |_: Context<'_>, (some, mut out): (Range<usize>, MatMut<'_, T>)| {
             for (k, j) in some.enumerate() {
                 column_mut(out.rb_mut().transpose_mut(), k)[..=j]
                     .copy_from_slice(&all.col(j)[..=j]);
             }
             Ok(())
-        })?;
-        let (coefficients, of_panel) = (Mat::zeros(most_steps.min(n), n)?, Mat::zeros(0, 0)?);
+        };
+        cx.for_each((0..n, gram.view_mut().transpose_mut()), grain(256, 8 * n), &copy)?;
         Ok(Self { places: live.clone(), live, applied: 0, gram, coefficients, of_panel })
     }
 

@@ -77,7 +77,7 @@ pub(super) fn min_norm<'py>(
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
         let x = x.prepared::<T>(false, n_threads)?;
         let (x, targets) = (x.view(), y.matrix(0));
-        let options = MinNormOptions { stays_sparse: !x.is_dense() && x.rows.min(x.cols) > LARGEST_FACTOR, ..options };
+        let options = MinNormOptions { stays_sparse: !x.is_dense() && x.rows.min(x.cols) > LARGEST_FACTOR, is_narrowed: x.is_dense() && x.epsilon.min(targets.epsilon) > f64::EPSILON, ..options };
         let columns = if options.method == Method::OneStep { x.cols.max(x.rows) } else { x.cols };
         let work = work_of(x.rows, columns, targets.cols);
         let answer = pool::run(py, work, n_threads, |cx, _| crate::min_norm::run(cx, x, targets, &options))?;

@@ -71,7 +71,7 @@ fn refine<T: Scalar>(
     path: &mut Path<T>,
     from_gram: bool,
 ) -> Result<()> {
-    let quality = Quality { condition: path.condition(), from_gram };
+    let quality = Quality::new(path.condition(), from_gram);
     let (mut w, mut rss) = (path.back_solve()?, path.rss());
     if data.extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
         let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();

@@ -47,6 +47,7 @@ pub(crate) struct Layout {
     /// False for matching pursuit, which has no triangle.
     pub orthogonal: bool,
     pub has_intercept: bool,
+    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "for summaries"))]
     pub observations: f64,
     pub rows: usize,
 }

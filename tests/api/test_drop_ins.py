@@ -267,3 +267,14 @@ def test_frames_are_taken_as_numpy_takes_them(rng, dtype):
         assert_close(poafd.lstsq(a, b)[0], expected, rounding(values))
     assert_close(poafd.pinv(a), np.linalg.pinv(a), rounding(values))
     assert poafd.pinv(a.iloc[:0]).shape == (3, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(150, 150), (190, 120), (120, 190)])
+@pytest.mark.parametrize("rank", [1, 50])
+def test_the_singular_values_of_a_large_matrix_of_low_rank(shape, rank, dtype, rng):
+    A, b = conditioned(rng, *shape, 100, dtype, rank), gaussian(rng, shape[0], dtype)
+    (x, _, found, values), expected = poafd.lstsq(A, b), np.linalg.lstsq(A, b, rcond=None)
+    assert found == expected[2] == rank
+    np.testing.assert_allclose(values, expected[3], rtol=0, atol=1e-14)
+    assert_close(x, expected[0], 1e-12)

@@ -21,6 +21,7 @@ from oracles import (
     planted,
     refit,
     rounding,
+    svd_solution,
 )
 
 import poafd
@@ -164,3 +165,20 @@ def test_joint_fit_of_sparse_targets_stops_at_the_union_of_their_columns(rng, sh
     fit = poafd.solve_joint(X, X @ W)
     assert sorted(fit.support) == np.flatnonzero(W.any(axis=1)).tolist()
     assert_close(fit.coef, W, rounding(X))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("cond", [2, 1e3])
+@pytest.mark.parametrize("odd", [1, 0, 1e-30, "fits"])
+def test_thousands_of_targets_go_a_block_at_a_time(odd, cond, dtype, order, rng):
+    X, Y = conditioned(rng, 45, 7, cond, dtype), gaussian(rng, (45, 2503), dtype)
+    Y[:, 2000] = X[:, 2] if odd == "fits" else odd * Y[:, 2000]
+    out, W = poafd.min_norm(X, np.asarray(Y, order=order)), svd_solution(X, Y, 7)
+    rtol = max(np.finfo(dtype).eps, 1e-14 * cond)
+    assert np.all(np.abs(out.coef - W).max(axis=0) <= rtol * np.abs(W).max(axis=0))
+    errors = np.abs(out.residual_norm - np.linalg.norm(Y - X @ W, axis=0))
+    assert np.all(errors <= rtol * np.linalg.norm(Y.astype(complex), axis=0))
+    Y[44, 2502] = np.nan
+    with pytest.raises(ValueError, match=r"44.*2502"):
+        poafd.min_norm(X, Y)

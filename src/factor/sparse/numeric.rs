@@ -14,7 +14,9 @@ use faer::{MatMut, MatRef};
 use super::ordering::{Ordered, Pattern};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::factor::{Inverse, factor_in_place, solve};
-use crate::kernels::{Mat, Scratch, adjoint, column, column_mut, gemm, plain, vectorized, zeros};
+use crate::kernels::{
+    Mat, Scratch, adjoint, claim_pages, column, column_mut, gemm, plain, vectorized, zeros,
+};
 
 /// A supernode of up to so many rows updates the others entry by entry, and a wider one by a product.
 const THIN: usize = 3;
@@ -40,6 +42,7 @@ impl<T: Scalar> Supernodal<T> {
         let (count, offsets) = (all.n_supernodes(), all.col_ptr_for_val());
         let (mut values, mut local, mut owner) =
             (zeros::<T>(all.len_val())?, zeros::<usize>(n)?, zeros::<usize>(n)?);
+        claim_pages(&mut values);
         (0..count).for_each(|s| owner[pattern.node(s).0].fill(s));
         // Each supernode waits in the list of the next that it updates, with its place in its pattern.
         let (mut first, mut next, mut done) =

@@ -1,0 +1,95 @@
+//! Long, well-conditioned real data: a Gram matrix in single precision, whose error refinement removes.
+
+use super::system::{Answer, Settings, unscaled};
+use super::triangle::{SLOWEST_CONTRACTION, Triangle, shortest};
+use crate::base::{Context, EPS, Result, Scalar};
+use crate::factor::{RankTest, Refiner, clear_lower, factor_upper, rough_gram, solve_normal};
+use crate::input::{Scaled, View};
+use crate::kernels::{Mat, collect};
+
+/// With fewer rows for each column, the sample would cost data that fails it over a tenth of its time.
+const LEAST_LENGTH: usize = 12;
+const LEAST_ENTRIES: usize = 1 << 15;
+/// With fewer columns, what results in double precision need in passes outweighs the gain.
+const LEAST_COLUMNS: [usize; 2] = [12, 80];
+const MOST_TARGETS: usize = 4;
+/// Beyond this estimate of the condition number, so do the passes of any data.
+const MOST_CONDITION: f64 = 8.0;
+/// Columns with such mean squares have products that neither overflow nor lose anything to underflow.
+const SAFE_SQUARES: std::ops::Range<f64> = 1e-24..1e24;
+
+/// `None` unless it suits the data. It leaves all refusals of `x` to the other routes.
+pub(super) fn solve<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    y: View<'_, T>,
+    settings: Settings,
+) -> Result<Option<Answer<T>>> {
+    let (is_wide, m, n) = (x.rows < x.cols, x.rows.max(x.cols), x.rows.min(x.cols));
+    let suits = T::PARTS == 1
+        && x.is_dense()
+        && n >= LEAST_COLUMNS[usize::from(settings.spacing == EPS)]
+        && m / LEAST_LENGTH >= n
+        && m.saturating_mul(n) >= LEAST_ENTRIES
+        && (1..=MOST_TARGETS).contains(&y.cols);
+    if !suits {
+        return Ok(None);
+    }
+    let (a, rows) = (if is_wide { x.adjoint() } else { x }, n + n / 4 + 16);
+    let Some(sample) = a.sample(rows) else { return Ok(None) };
+    // Marchenko and Pastur: so few rows have a least singular value this much smaller.
+    let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
+    let tried = factor(cx, rough_gram(cx, &[sample])?, rows)?;
+    if !tried.is_some_and(|(found, _)| found.quality.condition * shrinking <= MOST_CONDITION) {
+        return Ok(None);
+    }
+
+    let riding = if is_wide { View::nothing(m) } else { y };
+    let mut all = rough_gram(cx, &[a, riding])?;
+    let is_safe: Vec<bool> =
+        (n..all.cols()).map(|t| SAFE_SQUARES.contains(&(all[(t, t)].re() / m as f64))).collect();
+    let mut w =
+        Mat::from_fn(n, riding.cols, |j, t| if is_safe[t] { all[(j, n + t)] } else { T::ZERO })?;
+    all.truncate(n, n);
+    let Some((triangle, norms)) = factor(cx, all, m)? else { return Ok(None) };
+    let (r, quality, extra_precise) = (triangle.r(), triangle.quality, settings.extra_precise);
+    if quality.contraction(n) > SLOWEST_CONTRACTION
+        || 1.1 * quality.condition > RankTest::most_condition(settings.rcond)
+    {
+        return Ok(None);
+    }
+    let mut refiner = Refiner { a: &[a], norms: &norms, r, quality, extra_precise };
+    let y = Scaled::new("y", y).measured(cx)?;
+    let (w, residual_norms, converged) = if is_wide {
+        refiner.extra_precise &= settings.spacing == EPS;
+        // All but the smallest entries of a result in single precision are then right to the last digit.
+        let enough = if settings.spacing == EPS { 0.0 } else { 1e-5 * settings.spacing };
+        shortest(cx, &refiner, |_| 0, &y.raw.to_mat(cx)?, enough)?
+    } else {
+        if !y.units.scale.is_empty() {
+            w.data_mut().fill(T::ZERO);
+        }
+        solve_normal(cx, r, w.view_mut())?;
+        let found = refiner.least_squares_from_afar(cx, y.view(), w, settings.spacing)?;
+        let (w, residual_norms) = unscaled(found.w, &found.rss, |_| 0, &y);
+        (w, residual_norms, found.converged)
+    };
+    Ok(converged.then(|| Answer::new(w, residual_norms, n, quality.condition)))
+}
+
+/// The triangle and the norms of the columns, from the rough Gram matrix of so many `rows`.
+fn factor<T: Scalar>(
+    cx: Context<'_>,
+    mut gram: Mat<T>,
+    rows: usize,
+) -> Result<Option<(Triangle<T>, Vec<f64>)>> {
+    let norms = collect((0..gram.cols()).map(|j| gram[(j, j)].re().sqrt()))?;
+    let is_safe = norms.iter().all(|norm| SAFE_SQUARES.contains(&(norm * norm / rows as f64)));
+    if !is_safe || !factor_upper(cx, &mut gram, 1e-5)? {
+        return Ok(None);
+    }
+    clear_lower(&mut gram);
+    let mut triangle = Triangle::new(cx, gram, &norms, true)?;
+    triangle.quality.epsilon = f32::EPSILON.into();
+    Ok(Some((triangle, norms)))
+}
