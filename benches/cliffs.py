@@ -59,13 +59,20 @@ def scaling():
         print_row("one thread for two", f"{m} × {n}", f"{one / two:.2f}")
 
 
+def bumps(m, n):
+    """In the unit square. Their singular values fall smoothly to rounding."""
+    rng = np.random.default_rng(0)
+    return np.exp(-50 * np.sum((rng.random((m, 1, 2)) - rng.random((n, 2))) ** 2, axis=2))
+
+
 def hard_cases():
     print_header("problem", "`min_norm`", "`lstsq`", "`pinv`")
     units = np.geomspace(0.01, 100, 10_000)
     # Each has its X, the number of targets, and a cutoff for `pinv` that is clear of rounding.
     cases = {
         "40 × 20, rank 10": (low_rank(40, 20, 10), 1, 1e-12),
-        "800 × 800, rank 400": (low_rank(800, 800, 400), 1, 1e-12),
+        "1000 × 1000, rank 400": (low_rank(1000, 1000, 400), 1, 1e-12),
+        "3000 points × 800 Gaussian bumps": (bumps(3000, 800), 1, 1e-9),
         "800 × 800, condition 1e10": (ill_conditioned(800, 800, 1e10), 1, 1e-12),
         "700 × 700, complex": (gaussian(700, 700, complex), 1, 1e-12),
         "1000 × 900, singular values falling to 1e-17": (ill_conditioned(1000, 900, 1e17), 1, 1e-9),
@@ -84,6 +91,31 @@ def hard_cases():
         contests = checked_sides(X, y=Y), checked_sides(X, poafd.lstsq, Y), inverses
         times = (alternate(*sides, rounds=3) for sides in contests)
         print_row(problem, *(f"{theirs / ours:.1f}×" for ours, theirs in times))
+
+
+def other_calls():
+    def row(problem, peer, *sides):
+        ours, theirs = alternate(*sides, rounds=5, budget=3)
+        print_row(problem, f"`{peer}`", f"{theirs / ours:.1f}×")
+
+    print_header("problem", "NumPy's call", "ratio")
+    covariance = np.cov(gaussian(1000, 401))
+    sides = [partial(module.pinv, covariance, 1e-12, True) for module in (poafd, np.linalg)]
+    assert_near(sides[0](), sides[1](), 1e-9)
+    row("`pinv(hermitian=True)`, 1000 × 1000, rank 400", "pinv", *sides)
+    levels = np.eye(50)[np.random.default_rng(0).integers(50, size=(2, 100_000))]
+    X = np.hstack([*levels, gaussian(100_000, 3)])
+    row("`min_norm`, 100000 rows of two factors with 50 levels, dense", "lstsq", *checked_sides(X))
+    for m, n, p in [(40, 12, 400_000), (200, 3, 150_000), (2000, 20, 20_000)]:
+        X, Y = gaussian(m, n), gaussian(m, p)
+        sides = partial(poafd.min_norm, X, Y), lambda X=X, Y=Y: np.linalg.pinv(X) @ Y
+        assert_near(sides[0]().coef, sides[1](), 1e-12)
+        row(f"`min_norm`, {m} × {n}, {p} targets", "pinv(X) @ Y", *sides)
+    row(
+        "`solve` to the end, 1000 × 3000",
+        "lstsq",
+        *checked_sides(gaussian(1000, 3000), poafd.solve),
+    )
 
 
 def hard_selections():
@@ -111,6 +143,7 @@ def main():
     conditioning()
     scaling()
     hard_cases()
+    other_calls()
     hard_selections()
 
 

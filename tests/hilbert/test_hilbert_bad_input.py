@@ -36,6 +36,7 @@ VALUE_ERRORS = {
     "d has NaN at sample 2, p = 0.5": lambda: min_norm(L, [1, 2, np.nan, 4]),
     "d has NaN at sample 1": lambda: min_norm(L, np.ma.masked_equal([1, 2, 3, 4], 2)),
     "d returned NaN at p = 0;": lambda: min_norm(L, lambda p: np.ma.masked),
+    "d has NaN at sample 2": lambda: min_norm(L, [1.0, 2.0, np.ma.masked, 4.0]),
     "d has NaN at sample 3": lambda: min_norm(L, np.ma.masked_equal(np.half([1, 2, 3, 4]), 4)),
     r"d must be a callable or its samples.*\(4,\); got shape \(3,\)": lambda: min_norm(L, [1] * 3),
     r"d returned shape \(4, 2\)": lambda: min_norm(L, lambda p: np.c_[p, p]),
