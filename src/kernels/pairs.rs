@@ -65,11 +65,15 @@ pub(super) fn put_pairs<E: Stored, const W: usize>(
             }
             for i in if done == depth { count * W } else { 0 }..lanes {
                 let lane = &mut slots[(first + i) / W * depth..][..depth];
-                for k in if i < count * W { done } else { 0 }..depth {
+                let entry = |k: usize| match k < terms {
                     // SAFETY: the row and the column lie within `source`.
-                    let entry =
-                        |k| if k < terms { single(unsafe { at(i, k).read() }) } else { 0.0 };
-                    lane[k][(first + i) % W] = [entry(2 * k), entry(2 * k + 1)];
+                    true => single(unsafe { at(i, k).read() }),
+                    false => 0.0,
+                };
+                for (k, slot) in
+                    lane.iter_mut().enumerate().skip(if i < count * W { done } else { 0 })
+                {
+                    slot[(first + i) % W] = [entry(2 * k), entry(2 * k + 1)];
                 }
             }
         },
