@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::Lines;
-use crate::kernels::{collect, reserve, zeros};
+use crate::kernels::{collect, prefer_huge_pages, reserve, zeros};
 
 /// So many rows may be kept out of the Gram matrix, at the price of a dense vector each.
 const MOST_FULL_ROWS: usize = 100;
@@ -70,18 +70,23 @@ pub(super) struct Upper<T> {
 impl<T: Scalar> Upper<T> {
     /// A counting sort of `(row, column, value)`.
     pub fn gather(
+        cx: Context<'_>,
         n: usize,
-        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
+        mut entries: impl Iterator<Item = (usize, usize, T)> + Clone,
     ) -> Result<Self> {
         let mut starts = zeros::<usize>(n + 2)?;
-        entries.clone().for_each(|(_, j, _)| starts[j + 2] += 1);
+        entries.clone().try_for_each(|(_, j, _)| {
+            starts[j + 2] += 1;
+            cx.check()
+        })?;
         (2..n + 2).for_each(|j| starts[j] += starts[j - 1]);
         let (mut rows, mut values) = (zeros(starts[n + 1])?, zeros(starts[n + 1])?);
-        entries.for_each(|(i, j, value)| {
+        entries.try_for_each(|(i, j, value)| {
             let next = &mut starts[j + 1];
             (rows[*next], values[*next]) = (i, value);
             *next += 1;
-        });
+            cx.check()
+        })?;
         starts.pop();
         Ok(Self { starts, rows, values })
     }
@@ -117,7 +122,7 @@ impl<T: Scalar> Upper<T> {
             };
             let (even, odd) =
                 cx.join(16 * lengths.products as usize, |cx| half(cx, 0), |cx| half(cx, 1))?;
-            return Self::gather(n, even.entries().chain(odd.entries()).map(scaled));
+            return Self::gather(cx, n, even.entries().chain(odd.entries()).map(scaled));
         }
         let sum = |cx: Context<'_>, some: Range<usize>| {
             let mut sums = zeros::<T>(n * band)?;
@@ -151,7 +156,7 @@ impl<T: Scalar> Upper<T> {
                 .filter(|(_, sum)| **sum != T::ZERO)
                 .map(move |(above, &sum)| (j - above, j, sum))
         });
-        Self::gather(n, entries.map(scaled))
+        Self::gather(cx, n, entries.map(scaled))
     }
 }
 
@@ -194,6 +199,7 @@ impl<T: Scalar> Table<T> {
     fn with_room(entries: usize) -> Result<Self> {
         let mut slots = Vec::new();
         reserve(&mut slots, (2 * entries).next_power_of_two())?;
+        prefer_huge_pages(slots.spare_capacity_mut());
         slots.resize((2 * entries).next_power_of_two(), (0, T::ZERO));
         Ok(Self { slots, used: 0 })
     }

@@ -93,7 +93,7 @@ impl<T: Scalar> Ordered<T> {
             (i, j) if i >= j => (i, j, value),
             (i, j) => (j, i, value.conj()),
         });
-        Ok(Self { lower: Upper::gather(places.len(), lower)?, pattern: Arc::new(pattern) })
+        Ok(Self { lower: Upper::gather(cx, places.len(), lower)?, pattern: Arc::new(pattern) })
     }
 
     /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
