@@ -4,7 +4,7 @@ use faer::MatRef;
 use ndarray::Array2;
 
 use super::ladder::{Factorization, Route, climb};
-use super::system::{Settings, System, is_squarish};
+use super::system::{Settings, System};
 use super::triangle::Triangle;
 use super::truncated::solve_gram;
 use crate::base::{Context, CutoffOptions, Error, Result, Scalar};
@@ -55,11 +55,7 @@ pub(super) fn by_ladder<T: Scalar>(
     x: View<'_, T>,
     cutoff: f64,
 ) -> Result<(Mat<T>, Route)> {
-    // The SVD of a squarish matrix has no use for its triangle.
-    let routes: &[Route] = match is_squarish(&x) {
-        true => &[Route::Cholesky, Route::Svd],
-        false => &[Route::Cholesky, Route::Qr, Route::Svd],
-    };
+    let routes = &[Route::Cholesky, Route::Qr, Route::Svd];
     let settings = Settings::new(cutoff, false);
     let found =
         climb(cx, x, View::nothing(x.rows), routes, settings, |system, found| match found {

@@ -13,8 +13,11 @@ const LEAST_ENTRIES: usize = 1 << 15;
 /// With fewer columns, what results in double precision need in passes outweighs the gain.
 const LEAST_COLUMNS: [usize; 2] = [12, 80];
 const MOST_TARGETS: usize = 4;
-/// Beyond this estimate of the condition number, so do the passes of any data.
-const MOST_CONDITION: f64 = 8.0;
+/// A larger condition number takes more passes, which only a costly Gram matrix makes up for.
+fn most_condition(columns: usize, spacing: f64) -> f64 {
+    if spacing == EPS { (1.5 + columns as f64 / 100.0).min(8.0) } else { 8.0 }
+}
+
 /// Columns with such mean squares have products that neither overflow nor lose anything to underflow.
 const SAFE_SQUARES: std::ops::Range<f64> = 1e-24..1e24;
 
@@ -40,7 +43,9 @@ pub(super) fn solve<T: Scalar>(
     // Marchenko and Pastur: so few rows have a least singular value this much smaller.
     let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
     let tried = factor(cx, rough_gram(cx, &[sample])?, rows)?;
-    if !tried.is_some_and(|(found, _)| found.quality.condition * shrinking <= MOST_CONDITION) {
+    if !tried.is_some_and(|(found, _)| {
+        found.quality.condition * shrinking <= most_condition(n, settings.spacing)
+    }) {
         return Ok(None);
     }
 
