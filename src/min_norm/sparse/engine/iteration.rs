@@ -44,46 +44,54 @@ impl<T: Scalar> Engine<'_, T> {
         y: MatRef<'_, T>,
         lanes: &mut [Lane; LANES],
     ) -> Result<Option<[f64; LANES]>> {
-        let gradient = self.residual(cx, x, y, &mut [])?.back;
-        let (first, floor, coarse) =
-            (dots(&gradient, &gradient).map(f64::sqrt), self.floor, self.coarse);
-        // Below its rounding, the gradient would lead into the null space.
-        self.conjugate_gradients(cx, x, gradient, |l, gradient, size| match lanes[l].target {
-            Some(target) => gradient > (4.0 * EPS + coarse) * (target + size),
-            None => {
-                size > lanes[l].negligible
-                    && gradient > (0.1 * floor * lanes[l].unit).max(4.0 * EPS * first[l])
+        let (mut image, floor, coarse) =
+            (self.residual(cx, x, y, &mut [])?, self.floor, self.coarse);
+        // The second round removes the rounding of the first.
+        for _ in 0..2 {
+            let first = dots(&image.back, &image.back).map(f64::sqrt);
+            // Below its rounding, the gradient would lead into the null space.
+            let goes_on = |l: usize, gradient: f64, size: f64| match lanes[l].target {
+                Some(target) => gradient > (4.0 * EPS + coarse) * (target + size),
+                None => {
+                    let least = (0.2 * floor * size.max(lanes[l].unit)).max(0.5 * EPS * first[l]);
+                    size > lanes[l].negligible && gradient > least
+                }
+            };
+            if !self.conjugate_gradients(cx, x, image.back, goes_on)? {
+                break;
             }
-        })?;
-        if self.factor.is_some() {
-            return Ok(None);
+            image = self.residual(cx, x, y, &mut [])?;
+            let progress = progress_of(&image, x);
+            let is_done: [bool; LANES] = from_fn(|l| match lanes[l].target {
+                Some(target) => {
+                    progress[l].gradient <= (LEAST_GRADIENT + coarse) * (target + progress[l].size)
+                }
+                None => self.is_done(&mut lanes[l], progress[l], 0.0),
+            });
+            if is_done == [true; LANES] {
+                return Ok(Some(progress.map(|lane| lane.residual)));
+            }
         }
-        let progress = progress_of(&self.residual(cx, x, y, &mut [])?, x);
-        let is_done: [bool; LANES] = from_fn(|l| match lanes[l].target {
-            Some(target) => {
-                progress[l].gradient <= (LEAST_GRADIENT + coarse) * (target + progress[l].size)
-            }
-            None => self.is_done(&mut lanes[l], progress[l], 0.0),
-        });
-        Ok((is_done == [true; LANES]).then(|| progress.map(|lane| lane.residual)))
+        Ok(None)
     }
 
     /// Adds `(A* A)⁻¹ gradient` to `x`, while a lane `goes_on` at its norms of the two. That suits
     /// well-conditioned data, and with no long vector a pass takes two thirds of the time of LSMR's.
+    /// Returns whether it came to an end.
     fn conjugate_gradients(
         &mut self,
         cx: Context<'_>,
         x: &mut [Lanes<T>],
         mut gradient: Vec<Lanes<T>>,
         goes_on: impl Fn(usize, f64, f64) -> bool,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (mut direction, mut squares) = (copied(&gradient)?, dots(&gradient, &gradient));
         let mut history = vec![squares.map(f64::sqrt)];
         while history.len() <= MOST_PLAIN_STEPS {
             let sizes = dots(x, x);
             let open: [bool; LANES] = from_fn(|l| goes_on(l, squares[l].sqrt(), sizes[l].sqrt()));
             if open == [false; LANES] || self.turns_to_factor(cx, &history, open)? {
-                break;
+                return Ok(open == [false; LANES]);
             }
             let image = self.a.pass(
                 cx,
@@ -105,7 +113,7 @@ impl<T: Scalar> Engine<'_, T> {
             );
             history.push(squares.map(f64::sqrt));
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Runs LSMR to its end, or until a factor promises to be quicker and has been made.
