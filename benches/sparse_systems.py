@@ -1,6 +1,6 @@
 """Sparse least squares against SciPy: speed, growth and memory.
 
-Usage: python benches/sparse.py [text that the rows to run must contain]
+Usage: python benches/sparse_systems.py [text that the rows to run must contain]
 """
 
 import csv
