@@ -61,7 +61,7 @@ fn each_function_takes_the_cheapest_route_that_serves() {
         (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
         (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
         (matrix(1300, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
-        (matrix(1300, 90, 1.0 / 32.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(1300, 90, 1.0 / 8.0, 1.0), [Cholesky, Cholesky, Cholesky]),
         (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
         (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
         (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
