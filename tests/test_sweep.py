@@ -34,6 +34,8 @@ CASES = list(itertools.product(KINDS, SHAPES, DTYPES))
 if os.environ.get("POAFD_SWEEP") != "full":
     # A prime stride meets every kind in every dtype, and the shapes in turn.
     CASES = CASES[::37]
+    # The inverse of their triangle is a good one from one side alone.
+    CASES += [(vandermonde, (25, 49), np.complex128), (vandermonde, (25, 50), np.float64)]
 
 
 class Case:

@@ -7,16 +7,18 @@ use super::ladder::{Factorization, Route, climb};
 use super::system::{Settings, System};
 use super::triangle::Triangle;
 use super::truncated::solve_gram;
-use crate::base::{Context, CutoffOptions, Error, Result, Scalar};
-use crate::factor::{Inverse, solve};
+use crate::base::{Context, CutoffOptions, EPS, Error, Result, Scalar};
+use crate::factor::{Inverse, arbitrary, solve};
 use crate::input::{Matrix, View, with_matrix};
-use crate::kernels::{Mat, adjoint, plain, product, squared_norm};
+use crate::kernels::{Mat, adjoint, axpy, plain, product, squared_norm};
 
 /// Up to this condition number the normal equations lose nothing against an SVD.
 const NORMAL_EQUATIONS_SERVE: f64 = 4.0;
 /// Up to these, a triangle from the Gram matrix or from QR makes the columns nearly orthonormal.
 const GRAM_SERVES: f64 = 1e5;
 const QR_SERVES: f64 = 1e13;
+/// Of `R⁻¹ R - I`, for each unit of the condition number.
+const MOST_DEFECT: f64 = 8.0 * EPS;
 
 /// What `numpy.linalg.pinv` computes.
 ///
@@ -105,7 +107,8 @@ fn by_triangle<T: Scalar>(
     let mut inverse = Mat::identity(a.raw.cols)?;
     solve(cx, r, Inverse::Plain, inverse.view_mut())?;
     // The Frobenius norms bound the ratio of the extreme singular values.
-    if rcond * (squared_norm(inverse.data()) * a.squared_norms.iter().sum::<f64>()).sqrt() >= 0.5 {
+    let ratio = (squared_norm(inverse.data()) * a.squared_norms.iter().sum::<f64>()).sqrt();
+    if rcond * ratio >= 0.5 || left_defect(cx, &inverse, r)? > MOST_DEFECT * ratio {
         return Ok(None);
     }
     let mut small = Mat::adjoint_of(inverse.view())?;
@@ -119,4 +122,14 @@ fn by_triangle<T: Scalar>(
     let q = Mat::adjoint_of(q.view())?;
     let Some(small) = solve_gram(cx, &q, small)? else { return Ok(None) };
     assemble(cx, system, &Mat::adjoint_of(small.view())?, q.view(), 0).map(Some)
+}
+
+/// About the Frobenius norm of `inverse R - I`. Substitution makes only `R inverse - I` small, and
+/// on Vandermonde matrices this one can be a thousand times larger.
+fn left_defect<T: Scalar>(cx: Context<'_>, inverse: &Mat<T>, r: MatRef<'_, T>) -> Result<f64> {
+    let v = Mat::from_fn(r.ncols(), 1, |j, _| T::real(arbitrary(j)))?;
+    let image = product(cx, plain(r), plain(v.view()))?;
+    let mut back = product(cx, plain(inverse.view()), plain(image.view()))?;
+    axpy(back.data_mut(), -T::ONE, v.data());
+    Ok(squared_norm(back.data()).sqrt())
 }
