@@ -4,7 +4,8 @@
 //! lowers the residual most. The rule is Matrix-POAFD, from "Matrix Pre-orthogonal Matching Pursuit
 //! and Pseudo-Inverse" by Wei Qu, Chi Tin Hon, Yi Qiao Zhang and Tao Qian. It is also known as
 //! orthogonal least squares, FROLS, ORMP and forward selection. [`min_norm`] gives `X⁺ Y`, and
-//! [`lstsq`] and [`pinv`] follow NumPy. An [`Accumulator`] takes rows in blocks.
+//! [`lstsq`] and [`pinv`] follow NumPy. In [`best_subsets`], [`stepwise`] and [`nnls`] a column can
+//! also leave. An [`Accumulator`] takes rows in blocks.
 //!
 //! ```
 //! use ndarray::array;
@@ -41,6 +42,8 @@ mod select;
 
 mod min_norm;
 
+mod batch;
+
 mod stream;
 
 #[cfg(feature = "python")]
@@ -50,14 +53,19 @@ mod python;
 mod tests;
 
 pub use base::error::{Error, Result};
+pub use base::model::Missing;
 pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Options, Rule, Step};
 pub use base::outcome::{Caveat, StopReason};
 pub use base::scalar::{Element, Scalar};
+pub use batch::public::{Stacked, lstsq_stack, min_norm, min_norm_stack, pinv_stack};
 pub use input::matrix::Matrix;
 pub use input::sparse::SparseMatrix;
 pub use min_norm::lstsq::{Lstsq, lstsq};
 pub use min_norm::pinv::pinv;
-pub use min_norm::{MinNorm, min_norm};
+pub use min_norm::result::{MinNorm, Uncertainty};
+pub use select::nnls::{NonNegative, nnls};
 pub use select::results::{Solution, Solutions};
+pub use select::stepwise::{Direction, Move, Start, Stepwise, stepwise};
+pub use select::subsets::{Search, Subsets, best_subsets};
 pub use select::{solve, solve_joint, solve_many};
 pub use stream::Accumulator;

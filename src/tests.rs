@@ -112,17 +112,17 @@ fn check_solvers<T: Scalar>() {
             for (method, refine) in [(Method::Auto, true), (Method::TwoStep, false)] {
                 let options = MinNormOptions::new().method(method).refine(refine);
                 assert!(
-                    is_exact(&crate::min_norm::run(CX, x, y, &options).unwrap().coef),
+                    is_exact(
+                        &crate::min_norm::run(CX, &Problem::unweighted(x, y), &options)
+                            .unwrap()
+                            .answer
+                            .coef
+                    ),
                     "{level:?}"
                 );
             }
             let options = Options::new();
-            let fit = crate::select::run(
-                CX,
-                &Problem::new(x, y, &options).unwrap(),
-                &options,
-                Targets::Each,
-            );
+            let fit = crate::select::run(CX, &Problem::unweighted(x, y), &options, Targets::Each);
             assert!(is_exact(&Mat::from_vec(
                 fit.unwrap().coef().unwrap().into_iter().collect(),
                 n,

@@ -1,4 +1,6 @@
-"""Weighted forward selection with an intercept, for the tests of data that is not in memory."""
+"""Regressions with their options, by LAPACK on centred and scaled copies."""
+
+from types import SimpleNamespace
 
 import numpy as np
 from oracles import assert_close, condition, double, householder_order, norm, refit, rounding
@@ -22,3 +24,43 @@ def assert_forward_selection(fit, X, Y, steps, *, intercept=False, weights=None,
     assert_close(
         fit.intercept, y_mean - x_mean @ coef, rtol, norm(y_mean) + norm(x_mean) * norm(coef)
     )
+
+
+def regression(X, Y, *, intercept=False, weights=None, ridge=0.0, rcond=1e-9):
+    """By the SVD of the centred and scaled rows that have no gap, for one target or several."""
+    X, Y = double(X), double(Y)
+    weights = np.ones(len(X)) if weights is None else double(weights)
+    kept = ~(np.isnan(np.column_stack([X, Y])).any(axis=1)) & (weights > 0)
+    X, Y, weights = X[kept], Y[kept], weights[kept]
+    x_mean, y_mean = (weights @ part * intercept / (weights.sum() or 1) for part in (X, Y))
+    A, B = ((np.sqrt(weights) * part.T).T for part in (X - x_mean, Y - y_mean))
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    rank = int(np.sum(s > rcond * np.linalg.norm(np.sqrt(weights) * X.T)))
+    U, s, V = U[:, :rank], s[:rank], Vh[:rank].conj().T
+    coef = (V * (s / (s * s + ridge))) @ (U.conj().T @ B)
+    return SimpleNamespace(
+        coef=coef,
+        intercept=y_mean - x_mean @ coef,
+        residual_norm=np.linalg.norm(B - A @ coef, axis=0),
+        rank=rank,
+        n_rows=len(X),
+        covariance=(V / s**2) @ V.conj().T,
+    )
+
+
+def assert_same_fit(found, expected, rtol, index=()):
+    """`index` picks a member of a stack."""
+    scale = norm(expected.coef) + norm(expected.intercept) + norm(expected.residual_norm)
+    for name in ("coef", "intercept", "residual_norm"):
+        assert_close(np.asarray(getattr(found, name))[index], getattr(expected, name), rtol, scale)
+
+
+def augmented(X, y, *, intercept=False, weights=None, ridge=0.0):
+    """The plain problem that has the same sum to minimise."""
+    weights = np.ones(len(X)) if weights is None else weights
+    A, b = (
+        (np.sqrt(weights) * (part - np.average(part, 0, weights) * intercept).T).T
+        for part in (X, y)
+    )
+    n = X.shape[1] if ridge else 0
+    return np.vstack([A, np.sqrt(ridge) * np.eye(n, X.shape[1])]), np.r_[b, np.zeros(n)]

@@ -28,6 +28,7 @@ CRATE = [
     "pursuit",
     "select",
     "min_norm",
+    "batch",
     "stream",
     "python",
     "lib",

@@ -1,7 +1,8 @@
 """Fast, accurate least squares and greedy column selection by Matrix-POAFD.
 
 `solve` chooses columns in order of importance, `min_norm` gives the minimum-norm solution, and
-`lstsq` and `pinv` stand in for NumPy's.
+`lstsq` and `pinv` stand in for NumPy's. In `best_subsets`, `stepwise` and `nnls` a column can
+leave again.
 """
 
 import importlib
@@ -20,27 +21,45 @@ __all__ = [
     "Accumulator",
     "AccuracyWarning",
     "MinNorm",
+    "NonNegative",
     "Solution",
     "Solutions",
+    "Subsets",
     "__version__",
+    "best_subsets",
     "lstsq",
     "min_norm",
+    "nnls",
     "pinv",
     "solve",
     "solve_joint",
     "solve_many",
+    "stepwise",
 ]
 
 _moved.register()
 _threads.register_with_threadpoolctl()
 
+# These are imported when first used, which keeps `import poafd` short.
+_HOMES = dict.fromkeys(
+    ["NonNegative", "Subsets", "best_subsets", "nnls", "stepwise"], "._api.leaving"
+)
+_HOMES["Accumulator"] = "._api.accumulator"
+
 if TYPE_CHECKING:
     from ._api.accumulator import Accumulator
+    from ._api.leaving import best_subsets, nnls, stepwise
+    from ._results.non_negative import NonNegative
+    from ._results.subsets import Subsets
 else:
 
     def __getattr__(name: str) -> Any:
-        if name == "Accumulator":
-            return importlib.import_module("._api.accumulator", __name__).Accumulator
+        if name in _HOMES:
+            found = globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+            return found
         if name in ("estimators", "hilbert", "reference"):
             return importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

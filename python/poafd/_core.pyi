@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 __all__ = [
     "LARGEST_FACTOR",
+    "MemberError",
     "NonFiniteError",
     "Remote",
     "State",
@@ -22,7 +23,10 @@ __all__ = [
     "min_norm",
     "min_norm_by_columns",
     "min_norm_by_products",
+    "min_norm_stack",
+    "p_values",
     "pinv",
+    "plain_min_norm",
     "remaining_columns",
     "right_svd",
     "select",
@@ -34,8 +38,8 @@ __all__ = [
 ]
 
 _Array: TypeAlias = NDArray[Any]
-# The coefficients, the residual norms, the rank, and any warning.
-_Answer: TypeAlias = tuple[_Array, Any, int | None, str | None]
+# The flat arrays of the crate's `Fits` by name, and any warning with its member.
+_Answer: TypeAlias = dict[str, Any]
 # The entries, the roots of the weights, and for each column its shift and then its scale.
 _Panel: TypeAlias = tuple[_Array, _Array, _Array, _Array]
 # `poafd._input.sparse.Checkable`.
@@ -48,6 +52,9 @@ LARGEST_FACTOR: int
 
 class NonFiniteError(ValueError):
     """Its `args` are "X" or "y", the row, the column, and the value."""
+
+class MemberError(ValueError):
+    """Its `args` are the flat index of a member of a stack, and what that would raise alone."""
 
 class _Supplier(Protocol):
     """Answers for all columns, by way of the three `*_columns` functions."""
@@ -82,29 +89,30 @@ class State:
     def describe(self) -> tuple[int, int, int, bool, float, float] | None:
         """Rows, columns, targets, whether it is complex, and the epsilons of X and of y."""
     def updated(
-        self, x: _Array | _Sparse, y: _Array, weights: _Array | None, n_threads: int | None
+        self,
+        x: _Array | _Sparse,
+        y: _Array,
+        weights: _Array | None,
+        missing: str,
+        n_threads: int | None,
     ) -> State: ...
     def merged(self, other: State, n_threads: int | None) -> State: ...
-    def select(self, joint: bool, options: dict[str, Any]) -> dict[str, Any]: ...
-    def min_norm(
-        self, method: str, rcond: float | None, refine: bool | None, n_threads: int | None
-    ) -> _Answer: ...
 
 def select(
-    x: _Array | _Sparse | Remote, y: _Array, joint: bool, options: dict[str, Any]
+    x: _Array | _Sparse | Remote | State, y: _Array | None, function: str, options: dict[str, Any]
 ) -> dict[str, Any]: ...
 def coefficients(factor: _Array, projections: _Array) -> _Array: ...
 def basis(
     x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None
 ) -> _Array: ...
-def min_norm(
-    x: _Array | _Sparse,
-    y: _Array,
-    method: str,
-    rcond: float | None,
-    refine: bool | None,
-    n_threads: int | None,
+def plain_min_norm(x: _Array, y: _Array) -> tuple[_Array, Any, int, str | None]:
+    """With the default options: the coefficients, the residual norms, the rank, and any warning."""
+
+def min_norm(x: _Array | _Sparse | State, y: _Array | None, options: dict[str, Any]) -> _Answer: ...
+def min_norm_stack(
+    x: _Array, y: _Array, weights: _Array | None, options: dict[str, Any]
 ) -> _Answer: ...
+def p_values(sizes: list[float], freedom: float, is_complex: bool) -> list[float]: ...
 def lstsq(a: _Array, b: _Array, rcond: float | None) -> tuple[_Array, _Array, _Array, _Array]:
     """For stacks: the transposed solutions, sums of squares, ranks and singular values, flat."""
 

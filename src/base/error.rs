@@ -31,6 +31,15 @@ pub enum Error {
         /// The offending real or imaginary part.
         value: f64,
     },
+    /// One member of a stack is at fault. It is the first such member.
+    #[error("in member {index} of the stack, {source}")]
+    #[non_exhaustive]
+    Member {
+        /// Counted from zero.
+        index: usize,
+        /// What that member would give alone.
+        source: Box<Error>,
+    },
     /// An option is out of range, or at odds with another.
     #[error("{option} {reason}")]
     #[non_exhaustive]
@@ -78,6 +87,19 @@ impl Error {
     ) -> Self {
         let value = if entry.re().is_finite() { entry.im() } else { entry.re() };
         Self::NonFinite { argument, row: place.0, column: place.1, value }
+    }
+
+    /// With the index of a member of a stack, if that is at fault.
+    pub(crate) fn in_member(self, index: usize) -> Self {
+        match self {
+            Self::Cancelled | Self::OutOfMemory { .. } => self,
+            _ => Self::Member { index, source: Box::new(self) },
+        }
+    }
+
+    /// The same without the index of a member, for a stack that the user has not made.
+    pub(crate) fn of_member(self) -> Self {
+        if let Self::Member { source, .. } = self { *source } else { self }
     }
 
     pub(crate) fn option(option: &'static str, reason: impl Into<String>) -> Self {

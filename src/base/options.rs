@@ -2,9 +2,8 @@
 
 use std::sync::atomic::AtomicBool;
 
-use ndarray::{ArrayBase, ArrayView1, Ix1, ViewRepr};
-
 use crate::base::error::{Error, Result};
+use crate::base::model::{Missing, Model, model_options};
 
 /// How the next column is chosen. All three rules score normalised columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,6 +44,9 @@ pub struct Step<'a> {
     pub terms: usize,
     /// The norm of the residual now.
     pub residual_norm: f64,
+    /// From [`best_subsets`](crate::best_subsets): a rough share of the search that is over. The step is
+    /// then the subset that has last been improved.
+    pub done: Option<f64>,
 }
 
 pub(crate) type Progress<'a> = &'a (dyn Fn(Step<'_>) + Sync);
@@ -61,9 +63,7 @@ pub struct Options<'a> {
     pub(crate) rule: Rule,
     pub(crate) rcond: Option<f64>,
     pub(crate) refine: Option<bool>,
-    pub(crate) intercept: bool,
-    /// An `ArrayView1`, spelt so that its lifetime can be shortened.
-    pub(crate) weights: Option<ArrayBase<ViewRepr<&'a f64>, Ix1, f64>>,
+    pub(crate) model: Model<'a>,
     pub(crate) include: &'a [usize],
     pub(crate) exclude: &'a [usize],
     pub(crate) groups: Option<&'a [usize]>,
@@ -118,15 +118,7 @@ impl<'a> Options<'a> {
         Self { refine: Some(refine), ..self }
     }
 
-    /// Fits a constant that is no column of `X` and is always in.
-    pub fn intercept(self, intercept: bool) -> Self {
-        Self { intercept, ..self }
-    }
-
-    /// Minimises `Σ weightsᵢ |rᵢ|²`. Criteria count the sum of the weights as observations.
-    pub fn weights(self, weights: ArrayView1<'a, f64>) -> Self {
-        Self { weights: Some(weights), ..self }
-    }
+    model_options!('a);
 
     /// These columns come first, in this order, and count in `max_terms`.
     pub fn include(self, include: &'a [usize]) -> Self {
@@ -159,6 +151,29 @@ impl<'a> Options<'a> {
         Self { cancel: Some(flag), ..self }
     }
 
+    /// Refuses the first option that is set, but is not among those that `function` `takes`.
+    pub(crate) fn expect_only(&self, function: &str, takes: &[&str]) -> Result<()> {
+        let given = [
+            ("max_terms", self.max_terms.is_some()),
+            ("tol", self.tol.is_some()),
+            ("rtol", self.rtol.is_some()),
+            ("max_norm", self.max_norm.is_some()),
+            ("rule", self.rule != Rule::Poafd),
+            ("include", !self.include.is_empty()),
+            ("exclude", !self.exclude.is_empty()),
+            ("groups", self.groups.is_some()),
+            ("criterion", self.criterion.is_some()),
+            ("ridge", self.model.ridge > 0.0),
+            ("progress", self.progress.is_some()),
+        ];
+        match given.into_iter().find(|(option, is_set)| *is_set && !takes.contains(option)) {
+            Some((option, _)) => {
+                Err(Error::option(option, format!("cannot be used with {function}")))
+            }
+            None => self.validate(),
+        }
+    }
+
     pub(crate) fn has_stop(&self) -> bool {
         self.max_terms.is_some()
             || self.criterion.is_some()
@@ -173,6 +188,7 @@ impl<'a> Options<'a> {
             ("rcond", self.rcond),
         ];
         sizes.into_iter().try_for_each(|(option, value)| not_negative(option, value))?;
+        self.model.validate(self.criterion.map(|_| "criterion"))?;
         if self.rule == Rule::Mp && !self.has_stop() {
             return Err(Error::option(
                 "rule",
@@ -189,7 +205,7 @@ impl<'a> Options<'a> {
     }
 }
 
-pub(crate) fn not_negative(option: &'static str, value: Option<f64>) -> Result<()> {
+fn not_negative(option: &'static str, value: Option<f64>) -> Result<()> {
     match value {
         Some(value) if value < 0.0 || value.is_nan() => {
             Err(Error::option(option, format!("must be zero or more, not {value}")))
@@ -218,6 +234,8 @@ pub struct MinNormOptions<'a> {
     pub(crate) method: Method,
     pub(crate) rcond: Option<f64>,
     pub(crate) refine: Option<bool>,
+    pub(crate) model: Model<'a>,
+    pub(crate) covariance: bool,
     /// For the package: a sparse matrix gets no dense route, and so maybe no rank.
     pub(crate) stays_sparse: bool,
     /// For the package: it will round the results to single precision.
@@ -234,6 +252,18 @@ impl<'a> MinNormOptions<'a> {
     /// Sets the route.
     pub fn method(self, method: Method) -> Self {
         Self { method, ..self }
+    }
+
+    model_options!('a);
+
+    /// Also finds the standard errors and the covariance of the coefficients.
+    pub fn covariance(self, covariance: bool) -> Self {
+        Self { covariance, ..self }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        not_negative("rcond", self.rcond)?;
+        self.model.validate(self.covariance.then_some("covariance"))
     }
 
     /// As [`Options::rcond`].

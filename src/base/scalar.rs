@@ -191,6 +191,11 @@ impl Arithmetic for Complex64 {
 }
 
 impl Kind {
+    #[cfg(feature = "python")]
+    pub(crate) fn is_complex(self) -> bool {
+        matches!(self, Kind::C32 | Kind::C64)
+    }
+
     /// The spacing of the stored numbers near 1.
     pub(crate) fn epsilon(self) -> f64 {
         match self {

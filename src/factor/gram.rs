@@ -43,16 +43,37 @@ pub(crate) fn survey<T: Scalar>(
 
 /// The Gram matrix of the views side by side. Only its upper triangle is meaningful.
 pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
-    if parts.iter().any(|part| matches!(part.store, Store::Sparse(_))) {
-        return by_blocks(cx, parts);
-    }
-    of_dense::<T, false>(cx, parts)
+    with_penalties(parts, |parts| {
+        match parts.iter().any(|part| matches!(part.store, Store::Sparse(_))) {
+            true => by_blocks(cx, parts),
+            false => of_dense::<T, false>(cx, parts),
+        }
+    })
 }
 
 /// The same in half the time, for real data: products and short sums are in single precision.
 pub(crate) fn rough_gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
     assert!(T::PARTS == 1);
-    of_dense::<T, true>(cx, parts)
+    with_penalties(parts, |parts| of_dense::<T, true>(cx, parts))
+}
+
+/// Gives `of_data` the plainest views of the data, and adds any ridge term to its diagonal.
+fn with_penalties<T: Scalar>(
+    parts: &[View<'_, T>],
+    of_data: impl FnOnce(&[View<'_, T>]) -> Result<Mat<T>>,
+) -> Result<Mat<T>> {
+    if let Some(first) = parts[0].parts() {
+        return with_penalties(&[&first, &parts[1..]].concat(), of_data);
+    }
+    if !parts[0].is_bordered() {
+        return of_data(parts);
+    }
+    let data: Vec<_> = parts.iter().map(|part| part.top(parts[0].data_rows)).collect();
+    let mut gram = of_data(&data)?;
+    for (at, part) in with_offsets(parts) {
+        part.penalties().for_each(|(_, j, root)| gram[(at + j, at + j)] += T::real(root * root));
+    }
+    Ok(gram)
 }
 
 fn of_dense<T: Scalar, const PAIRS: bool>(

@@ -16,11 +16,12 @@ pub(crate) mod residual;
 pub(crate) mod sparse;
 pub(crate) mod svd;
 pub(crate) mod triangle;
+pub(crate) mod update;
 
 pub(crate) use self::{
     cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*,
 };
-pub(crate) use self::{residual::*, sparse::*, svd::*, triangle::*};
+pub(crate) use self::{residual::*, sparse::*, svd::*, triangle::*, update::*};
 
 /// The most rows that one task compresses. The triangles of all tasks together then stay below a
 /// tenth of the data, and no sum runs long enough to gather much error.

@@ -6,37 +6,42 @@
 //! nearly equal columns would make a dependent one look new.
 
 use crate::base::{Result, Scalar};
-use crate::input::{Rounding, Units};
+use crate::input::{Rounding, Scaled};
 use crate::kernels::collect;
 
 /// An estimate of the condition number may be low by this factor.
 const ESTIMATE_MARGIN: f64 = 4.0;
 
 /// Sizes are squared throughout.
+#[derive(Clone)]
 pub(crate) struct RankTest {
     slacks: Vec<f64>,
 }
 
 impl RankTest {
     /// Data is rounded at its norm before any shift, to which `mass`, the squared norm of the
-    /// constant, leads back. If that is positive, the last column is the constant.
+    /// constant, leads back. If there is a constant, it follows the columns.
     pub fn new<T: Scalar>(
         rounding: Rounding,
-        units: &Units<T>,
-        squared_norms: &[f64],
-        mass: f64,
+        x: &Scaled<'_, T>,
+        mass: Option<f64>,
     ) -> Result<Self> {
-        let Rounding { stored, shifted } = rounding;
-        let slack = |(j, square): (usize, &f64)| {
-            let offset = mass * units.shift(j).ldexp(units.exponent(j)).abs_squared();
+        let (Rounding { stored, shifted }, n) = (rounding, x.squared_norms.len());
+        let slack = |j: usize| {
+            // No `rcond` keeps an intercept out.
+            let Some(square) = x.squared_norms.get(j) else {
+                return (stored * stored + shifted * shifted).min(0.25) * mass.unwrap_or(0.0);
+            };
+            let shift = x.units.shift(j).ldexp(x.units.exponent(j));
+            let offset = mass.unwrap_or(0.0) * shift.abs_squared() + x.offset(j).powi(2);
             stored * stored * (square + offset) + shifted * shifted * square
         };
-        let mut slacks = collect(squared_norms.iter().enumerate().map(slack))?;
-        // No `rcond` keeps an intercept out.
-        if let Some(constant) = slacks.last_mut().filter(|_| mass > 0.0) {
-            *constant = constant.min(0.25 * mass);
-        }
-        Ok(Self { slacks })
+        Ok(Self { slacks: collect((0..n + usize::from(mass.is_some())).map(slack))? })
+    }
+
+    /// For some `columns`, counted from zero again.
+    pub fn of_columns(&self, columns: &[usize]) -> Self {
+        Self { slacks: columns.iter().map(|&j| self.slacks[j]).collect() }
     }
 
     pub fn slack(&self, column: usize) -> f64 {

@@ -14,7 +14,7 @@ use crate::kernels::{Mat, norm, squared_norm};
 
 pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.
-const NEGLIGIBLE_SHARE: f64 = 1e-8;
+pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-8;
 
 /// The share of the solution that the next correction must come to, before it is made in extra precision.
 const NEAR: f64 = 1e-13;

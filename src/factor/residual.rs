@@ -72,6 +72,11 @@ impl<T: Scalar> Pass<'_, T> {
     /// Also stores the rounded residual, if `kept` has columns. The gradient is then of that.
     pub fn run_into(&self, cx: Context<'_>, kept: MatMut<'_, T>) -> Result<Residual<T>> {
         let (n, p) = (total_cols(self.a), self.y.cols);
+        if let [whole] = self.a
+            && let Some(parts) = whole.parts()
+        {
+            return Pass { a: &parts, ..*self }.run_into(cx, kept);
+        }
         if self.a.iter().any(|part| part.is_thin()) {
             return self.by_entries(cx, kept);
         }

@@ -1,6 +1,8 @@
 //! The user's matrices, read in place: dense, sparse or held by other processes.
 
 pub(crate) mod balance;
+pub(crate) mod gaps;
+mod joined;
 pub(crate) mod lines;
 pub(crate) mod matrix;
 pub(crate) mod problem;
@@ -9,6 +11,9 @@ pub(crate) mod rounding;
 pub(crate) mod sparse;
 pub(crate) mod units;
 pub(crate) mod view;
+pub(crate) mod weights;
 
-pub(crate) use self::{balance::*, lines::*, matrix::*, problem::*, products::*, rounding::*};
-pub(crate) use self::{sparse::*, units::*, view::*};
+pub(crate) use self::{
+    balance::*, gaps::*, lines::*, matrix::*, problem::*, products::*, rounding::*,
+};
+pub(crate) use self::{sparse::*, units::*, view::*, weights::*};

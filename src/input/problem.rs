@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::balance::lightening;
-use super::rounding::{Rounding, default_rcond, left_by_centring};
-use super::units::Weights;
+use super::rounding::{Rounding, default_rcond};
+use super::units::Units;
 use super::view::View;
-use crate::base::{Context, EPS, Options, Result, Scalar, expect_length};
+use super::weights::Weights;
+use crate::base::{Context, EPS, Result, Scalar};
 
 /// The user's own data, or an accumulator's compression of it.
 #[derive(Clone)]
@@ -27,22 +28,24 @@ pub(crate) struct Problem<'a, T> {
 }
 
 impl<'a, T: Scalar> Problem<'a, T> {
-    pub fn new(x: View<'a, T>, y: View<'a, T>, options: &Options<'_>) -> Result<Self> {
-        expect_length("the number of rows of y", x.rows, y.rows)?;
-        let weights = Weights::new(options.weights, x.rows)?;
+    pub fn new(x: View<'a, T>, y: View<'a, T>, weights: Weights) -> Self {
         let stored = default_rcond(x.epsilon, x.cols.min(weights.rows));
-        let shifted = if options.rescaled { left_by_centring(x.epsilon) } else { 0.0 };
-        let (constant, rounding) = (View::ones(x.rows), Rounding { stored, shifted });
-        Ok(Self {
-            x,
-            y,
-            constant,
-            shifts: None,
-            weights,
-            rounding,
-            merge_error: 0.0,
-            lightened: None,
-        })
+        let (constant, rounding) = (View::ones(x.rows), Rounding { stored, shifted: 0.0 });
+        Self { x, y, constant, shifts: None, weights, rounding, merge_error: 0.0, lightened: None }
+    }
+
+    pub fn unweighted(x: View<'a, T>, y: View<'a, T>) -> Self {
+        Self::new(x, y, Weights::equal(x.rows))
+    }
+
+    /// The units of `x` (`part` 0) or of `y` (1) beside an intercept, which takes up their shifts.
+    pub fn centring(&self, part: usize) -> Result<Units<T>> {
+        match self.shifts {
+            Some(shifts) => {
+                Ok(Units { shift: shifts[part].to_vec(), already_shifted: true, ..Units::NONE })
+            }
+            None => Units::centring([self.x, self.y][part].weighted(&self.weights.roots)),
+        }
     }
 
     /// The same with its heavy rows scaled down, if `y` or some `columns` have any. A problem that

@@ -33,6 +33,18 @@ pub(crate) fn pass<T: Scalar>(
     v: View<'_, T>,
     with_norms: bool,
 ) -> Result<(Mat<T>, Vec<f64>)> {
+    if x.is_bordered() {
+        let (mut products, mut norms) = pass(cx, x.data(), v.top(x.data_rows), with_norms)?;
+        let is_zero = x.penalty == 0.0 || v.is_bordered() && v.penalty == 0.0;
+        let mut below = Mat::zeros(x.rows - x.data_rows, if is_zero { 0 } else { v.cols })?;
+        v.subcols(0..below.cols()).read(x.data_rows, below.view_mut())?;
+        for (i, j, penalty) in x.penalties() {
+            (0..below.cols())
+                .for_each(|t| products[(j, t)] += below[(i - x.data_rows, t)].times(penalty));
+            norms.get_mut(j).into_iter().for_each(|square| *square += penalty * penalty);
+        }
+        return Ok((products, norms));
+    }
     match x.store {
         Store::Sparse(matrix) => sparse_pass(cx, matrix, x, v, with_norms),
         Store::Remote(supplier) if !x.is_picked() && !with_norms => {

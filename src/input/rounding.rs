@@ -47,6 +47,17 @@ const CANCELLING: f64 = 10.0;
 /// The mean that centring has left in a column shows its rounding, to about this factor.
 const MEAN_MARGIN: f64 = 4.0;
 
+/// A centred column has a mean below this share of its size. One that is merely drawn around zero
+/// misses that by about `1 / √m`.
+fn largest_mean(epsilon: f64, rows: usize) -> f64 {
+    epsilon.sqrt().min(0.01 / (rows as f64).sqrt())
+}
+
+/// From this condition number on, a fit may rest on the rounding that centring has left.
+pub(crate) fn suspect_condition(epsilon: f64, rows: usize) -> f64 {
+    1.0 / left_by_centring(epsilon).max(MEAN_MARGIN * largest_mean(epsilon, rows))
+}
+
 /// The columns of a fit, beside the column of ones.
 pub(crate) struct Fitted<'a, T> {
     pub x: View<'a, T>,
@@ -58,16 +69,13 @@ pub(crate) struct Fitted<'a, T> {
 }
 
 impl<T: Scalar> Fitted<'_, T> {
-    /// A centred column has a mean below this share of its size. One that is merely drawn around
-    /// zero misses that by about `1 / √m`.
     fn largest_mean(&self) -> f64 {
-        self.x.epsilon.sqrt().min(0.01 / (self.rows as f64).sqrt())
+        largest_mean(self.x.epsilon, self.rows)
     }
 
     /// Whether [`Self::hidden_rounding`] could find anything.
     pub fn is_suspect(&self) -> bool {
-        let most = left_by_centring(self.x.epsilon).max(MEAN_MARGIN * self.largest_mean());
-        self.condition * most >= 1.0
+        self.condition >= suspect_condition(self.x.epsilon, self.rows)
     }
 
     /// Subtracting a large mean leaves the rounding of the large numbers in small ones, where it

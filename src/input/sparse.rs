@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use faer::MatMut;
 
 use super::lines::Lines;
-use super::view::View;
+use super::view::{View, total_cols, weighed, with_offsets};
 use crate::base::{Context, Element, Error, Result, Scalar};
 use crate::kernels::{Columns, zeros};
 
@@ -80,6 +80,34 @@ impl<'a, T: Scalar> Compressed<'a, T> {
         let entries =
             entries.map(|(i, j, value)| if m < n { (j, i, value) } else { (i, j, value) });
         Self::new(Lines::gather(cx, m.max(n), m.min(n), entries)?, m >= n, epsilon)
+    }
+
+    /// A copy of the views side by side, followed by the identity times `diagonal` unless that is zero.
+    pub fn of_views(cx: Context<'_>, parts: &[View<'_, T>], diagonal: f64) -> Result<Self> {
+        let (rows, first) = (parts[0].rows, total_cols(parts));
+        let cols = first + if diagonal > 0.0 { rows } else { 0 };
+        check_shape((rows, cols))?;
+        let each = |visit: &mut dyn FnMut(usize, usize, T)| {
+            (first..cols).for_each(|j| visit(j - first, j, T::real(diagonal)));
+            with_offsets(parts).try_for_each(|(at, part)| {
+                part.visit(cx, |i, j, entry| {
+                    if entry != T::ZERO {
+                        visit(i, at + j, entry);
+                    }
+                })
+            })
+        };
+        let mut starts = zeros::<usize>(cols + 2)?;
+        each(&mut |_, j, _| starts[j + 2] += 1)?;
+        (2..cols + 2).for_each(|j| starts[j] += starts[j - 1]);
+        let (mut indices, mut values) = (zeros(starts[cols + 1])?, zeros(starts[cols + 1])?);
+        each(&mut |i, j, entry| {
+            (indices[starts[j + 1]], values[starts[j + 1]]) = (i as u32, entry);
+            starts[j + 1] += 1;
+        })?;
+        starts.pop();
+        let lines = Lines::new(cx, rows, starts, indices.into(), values.into())?;
+        Self::new(lines, false, parts[0].epsilon)
     }
 
     pub fn view(&self) -> SparseView<'_, T> {
@@ -168,7 +196,7 @@ impl<T: Scalar> SparseView<'_, T> {
             return self.columns().line(j).for_each(|(i, value)| visit(i, seen(view, i, j, value)));
         }
         let mut entries = self.columns().line(j).peekable();
-        for i in 0..view.rows {
+        for i in 0..view.data_rows {
             let value = entries.next_if(|entry| entry.0 == i).map_or(T::ZERO, |entry| entry.1);
             visit(i, seen(view, i, j, value));
         }
@@ -212,7 +240,7 @@ fn is_shifted<T: Scalar>(view: &View<'_, T>, j: usize) -> bool {
 fn seen<T: Scalar>(view: &View<'_, T>, i: usize, j: usize, stored: T) -> T {
     let value = if view.conj { stored.conj() } else { stored };
     let value = view.shift.get(j).map_or(value, |&shift| value - shift);
-    let value = view.weight.get(i).map_or(value, |&weight| value.times(weight));
+    let value = view.weight.get(i).map_or(value, |&weight| weighed(value, weight));
     view.scale.get(j).map_or(value, |&scale| value.times(scale))
 }
 

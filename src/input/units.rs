@@ -1,15 +1,11 @@
-//! Shifts, scales and weights that bring data into a range where its squares are safe.
+//! Shifts and scales that bring data into a range where its squares are safe.
 //!
 //! Nearly all data needs none. So a solver first makes its pass over the data as it is, and looks
 //! at the squared norms that come out: a NaN, an overflow or an underflow all show there, for free.
 
-use ndarray::ArrayView1;
-
 use super::products::squared_norms;
 use super::view::View;
-use crate::base::{
-    Arithmetic, Context, Error, Result, Scalar, expect_length, exponent_of, power_of_two,
-};
+use crate::base::{Context, Error, Result, Scalar, exponent_of, power_of_two};
 use crate::kernels::{Mat, collect, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
@@ -67,7 +63,7 @@ impl<T: Scalar> Units<T> {
 }
 
 /// At most `count` indices below `length`.
-pub(super) fn evenly_spaced(length: usize, count: usize) -> Vec<usize> {
+pub(crate) fn evenly_spaced(length: usize, count: usize) -> Vec<usize> {
     let count = length.min(count) as u128;
     (0..count).map(|k| ((2 * k + 1) * length as u128 / (2 * count)) as usize).collect()
 }
@@ -123,6 +119,21 @@ impl<'a, T: Scalar> Scaled<'a, T> {
         self.raw.in_units(&self.units)
     }
 
+    /// The norm of what column `j` had lost before it came, in these units.
+    pub fn offset(&self, j: usize) -> f64 {
+        self.raw
+            .offsets
+            .get(j)
+            .map_or(0.0, |offset| offset * self.units.scale.get(j).unwrap_or(&1.0))
+    }
+
+    /// By what factor those offsets make the rounding of a column coarser than its norm shows, at most.
+    pub fn coarsening(&self) -> f64 {
+        let of_column = |j: usize| self.offset(j) / self.squared_norms[j].sqrt();
+        let used = (0..self.raw.offsets.len()).filter(|&j| self.squared_norms[j] > 0.0);
+        used.map(of_column).fold(0.0, f64::max).hypot(1.0)
+    }
+
     pub fn norms(&self) -> Vec<f64> {
         self.squared_norms.iter().map(|squared_norm| squared_norm.sqrt()).collect()
     }
@@ -174,55 +185,13 @@ impl<'a, T: Scalar> Scaled<'a, T> {
 
     fn refuse_non_finite(&self, cx: Context<'_>, suspects: &[usize]) -> Result<()> {
         let mut first: Option<((usize, usize), T)> = None;
-        self.raw.weighted(&[]).pick(suspects).visit(cx, |i, j, x| {
+        self.raw.data().weighted(&[]).pick(suspects).visit(cx, |i, j, x| {
             let place = if self.is_adjoint { (suspects[j], i) } else { (i, suspects[j]) };
-            if !x.finite() && first.is_none_or(|(earliest, _)| place < earliest) {
+            let is_dropped = self.raw.weight.get(i).is_some_and(|root| root.is_sign_negative());
+            if !x.finite() && !is_dropped && first.is_none_or(|(earliest, _)| place < earliest) {
                 first = Some((place, x));
             }
         })?;
         first.map_or(Ok(()), |(place, x)| Err(Error::non_finite(self.name, place, x)))
-    }
-}
-
-/// The weights of the rows.
-#[derive(Clone)]
-pub(crate) struct Weights {
-    /// Square roots, divided by `2^exponent` to bring the largest near 1. Empty for no weights.
-    pub roots: Vec<f64>,
-    pub exponent: i32,
-    /// The sum of the weights.
-    pub observations: f64,
-    /// Rows whose weight is not zero.
-    pub rows: usize,
-}
-
-impl Weights {
-    pub fn new(weights: Option<ArrayView1<'_, f64>>, rows: usize) -> Result<Self> {
-        let Some(weights) = weights else {
-            return Ok(Self { roots: Vec::new(), exponent: 0, observations: rows as f64, rows });
-        };
-        expect_length("the length of weights", rows, weights.len())?;
-        if let Some((i, bad)) =
-            weights.iter().enumerate().find(|(_, w)| !(0.0..f64::INFINITY).contains(*w))
-        {
-            return Err(Error::option(
-                "weights",
-                format!("must be finite and not negative, but row {i} has {bad}"),
-            ));
-        }
-        let largest = weights.fold(0.0, |most, &weight| weight.max(most));
-        let exponent = if largest == 0.0 { 0 } else { exponent_of(largest.sqrt()) };
-        Ok(Self {
-            roots: collect(weights.iter().map(|weight| weight.sqrt().ldexp(-exponent)))?,
-            exponent,
-            observations: weights.sum(),
-            rows: weights.iter().filter(|&&weight| weight > 0.0).count(),
-        })
-    }
-
-    /// With each root times a factor, and the counts as they were.
-    pub fn times(&self, mut factors: Vec<f64>) -> Self {
-        factors.iter_mut().zip(&self.roots).for_each(|(factor, root)| *factor *= root);
-        Self { roots: factors, ..*self }
     }
 }

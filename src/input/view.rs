@@ -7,6 +7,7 @@ use std::ops::Range;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
+use super::joined::Joined;
 use super::sparse::{Compressed, SparseView};
 use super::units::Units;
 use crate::base::{Context, EPS, Result, Scalar, Stored, grain, pieces};
@@ -33,17 +34,24 @@ pub(crate) enum Store<'a, T> {
     Sparse(SparseView<'a, T>),
     #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "Dask is the one supplier"))]
     Remote(&'a dyn Supplier<T>),
+    Joined(Joined<'a, T>),
 }
 
 /// Entry `(i, j)` is `(stored[i, k] - shift[k]) * weight[i] * scale[k]`, with `k = stored(j)`.
-/// An empty slice leaves its operation out.
+/// An empty slice leaves its operation out. A weight of [`DROPPED`] gives zero, whatever is stored.
+///
+/// Below the `data_rows` may follow those of a ridge term: `penalty * scale[k]` in the `k`-th of them.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a, T> {
     pub store: Store<'a, T>,
     pub rows: usize,
     pub cols: usize,
+    pub data_rows: usize,
+    pub penalty: f64,
     /// The relative spacing of the stored numbers.
     pub epsilon: f64,
+    /// The norm of what each stored column has had subtracted, and whose rounding it keeps.
+    pub offsets: &'a [f64],
     first: usize,
     picked: Option<&'a [usize]>,
     pub(super) conj: bool,
@@ -58,7 +66,10 @@ impl<'a, T: Scalar> View<'a, T> {
             store,
             rows,
             cols,
+            data_rows: rows,
+            penalty: 0.0,
             epsilon,
+            offsets: &[],
             first: 0,
             picked: None,
             conj: false,
@@ -94,9 +105,15 @@ impl<'a, T: Scalar> View<'a, T> {
         let store = match self.store {
             Store::Dense(array) => Store::Dense(array.transpose()),
             Store::Sparse(matrix) => Store::Sparse(matrix.transpose()),
+            Store::Joined(joined) => Store::Joined(joined.transpose()),
             Store::Remote(_) => unreachable!("remote matrices are only pursued"),
         };
-        assert!(self.first == 0 && self.picked.is_none() && self.weight.is_empty());
+        assert!(
+            self.first == 0
+                && self.picked.is_none()
+                && self.weight.is_empty()
+                && !self.is_bordered()
+        );
         Self {
             conj: T::PARTS == 2 && !self.conj,
             ..Self::new(store, [self.cols, self.rows], self.epsilon)
@@ -107,8 +124,63 @@ impl<'a, T: Scalar> View<'a, T> {
         Self { weight, ..self }
     }
 
+    /// A shift that it has already stays, unless `units` bring their own.
     pub fn in_units(self, units: &'a Units<T>) -> Self {
-        Self { shift: units.shift_to_apply(), scale: &units.scale, ..self }
+        let shift = Some(units.shift_to_apply()).filter(|shift| !shift.is_empty());
+        Self { shift: shift.unwrap_or(self.shift), scale: &units.scale, ..self }
+    }
+
+    /// Two dense views side by side, as one matrix that can be turned and scaled as a whole.
+    pub fn joined(parts: &'a [Self; 2]) -> Self {
+        let store = Store::Joined(Joined::new(parts));
+        Self::new(store, [parts[0].rows, total_cols(parts)], parts[0].epsilon)
+    }
+
+    /// The views that it has been joined from, if nothing has to be done to them since.
+    pub fn parts(&self) -> Option<[Self; 2]> {
+        let Store::Joined(joined) = self.store else { return None };
+        let parts = joined.parts().filter(|parts| {
+            self.is_untouched() && self.picked.is_none() && self.cols == total_cols(*parts)
+        })?;
+        let [first, second] = parts.map(|part| part.top(self.data_rows));
+        let more = self.rows - self.data_rows;
+        Some(match more {
+            0 => [first, second],
+            _ => [first.bordered(more, self.penalty), second.bordered(more, 0.0)],
+        })
+    }
+
+    /// With rows below it that hold `penalty` times the identity of the first `more` columns.
+    pub fn bordered(self, more: usize, penalty: f64) -> Self {
+        assert!(!self.is_bordered());
+        Self { rows: self.rows + more, penalty, ..self }
+    }
+
+    pub fn is_bordered(&self) -> bool {
+        self.rows > self.data_rows
+    }
+
+    pub fn top(self, rows: usize) -> Self {
+        Self { rows, data_rows: self.data_rows.min(rows), ..self }
+    }
+
+    /// Without the rows of a ridge term.
+    pub fn data(self) -> Self {
+        self.top(self.data_rows)
+    }
+
+    /// The row, the column and the value of each entry of the ridge term.
+    pub fn penalties(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let entry = |j: usize| {
+            let k = self.stored(j);
+            (self.data_rows + k, j, self.penalty * self.scale.get(k).unwrap_or(&1.0))
+        };
+        let cols = if self.is_bordered() && self.penalty > 0.0 { self.cols } else { 0 };
+        (0..cols).map(entry).filter(|entry| entry.0 < self.rows)
+    }
+
+    fn is_untouched(&self) -> bool {
+        !self.conj && self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty()
     }
 
     pub fn subcols(self, cols: Range<usize>) -> Self {
@@ -134,12 +206,12 @@ impl<'a, T: Scalar> View<'a, T> {
     }
 
     pub fn is_dense(&self) -> bool {
-        matches!(self.store, Store::Dense(_))
+        matches!(self.store, Store::Dense(_) | Store::Joined(_))
     }
 
     /// Whether it is sparse, and so much so that visiting its entries beats reading it in blocks.
     pub fn is_thin(&self) -> bool {
-        matches!(self.store, Store::Sparse(matrix) if self.cols > 8 && 16 * matrix.entries_per_column() < self.rows)
+        matches!(self.store, Store::Sparse(matrix) if self.cols > 8 && 16 * matrix.entries_per_column() < self.data_rows)
     }
 
     /// The stored index of column `j`.
@@ -155,8 +227,13 @@ impl<'a, T: Scalar> View<'a, T> {
 
     /// Whether blocks come with contiguous rows. Short rows are not worth reading one by one.
     pub fn is_by_rows(&self) -> bool {
-        let long = self.cols >= 16 || self.direct().is_some();
-        matches!(self.store, Store::Dense(array) if array.is_by_rows() && long)
+        match self.store {
+            Store::Dense(array) => {
+                array.is_by_rows() && (self.cols >= 16 || self.data().direct().is_some())
+            }
+            Store::Joined(joined) => joined.is_by_rows() && self.cols >= 16,
+            _ => false,
+        }
     }
 
     /// The view as plain memory, if nothing has to be done to its entries and its rows, if those are
@@ -167,25 +244,21 @@ impl<'a, T: Scalar> View<'a, T> {
 
     /// The same for entries of any type.
     pub fn direct_as<E: Stored>(&self) -> Option<MatRef<'a, E>> {
-        let untouched =
-            !self.conj && self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty();
         match self.store {
             Store::Dense(array) if array.is_by_rows() && self.cols < 12 => None,
-            Store::Dense(array) if untouched && self.picked.is_none() => {
-                array.direct().map(|all| all.subcols(self.first, self.cols))
+            Store::Dense(array)
+                if self.is_untouched() && self.picked.is_none() && !self.is_bordered() =>
+            {
+                array.direct().map(|all| all.submatrix(0, self.first, self.rows, self.cols))
             }
             _ => None,
         }
     }
 
-    /// So many rows, spread evenly, if it is dense and has no weights.
+    /// So many rows of the data, spread evenly and without their weights, if it is one dense array.
     pub fn sample(self, rows: usize) -> Option<Self> {
         let Store::Dense(array) = self.store else { return None };
-        self.weight.is_empty().then(|| Self {
-            store: Store::Dense(array.sample(rows)),
-            rows,
-            ..self
-        })
+        Some(Self { store: Store::Dense(array.sample(rows)), weight: &[], ..self.top(rows) })
     }
 
     /// The memory of `rows`, to be prefetched.
@@ -203,7 +276,7 @@ impl<'a, T: Scalar> View<'a, T> {
     where
         'a: 'b,
     {
-        if let Some(all) = self.direct() {
+        if let Some(all) = self.data().direct().filter(|_| rows.end <= self.data_rows) {
             return Ok(all.subrows(rows.start, rows.len()));
         }
         let mut out = match self.is_by_rows() {
@@ -221,7 +294,17 @@ impl<'a, T: Scalar> View<'a, T> {
         if rows.is_empty() || self.cols == 0 {
             return Ok(());
         }
+        if rows.end > self.data_rows {
+            let (data, mut below) = out.split_at_row_mut(self.data_rows.saturating_sub(first_row));
+            let first = first_row + data.nrows();
+            below.fill(T::ZERO);
+            for (i, j, value) in self.penalties().filter(|entry| rows.contains(&entry.0)) {
+                below[(i - first, j)] = T::real(value);
+            }
+            return self.read(first_row, data);
+        }
         match self.store {
+            Store::Joined(joined) => joined.read(first_row, &self.columns(), out.rb_mut())?,
             Store::Dense(array) => array.read(first_row, &self.columns(), out.rb_mut()),
             Store::Sparse(matrix) => matrix.read(first_row, &self.columns(), out.rb_mut()),
             Store::Remote(supplier) => {
@@ -230,8 +313,7 @@ impl<'a, T: Scalar> View<'a, T> {
                 Strided::of_mat(block.view()).read(0, &Columns::Run(0..self.cols), out.rb_mut());
             }
         }
-        if self.conj || !(self.shift.is_empty() && self.weight.is_empty() && self.scale.is_empty())
-        {
+        if !self.is_untouched() {
             self.transform(self.weight.get(rows).unwrap_or(&[]), out);
         }
         Ok(())
@@ -259,7 +341,7 @@ impl<'a, T: Scalar> View<'a, T> {
                         line.iter_mut().for_each(|x| *x = x.conj());
                     }
                     apply(line, &shift, (!by_rows).then_some(k), |x, shift| x - shift);
-                    apply(line, weight, by_rows.then_some(k), T::times);
+                    apply(line, weight, by_rows.then_some(k), weighed);
                     apply(line, &scale, (!by_rows).then_some(k), T::times);
                 }
             },
@@ -276,6 +358,7 @@ impl<'a, T: Scalar> View<'a, T> {
         if let Store::Sparse(matrix) = self.store {
             return (0..self.cols).try_for_each(|j| {
                 matrix.visit_column(self, self.stored(j), |i, x| visit(i, j, x));
+                self.subcols(j..j + 1).penalties().for_each(|(i, _, x)| visit(i, j, T::real(x)));
                 cx.check()
             });
         }
@@ -291,6 +374,14 @@ impl<'a, T: Scalar> View<'a, T> {
         }
         Ok(())
     }
+}
+
+/// The weight of a row that is left out. Unlike a plain zero, it hides a NaN.
+pub(crate) const DROPPED: f64 = -0.0;
+
+#[inline(always)]
+pub(super) fn weighed<T: Scalar>(entry: T, weight: f64) -> T {
+    if weight.is_sign_negative() { T::ZERO } else { entry.times(weight) }
 }
 
 /// Combines a line with `values`: with the one at `index` if there is one, else entry by entry.

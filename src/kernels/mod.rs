@@ -5,9 +5,12 @@
 //! faster; sums run in an order that no thread count changes; and no buffer is allocated in a way
 //! that can abort the process. `faer` supplies the matrix views.
 
+mod across;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
 pub(crate) mod mat;
+mod members;
+mod pack;
 mod pages;
 mod pairs;
 pub(crate) mod precise;
@@ -19,6 +22,6 @@ pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
 
-pub(crate) use self::pages::*;
+pub(crate) use self::{across::*, members::*, pack::*, pages::*};
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

@@ -16,11 +16,11 @@ use crate::base::{Kind, Scalar, Stored};
 /// A borrowed matrix whose strides are in bytes, and may be zero, negative or unaligned.
 #[derive(Clone, Copy)]
 pub(crate) struct Strided<'a> {
-    start: *const u8,
-    shape: [usize; 2],
-    strides: [isize; 2],
-    kind: Kind,
-    borrow: PhantomData<&'a [u8]>,
+    pub(super) start: *const u8,
+    pub(super) shape: [usize; 2],
+    pub(super) strides: [isize; 2],
+    pub(super) kind: Kind,
+    pub(super) borrow: PhantomData<&'a [u8]>,
 }
 
 // SAFETY: this is a shared borrow of plain numbers.

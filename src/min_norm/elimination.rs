@@ -3,7 +3,7 @@
 use super::system::{Answer, Settings, System, unscaled};
 use super::triangle::SLOWEST_CONTRACTION;
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{DoubleDouble, Lu, MOST_PASSES, Pass, Quality, RankTest};
+use crate::factor::{DoubleDouble, Lu, MOST_PASSES, Pass, Quality};
 use crate::input::View;
 use crate::kernels::{Mat, norm};
 
@@ -27,8 +27,7 @@ impl<T: Scalar> Elimination<T> {
         let (a, norms, n) = (system.a.view(), system.a.norms(), system.x.cols);
         let rounding = Quality::new(1.0, false).contraction(n);
         let most_condition = |growth: f64| {
-            (SLOWEST_CONTRACTION / (rounding * growth))
-                .min(RankTest::most_condition(settings.rcond))
+            (SLOWEST_CONTRACTION / (rounding * growth)).min(system.most_condition(settings.rcond))
         };
         // What remains of a column is at most √n times its pivot.
         let least_pivot = 1.0 / (most_condition(1.0) * (n as f64).sqrt());

@@ -3,6 +3,7 @@
 use ndarray::{Array2, ArrayView2};
 
 use super::ladder::{Factorization, Route, climb};
+use super::solver::Solver;
 use super::split::Split;
 use super::system::{Answer, Settings, System, is_squarish};
 use super::triangle::Triangle;
@@ -16,7 +17,7 @@ use crate::input::{Matrix, View, default_rcond};
 use crate::kernels::{Mat, adjoint, product};
 
 /// Up to this condition number, a Cholesky factor has the singular values to 13 digits.
-const GRAM_HAS_THE_VALUES: f64 = 24.0;
+pub(crate) const GRAM_HAS_THE_VALUES: f64 = 24.0;
 
 /// The result of [`lstsq`].
 #[derive(Clone, Debug)]
@@ -68,6 +69,15 @@ pub(crate) struct Found<T> {
     pub singular_values: Vec<f64>,
 }
 
+pub(crate) fn cutoff_of(rcond: Option<f64>, long_side: usize) -> Result<f64> {
+    match rcond {
+        None => Ok(EPS * long_side as f64),
+        Some(rcond) if rcond.is_nan() => Err(Error::option("rcond", "must not be NaN")),
+        Some(rcond) if rcond > 0.0 && rcond < 1.0 => Ok(rcond),
+        Some(_) => Ok(EPS / 2.0),
+    }
+}
+
 pub(crate) fn run<T: Scalar>(
     cx: Context<'_>,
     a: View<'_, T>,
@@ -75,15 +85,10 @@ pub(crate) fn run<T: Scalar>(
     rcond: Option<f64>,
 ) -> Result<Found<T>> {
     expect_length("the number of rows of b", a.rows, b.rows)?;
-    let rcond = match rcond {
-        None => EPS * a.rows.max(a.cols) as f64,
-        Some(rcond) if rcond.is_nan() => return Err(Error::option("rcond", "must not be NaN")),
-        Some(rcond) if rcond > 0.0 && rcond < 1.0 => rcond,
-        Some(_) => EPS / 2.0,
-    };
+    let rcond = cutoff_of(rcond, a.rows.max(a.cols))?;
     let solve_finite = |b: View<'_, T>| match a.rows.min(a.cols) {
         0 => Ok(Found {
-            answer: super::run(cx, a, b, &MinNormOptions::new())?,
+            answer: Solver::new(&MinNormOptions::new(), b.cols, 0.0).shortest(cx, a, b)?,
             singular_values: Vec::new(),
         }),
         _ => Ok(by_ladder(cx, a, b, rcond)?.0),

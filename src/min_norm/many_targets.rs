@@ -8,7 +8,7 @@ use faer::reborrow::ReborrowMut;
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::factor::{Inverse, RankTest, Refiner, solve as divide};
+use crate::factor::{Inverse, Refiner, solve as divide};
 use crate::input::{SAFE_SQUARES, View};
 use crate::kernels::{
     Mat, Scratch, add_squared_norms, adjoint, collect, gemm, plain, prefer_huge_pages, product,
@@ -35,7 +35,7 @@ pub(super) fn solve<T: Scalar>(
     }
     let (system, mut gram) = System::survey(cx, x, View::nothing(m), true)?;
     let found = Triangle::by_cholesky(cx, &system, &mut gram)?.filter(|found| {
-        found.quality.condition <= RankTest::most_condition(settings.rcond)
+        found.quality.condition <= system.most_condition(settings.rcond)
             && system.a.units.scale.is_empty()
     });
     let Some(triangle) = found else { return Ok(None) };

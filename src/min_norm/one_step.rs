@@ -37,7 +37,7 @@ pub(super) fn one_step<T: Scalar>(
     let options =
         Options::new().max_terms(truth.rank).rcond(16.0 * EPS).refine(settings.extra_precise);
     let targets = y.view().to_mat(cx)?;
-    let problem = Problem::new(View::of(outer.view()), View::of(targets.view()), &options)?;
+    let problem = Problem::unweighted(View::of(outer.view()), View::of(targets.view()));
     let fit = run(cx, &problem, &options, Targets::Each)?.coef()?;
     let fit = Mat::from_fn(m, y.raw.cols, |i, t| fit[(i, t)].ldexp(a.units.exponent(0)))?;
     let product = correlate(cx, x, View::of(fit.view()))?;

@@ -12,6 +12,7 @@ use crate::factor::{Inverse, arbitrary, solve};
 use crate::input::{Matrix, View, with_matrix};
 use crate::kernels::{Mat, adjoint, axpy, plain, product, squared_norm};
 
+pub(crate) const DEFAULT_CUTOFF: f64 = 1e-15;
 /// Up to this condition number the normal equations lose nothing against an SVD.
 const NORMAL_EQUATIONS_SERVE: f64 = 4.0;
 /// Up to these, a triangle from the Gram matrix or from QR makes the columns nearly orthonormal.
@@ -36,7 +37,7 @@ pub fn pinv<'a, T: Scalar>(
     a: impl Into<Matrix<'a, T>>,
     options: &CutoffOptions<'_>,
 ) -> Result<Array2<T>> {
-    Ok(run(Context::pooled(options.cancel), a.into().0, options.rcond.unwrap_or(1e-15))?
+    Ok(run(Context::pooled(options.cancel), a.into().0, options.rcond.unwrap_or(DEFAULT_CUTOFF))?
         .into_array()
         .reversed_axes())
 }

@@ -1,62 +1,73 @@
 //! Whether the default `rcond` suits the data: heavy rows want less, and centred columns more.
 
-use super::ladder::automatic;
-use super::system::{Answer, Settings};
-use crate::base::{Arithmetic, Caveat, Context, Result, Scalar};
+use super::design::Design;
+use super::fits::Fit;
+use super::solver::Solver;
+use super::system::Answer;
+use crate::base::{Arithmetic, Caveat, Context, MinNormOptions, Model, Result, Scalar};
 use crate::input::{Fitted, Problem, Rounding, Scaled, View};
 use crate::kernels::collect;
 
-/// The answer `at` the problem's own rounding, or at a finer one where heavy rows call for that.
+/// The fit `at` the problem's own rounding, or at a finer one where heavy rows call for that.
 pub(super) fn on<T: Scalar>(
     cx: Context<'_>,
     problem: &Problem<'_, T>,
-    at: impl Fn(Rounding) -> Result<Answer<T>>,
-) -> Result<Answer<T>> {
-    let mut answer = at(problem.rounding)?;
-    if answer.rank < problem.x.cols.min(problem.weights.rows)
+    model: Model<'_>,
+    at: impl Fn(Rounding) -> Result<Fit<T>>,
+) -> Result<Fit<T>> {
+    let (mut fit, constants) = (at(problem.rounding)?, usize::from(model.intercept));
+    if fit.answer.is_by_iteration {
+        return Ok(fit);
+    }
+    if fit.answer.rank < problem.x.cols.min(problem.weights.rows.saturating_sub(constants))
         && let Some(balanced) = problem.balanced(cx, None)?
     {
-        let sure = rank(cx, &balanced, balanced.rounding.clear())?;
-        if let Some(exact) = problem.taken_for_exact().filter(|_| answer.rank < sure) {
+        let rank = |rounding: Rounding| {
+            let solver = Solver::new(&MinNormOptions::new().refine(true), 0, rounding.rcond());
+            let design = Design::of(cx, &balanced, model.intercept, rounding)?;
+            let found = design.with(cx, |x, _| solver.shortest(cx, x, View::nothing(x.rows)));
+            found.map(|found| found.rank.saturating_sub(constants))
+        };
+        let sure = rank(balanced.rounding.clear())?;
+        if let Some(exact) = problem.taken_for_exact().filter(|_| fit.answer.rank < sure) {
             let finer = at(exact.rounding)?;
-            if finer.rank <= sure || finer.rank <= rank(cx, &balanced, balanced.rounding)? {
-                answer = finer;
+            if finer.answer.rank <= sure || finer.answer.rank <= rank(balanced.rounding)? {
+                fit = finer;
             }
         }
-        answer.caveat = (answer.rank < sure).then_some(Caveat::HeavyRows);
+        fit.answer.caveat = (fit.answer.rank < sure).then_some(Caveat::HeavyRows);
     }
-    let rcond = hidden_rounding(cx, problem, &answer)?;
-    answer.caveat = answer.caveat.or(rcond.map(|rcond| Caveat::CentredColumns { rcond }));
-    Ok(answer)
-}
-
-/// That of the weighted `X`.
-fn rank<T: Scalar>(cx: Context<'_>, problem: &Problem<'_, T>, rounding: Rounding) -> Result<usize> {
-    let (x, rcond) = (problem.x.weighted(&problem.weights.roots), rounding.rcond());
-    // Only a matrix as stored can be turned. The rank of one that is turned ignores its rows' sizes.
-    let copy = (x.rows < x.cols && x.is_dense()).then(|| x.to_mat(cx)).transpose()?;
-    let x = copy
-        .as_ref()
-        .map_or(if x.rows < x.cols { problem.x } else { x }, |copy| View::of(copy.view()));
-    Ok(automatic(cx, x, View::nothing(x.rows), Settings::new(rcond, false))?.rank)
+    if model.ridge == 0.0 && fit.answer.caveat.is_none() {
+        let rcond = hidden_rounding(cx, problem, model.intercept, &fit.answer)?;
+        fit.answer.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
+    }
+    Ok(fit)
 }
 
 fn hidden_rounding<T: Scalar>(
     cx: Context<'_>,
     problem: &Problem<'_, T>,
+    intercept: bool,
     Answer { coef, condition, .. }: &Answer<T>,
 ) -> Result<Option<f64>> {
-    let Problem { x, constant, .. } = *problem;
+    // A scaler knows nothing of the weights.
+    let [x, y, constant] =
+        [problem.x, problem.y, problem.constant].map(|part| part.weighted(&problem.weights.kept));
     let fitted = Fitted { x, constant, rows: problem.weights.rows, condition: *condition };
     if !fitted.is_suspect() {
         return Ok(None);
     }
-    let (x, y) = (Scaled::new("X", x).measured(cx)?, Scaled::new("y", problem.y).measured(cx)?);
+    let (mut x, mut y) = (Scaled::new("X", x), Scaled::new("y", y));
+    if intercept {
+        (x.units, y.units) = (problem.centring(0)?, problem.centring(1)?);
+    }
+    let (x, y) = (x.measured(cx)?, y.measured(cx)?);
     let size = |j: usize, t: usize| {
         let scaled = coef[(j, t)].modulus().ldexp(y.units.exponent(t) - x.units.exponent(j));
         scaled * (x.squared_norms[j] / y.squared_norms[t]).sqrt()
     };
     let largest = |j| (0..coef.cols()).map(|t| size(j, t)).fold(0.0, f64::max);
     let sizes = collect((0..coef.rows()).map(largest))?;
-    Fitted { x: x.view(), ..fitted }.hidden_rounding(cx, &sizes, |_| T::ZERO)
+    let shift = |j: usize| x.units.shift(j).ldexp(x.units.exponent(j));
+    Fitted { x: x.view(), ..fitted }.hidden_rounding(cx, &sizes, shift)
 }

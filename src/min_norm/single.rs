@@ -39,10 +39,14 @@ pub(super) fn solve<T: Scalar>(
         return Ok(None);
     }
     let (a, rows) = (if is_wide { x.adjoint() } else { x }, n + n / 4 + 16);
-    let Some(sample) = a.sample(rows) else { return Ok(None) };
+    let parts = a.parts().unwrap_or([a, View::nothing(a.rows)]);
+    let parts = parts[0].parts().unwrap_or(parts);
+    let [Some(first), Some(second)] = parts.map(|part| part.data().sample(rows)) else {
+        return Ok(None);
+    };
     // Marchenko and Pastur: so few rows have a least singular value this much smaller.
     let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
-    let tried = factor(cx, rough_gram(cx, &[sample])?, rows)?;
+    let tried = factor(cx, rough_gram(cx, &[first, second])?, rows)?;
     if !tried.is_some_and(|(found, _)| {
         found.quality.condition * shrinking <= most_condition(n, settings.spacing)
     }) {
@@ -58,8 +62,11 @@ pub(super) fn solve<T: Scalar>(
     all.truncate(n, n);
     let Some((triangle, norms)) = factor(cx, all, m)? else { return Ok(None) };
     let (r, quality, extra_precise) = (triangle.r(), triangle.quality, settings.extra_precise);
+    let coarsening =
+        a.offsets.iter().zip(&norms).map(|(offset, norm)| offset / norm).fold(0.0, f64::max);
     if quality.contraction(n) > SLOWEST_CONTRACTION
-        || 1.1 * quality.condition > RankTest::most_condition(settings.rcond)
+        || 1.1 * quality.condition
+            > RankTest::most_condition(settings.rcond * coarsening.hypot(1.0))
     {
         return Ok(None);
     }

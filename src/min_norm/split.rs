@@ -40,7 +40,7 @@ pub(super) enum Pivoting {
 pub(super) struct Split<T> {
     pub support: Vec<usize>,
     /// Of `Aₛ`, in scaled units.
-    triangle: Triangle<T>,
+    pub triangle: Triangle<T>,
     norms: Vec<f64>,
     /// `M` in the user's units, unless it is a permutation.
     pub mixing: Option<Mat<T>>,
@@ -88,13 +88,7 @@ impl<T: Scalar> Split<T> {
         pivoting: Pivoting,
         rcond: f64,
     ) -> Result<Self> {
-        let plan = Plan::new(
-            Options::new(),
-            &a.units,
-            &a.squared_norms,
-            Rounding::exactly(rcond),
-            a.raw.rows,
-        )?;
+        let plan = Plan::new(Options::new(), a, None, Rounding::exactly(rcond), a.raw.rows)?;
         let (mut shares, mut runs) = (collect(std::iter::repeat_n(1.0, a.raw.cols))?, 1..MOST_RUNS);
         loop {
             let (work, y, mut path) =
@@ -200,7 +194,7 @@ impl<T: Scalar> Split<T> {
         )?;
         let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
         let triangle = Triangle::new(cx, r, &norms, true)?;
-        if triangle.quality.condition > MOST_GRAM_CONDITION.min(RankTest::most_condition(rcond)) {
+        if triangle.quality.condition > MOST_GRAM_CONDITION.min(system.most_condition(rcond)) {
             return Ok(None);
         }
         let mut is_other = vec![true; n];
@@ -215,7 +209,7 @@ impl<T: Scalar> Split<T> {
         let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
         let mut mixing = Mat::zeros(rank, n)?;
         split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
-        let test = RankTest::new(Rounding::exactly(rcond), &a.units, &a.squared_norms, 0.0)?;
+        let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
         for (k, &j) in others.iter().enumerate() {
             let borrowed = test.borrowed(&split.support, found.w.col(k));
             if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
@@ -230,6 +224,10 @@ impl<T: Scalar> Split<T> {
         }))
     }
 
+    pub fn r(&self) -> faer::MatRef<'_, T> {
+        self.triangle.factor.view()
+    }
+
     pub fn condition(&self) -> f64 {
         self.triangle.quality.condition
     }
@@ -238,7 +236,7 @@ impl<T: Scalar> Split<T> {
         Refiner {
             a,
             norms: &self.norms,
-            r: self.triangle.factor.view(),
+            r: self.r(),
             quality: self.triangle.quality,
             extra_precise,
         }

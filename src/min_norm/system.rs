@@ -1,7 +1,7 @@
 //! `X W = Y` in safe units, as every route takes it, and the answer as every route gives it.
 
 use crate::base::{Arithmetic, Caveat, Context, EPS, Result, Scalar};
-use crate::factor::{DoubleDouble, Pass, survey};
+use crate::factor::{DoubleDouble, Pass, RankTest, survey};
 use crate::input::{Scaled, View};
 use crate::kernels::Mat;
 
@@ -24,10 +24,14 @@ impl Settings {
 
 pub(crate) struct Answer<T> {
     pub coef: Mat<T>,
+    /// Empty without that option.
+    pub intercepts: Vec<T>,
     pub residual_norms: Vec<f64>,
     pub rank: usize,
     /// False only where the package has said that it can do without.
     pub knows_rank: bool,
+    /// Whether the sparse route has found it, which makes its own checks of the rounding.
+    pub is_by_iteration: bool,
     /// Of the part of `X` that has been taken for independent.
     pub condition: f64,
     pub inaccuracy: Option<f64>,
@@ -38,6 +42,8 @@ impl<T: Scalar> Answer<T> {
     pub fn new(coef: Mat<T>, residual_norms: Vec<f64>, rank: usize, condition: f64) -> Self {
         Self {
             coef,
+            intercepts: Vec::new(),
+            is_by_iteration: false,
             residual_norms,
             rank,
             knows_rank: true,
@@ -77,6 +83,11 @@ impl<'a, T: Scalar> System<'a, T> {
             false => a.measure(cx).map(|()| None)?,
         };
         Ok((Self { x, a, y: y.measured(cx)?, correlations: None }, gram))
+    }
+
+    /// Up to this estimated condition number, `A` has full rank.
+    pub fn most_condition(&self, rcond: f64) -> f64 {
+        RankTest::most_condition(rcond * self.a.coarsening())
     }
 
     pub fn is_wide(&self) -> bool {

@@ -3,8 +3,8 @@
 use super::system::{Answer, Settings, System, unscaled};
 use crate::base::{Context, Result, Scalar, exponent_of};
 use crate::factor::{
-    Inverse, Quality, RankTest, Refined, Refiner, clear_lower, compress, factor_upper, gram,
-    inverse_norm, mirror, restore, solve,
+    Inverse, Quality, Refined, Refiner, clear_lower, compress, factor_upper, gram, inverse_norm,
+    mirror, restore, solve,
 };
 use crate::input::correlate;
 use crate::kernels::{Mat, norm, scale_by_power, squared_norm};
@@ -69,7 +69,7 @@ impl<T: Scalar> Triangle<T> {
         system: &System<'_, T>,
         settings: Settings,
     ) -> Result<Option<Answer<T>>> {
-        if self.quality.condition > MOST_CONDITION.min(RankTest::most_condition(settings.rcond)) {
+        if self.quality.condition > MOST_CONDITION.min(system.most_condition(settings.rcond)) {
             return Ok(None);
         }
         let (a, norms, n) = ([system.a.view()], system.a.norms(), system.a.raw.cols);

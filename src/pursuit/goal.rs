@@ -29,6 +29,16 @@ impl<T: Scalar> Goal<'_, T> {
         rss.sqrt().ldexp(self.plan.weight_exponent - self.exponent)
     }
 
+    /// What is left of `rss` without the ridge term of coefficients with this norm.
+    pub fn misfit(&self, rss: f64, coef_norm: f64) -> f64 {
+        let ridge = self.plan.options.model.ridge;
+        if ridge == 0.0 {
+            return rss;
+        }
+        let penalty = ridge.sqrt() * coef_norm.ldexp(self.exponent - self.plan.weight_exponent);
+        (rss - penalty * penalty).max(0.0)
+    }
+
     /// The rounding errors of the fit so far.
     fn rounding(&self, path: &Path<T>) -> f64 {
         (4.0 + (path.rank() as f64).sqrt()) * EPS * (self.squared_norm.sqrt() + path.weight())
@@ -55,6 +65,7 @@ impl<T: Scalar> Goal<'_, T> {
         let Options { tol, rtol, max_terms, rule, .. } = self.plan.options;
         let (rss, first) = (path.rss(), path.rss_after(path.first()));
         let meets = |rss: f64| {
+            let rss = self.misfit(rss, path.coef_norm());
             tol.is_some_and(|tol| self.unscaled(rss) <= tol)
                 || rtol.is_some_and(|rtol| rtol >= 1.0 || rss.sqrt() <= rtol * first.sqrt())
         };
@@ -92,22 +103,44 @@ impl<T: Scalar> Goal<'_, T> {
             .map(|_| StopReason::MaxNorm)
     }
 
-    /// The criterion, up to a constant. Targets that share a support share one noise variance.
+    /// That of the options, if there is one.
     pub fn criterion(&self, path: &Path<T>, rss: f64, terms: usize) -> Option<f64> {
-        let (criterion, m, p) =
-            (self.plan.options.criterion?, self.plan.observations, self.y.cols as f64);
-        let fit = m * rss.max(self.rounding(path).powi(2)).ln();
-        let per_term = if criterion == Criterion::Aic { 2.0 } else { m.ln() };
+        Some(self.score(self.plan.options.criterion?, rss.max(self.rounding(path).powi(2)), terms))
+    }
+
+    /// A criterion, up to a constant. Targets that share a support share one noise variance.
+    pub fn score(&self, criterion: Criterion, rss: f64, terms: usize) -> f64 {
+        let (m, p) = (self.plan.observations, self.y.cols as f64);
+        let fit = m * rss.ln();
         let ways = (0..terms.min(self.plan.choosable))
             .map(|k| ((self.plan.choosable - k) as f64 / (k + 1) as f64).ln());
         let search = if criterion == Criterion::Ebic { 2.0 * ways.sum::<f64>() } else { 0.0 };
-        Some(p * (fit + per_term * terms as f64) + search)
+        p * (fit + per_term(criterion, m) * terms as f64) + search
+    }
+
+    /// The `score` of one target as R's `step()` prints it: in the user's units, and with the intercept.
+    pub fn printed(&self, criterion: Criterion, score: f64) -> f64 {
+        let m = self.plan.observations;
+        let of_intercept = self.plan.constant.map_or(0.0, |_| per_term(criterion, m));
+        let exponent = f64::from(self.plan.weight_exponent - self.exponent);
+        score + m * (2.0 * exponent * std::f64::consts::LN_2 - m.ln()) + of_intercept
     }
 
     pub fn report(&self, path: &Path<T>, before: usize) {
         if let Some(progress) = self.plan.options.progress {
-            let (columns, residual_norm) = (&path.support[before..], self.unscaled(path.rss()));
-            progress(Step { target: self.index, columns, terms: path.terms(), residual_norm });
+            let (columns, residual_norm) =
+                (&path.support[before..], self.unscaled(self.misfit(path.rss(), path.coef_norm())));
+            progress(Step {
+                target: self.index,
+                columns,
+                terms: path.terms(),
+                residual_norm,
+                done: None,
+            });
         }
     }
+}
+
+fn per_term(criterion: Criterion, observations: f64) -> f64 {
+    if criterion == Criterion::Aic { 2.0 } else { observations.ln() }
 }

@@ -92,7 +92,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             fresh: None,
             holds_on: x.is_thin()
                 && x.rows.saturating_mul(x.cols).saturating_mul(x.cols) > COSTLY_HAND_OVER
-                && x.rows >= x.cols,
+                && x.data_rows >= x.cols,
             group_grams: HashMap::new(),
         })
     }

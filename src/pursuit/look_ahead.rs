@@ -219,7 +219,7 @@ fn batch_size<T: Scalar>(x: View<'_, T>, state: &State<'_, T>, hoped: usize) -> 
         Store::Sparse(_) => 1,
         _ if steps_left <= 1 => 1,
         Store::Remote(_) => LONG_BATCH.min(2 * steps_left),
-        Store::Dense(_) => {
+        Store::Dense(_) | Store::Joined(_) => {
             let lanes = hoped.clamp(1, steps_left + 1) * T::PARTS;
             lanes.next_multiple_of(width()).min(LONG_BATCH) / T::PARTS
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::base::{Error, Options, Result, Scalar, expect_length};
 use crate::factor::RankTest;
-use crate::input::{Rounding, Units};
+use crate::input::{Rounding, Scaled, Units};
 use crate::kernels::collect;
 
 /// The options, and the sizes of the columns in their scaled units.
@@ -20,6 +20,8 @@ pub(crate) struct Plan<'a, T> {
     pub rank_test: RankTest,
     /// No more columns than this can be independent.
     pub dimension: usize,
+    /// The rows that have weight, and the sum of the weights.
+    pub rows: usize,
     pub observations: f64,
     /// Residual norms in scaled units are `2^weight_exponent` too small.
     pub weight_exponent: i32,
@@ -32,18 +34,18 @@ pub(crate) struct Plan<'a, T> {
 }
 
 impl<'a, T: Scalar> Plan<'a, T> {
-    /// `squared_norms` ends with that of the constant, if the options ask for one.
+    /// `mass` is the squared norm of the constant, if there is one.
     pub fn new(
         options: Options<'a>,
-        units: &'a Units<T>,
-        squared_norms: &[f64],
+        x: &'a Scaled<'_, T>,
+        mass: Option<f64>,
         rounding: Rounding,
-        dimension: usize,
+        rows: usize,
     ) -> Result<Self> {
-        let n = squared_norms.len() - usize::from(options.intercept);
-        let constant = options.intercept.then_some(n);
-        let mass = constant.map_or(0.0, |constant| squared_norms[constant]);
-        let rank_test = RankTest::new(rounding, units, squared_norms, mass)?;
+        let (n, units) = (x.squared_norms.len(), &x.units);
+        let squared_norms: Vec<f64> = x.squared_norms.iter().copied().chain(mass).collect();
+        let (constant, rank_test) = (mass.map(|_| n), RankTest::new(rounding, x, mass)?);
+        let dimension = rows.saturating_add(if options.model.ridge > 0.0 { n } else { 0 });
         let mut starting = collect(squared_norms.iter().enumerate().map(|(j, &square)| {
             if rank_test.is_independent(j, square, 0.0) { square } else { f64::INFINITY }
         }))?;
@@ -62,7 +64,8 @@ impl<'a, T: Scalar> Plan<'a, T> {
                     .map(|&squared_norm| if squared_norm > 0.0 { 1.0 / squared_norm } else { 1.0 }),
             )?,
             choosable: n - role.iter().filter(|&&role| role == Role::Excluded).count(),
-            observations: dimension as f64,
+            rows,
+            observations: rows as f64,
             weight_exponent: 0,
             options,
             units,

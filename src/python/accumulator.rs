@@ -8,13 +8,12 @@ use num_complex::Complex64;
 use numpy::PyReadonlyArray1;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::PyBytes;
 
-use super::arrays::{Local, Stack};
-use super::min_norm::{Presented, options_of, present};
+use super::arrays::{Dense, Local, weights_of};
+use super::options::missing_of;
 use super::pool::{self, work_of};
-use super::select::{Request, weights_of};
-use crate::base::{Result, Scalar};
+use crate::base::{Model, Result, Scalar};
 use crate::stream::Accumulator;
 use crate::stream::file::{self, Saved};
 
@@ -23,12 +22,12 @@ use crate::stream::file::{self, Saved};
 pub(super) struct State(Box<dyn Any + Send + Sync>);
 
 impl State {
-    fn is_complex(&self) -> bool {
+    pub fn is_complex(&self) -> bool {
         self.0.is::<Accumulator<Complex64>>()
     }
 
     /// Real data opens as complex.
-    fn get<T: Scalar>(&self) -> Result<Cow<'_, Accumulator<T>>> {
+    pub fn get<T: Scalar>(&self) -> Result<Cow<'_, Accumulator<T>>> {
         match self.0.downcast_ref() {
             Some(accumulator) => Ok(Cow::Borrowed(accumulator)),
             None => Saved::parse(&self.bytes(false)?)?.open().map(Cow::Owned),
@@ -41,7 +40,7 @@ impl State {
 }
 
 /// That of factoring the state once more.
-fn work_on<T: Scalar>(accumulator: &Accumulator<T>) -> usize {
+pub(super) fn work_on<T: Scalar>(accumulator: &Accumulator<T>) -> usize {
     accumulator.state.as_ref().map_or(0, |state| {
         work_of(state.columns, state.columns, state.targets() * (1 + state.columns / 8))
     })
@@ -84,15 +83,16 @@ impl State {
         x: &Bound<'_, PyAny>,
         y: &Bound<'_, PyAny>,
         weights: Option<PyReadonlyArray1<'_, f64>>,
+        missing: &str,
         n_threads: Option<usize>,
     ) -> PyResult<Self> {
-        let (py, x, y, weights) =
-            (x.py(), Local::new(x)?, Stack::single(y)?, weights_of(&weights)?);
+        let (py, x, y, weights) = (x.py(), Local::new(x)?, Dense::new(y)?, weights_of(&weights)?);
+        let model = Model { weights, missing: missing_of(missing)?, ..Model::default() };
         in_arithmetic!(self.is_complex() || x.is_complex() || y.is_complex(), T => {
             let x = x.prepared(true, n_threads)?;
-            let (so_far, x, y) = (self.get::<T>()?, x.view(), y.matrix(0));
+            let (so_far, x, y) = (self.get::<T>()?, x.view(), y.view());
             let work = x.rows.saturating_add(1).saturating_mul(x.cols + 16).saturating_mul(x.cols + y.cols);
-            Ok(Self(Box::new(pool::run(py, work, n_threads, |cx, _| so_far.updated(cx, x, y, weights))?)))
+            Ok(Self(Box::new(pool::run(py, work, n_threads, |cx, _| so_far.updated(cx, x, y, model))?)))
         })
     }
 
@@ -100,33 +100,6 @@ impl State {
         in_arithmetic!(self.is_complex() || other.is_complex(), T => {
             let (ours, theirs) = (self.get::<T>()?, other.get::<T>()?);
             Ok(Self(Box::new(pool::run(py, work_on(&ours), n_threads, |cx, _| ours.merged(cx, &theirs))?)))
-        })
-    }
-
-    fn select<'py>(
-        &self,
-        py: Python<'py>,
-        joint: bool,
-        options: Request<'py>,
-    ) -> PyResult<Bound<'py, PyDict>> {
-        in_arithmetic!(self.is_complex(), T => {
-            let accumulator = self.get::<T>()?;
-            options.run(py, work_on(&accumulator), joint, |cx, _, options, targets| accumulator.select(cx, options, targets))
-        })
-    }
-
-    fn min_norm<'py>(
-        &self,
-        py: Python<'py>,
-        method: &str,
-        rcond: Option<f64>,
-        refine: Option<bool>,
-        n_threads: Option<usize>,
-    ) -> PyResult<Presented<'py>> {
-        let options = options_of(method, rcond, refine)?;
-        in_arithmetic!(self.is_complex(), T => {
-            let accumulator = self.get::<T>()?;
-            Ok(present(py, pool::run(py, work_on(&accumulator), n_threads, |cx, _| accumulator.shortest(cx, &options))?, false))
         })
     }
 }

@@ -1,9 +1,10 @@
 //! NumPy arrays in, without a copy, and results out.
 
-use std::marker::PhantomData;
-
+use ndarray::ArrayView1;
 use numpy::npyffi::NPY_TYPES;
-use numpy::{PyArray1, PyArrayDescrMethods, PyUntypedArray, PyUntypedArrayMethods};
+use numpy::{
+    PyArray1, PyArrayDescrMethods, PyReadonlyArray1, PyUntypedArray, PyUntypedArrayMethods,
+};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
@@ -11,87 +12,83 @@ use pyo3::types::PyTuple;
 use super::sparse::{Sparse, Values};
 use crate::base::{Kind, Scalar};
 use crate::input::{Compressed, View};
-use crate::kernels::{Mat, Strided};
+use crate::kernels::{Mat, Members, Strided};
 
 /// A type of arithmetic that NumPy knows too.
 pub(super) trait Number: Scalar + numpy::Element {}
 impl<T: Scalar + numpy::Element> Number for T {}
 
-/// A borrowed array as a stack of matrices. A vector is one matrix of one column.
+/// A borrowed vector or matrix. A vector is a matrix of one column.
 ///
 /// rust-numpy's own views are not used, since they take alignment for granted.
 #[derive(Clone, Copy)]
-pub(super) struct Stack<'a> {
-    start: *const u8,
-    pub shape: [usize; 3],
-    strides: [isize; 3],
-    kind: Kind,
+pub(super) struct Dense<'a> {
+    entries: Strided<'a>,
     pub axes: usize,
-    borrow: PhantomData<&'a [u8]>,
 }
 
-// SAFETY: this is a shared borrow of plain numbers.
-unsafe impl Send for Stack<'_> {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Stack<'_> {}
+/// An array with any number of leading axes, before the one of a vector or the two of a matrix.
+pub(super) fn members<'a>(array: &'a Bound<'_, PyAny>, is_vector: bool) -> PyResult<Members<'a>> {
+    let array = array.cast::<PyUntypedArray>()?;
+    let dtype = array.dtype();
+    let kinds = [
+        (NPY_TYPES::NPY_DOUBLE, Kind::F64),
+        (NPY_TYPES::NPY_FLOAT, Kind::F32),
+        (NPY_TYPES::NPY_CDOUBLE, Kind::C64),
+        (NPY_TYPES::NPY_CFLOAT, Kind::C32),
+    ];
+    let known = kinds.into_iter().find(|&(number, _)| number as i32 == dtype.num());
+    let Some((_, kind)) = known.filter(|_| dtype.is_native_byteorder() != Some(false)) else {
+        return Err(PyTypeError::new_err(format!("cannot read an array of {dtype}")));
+    };
+    let mut axes: Vec<_> =
+        array.shape().iter().copied().zip(array.strides().iter().copied()).rev().collect();
+    let across = if is_vector { Some((1, 0)) } else { (!axes.is_empty()).then(|| axes.remove(0)) };
+    let Some((down, across)) = (!axes.is_empty()).then(|| axes.remove(0)).zip(across) else {
+        return Err(PyValueError::new_err("an array has too few axes"));
+    };
+    // SAFETY: the object is an array, as checked above, and is alive for `'a`. NumPy vouches for an
+    // element of this type at each index within the shape. As with NumPy's own functions, no other
+    // thread may resize it meanwhile.
+    unsafe {
+        let start = (*array.as_array_ptr()).fields.data.cast_const().cast();
+        let first = Strided::from_raw(start, [down.0, across.0], [down.1, across.1], kind);
+        Ok(Members::from_raw(first, axes))
+    }
+}
 
-impl<'a> Stack<'a> {
+impl<'a> Dense<'a> {
     pub fn new(array: &'a Bound<'_, PyAny>) -> PyResult<Self> {
-        let array = array.cast::<PyUntypedArray>()?;
-        let dtype = array.dtype();
-        let kinds = [
-            (NPY_TYPES::NPY_DOUBLE, Kind::F64),
-            (NPY_TYPES::NPY_FLOAT, Kind::F32),
-            (NPY_TYPES::NPY_CDOUBLE, Kind::C64),
-            (NPY_TYPES::NPY_CFLOAT, Kind::C32),
-        ];
-        let known = kinds.into_iter().find(|&(number, _)| number as i32 == dtype.num());
-        let Some((_, kind)) = known.filter(|_| dtype.is_native_byteorder() != Some(false)) else {
-            return Err(PyTypeError::new_err(format!("cannot read an array of {dtype}")));
-        };
-        let (shape, strides) = match (array.shape(), array.strides()) {
-            (&[m], &[down]) => ([1, m, 1], [0, down, 0]),
-            (&[m, n], &[down, across]) => ([1, m, n], [0, down, across]),
-            (&[count, m, n], &[next, down, across]) => ([count, m, n], [next, down, across]),
-            _ => return Err(PyValueError::new_err("an array must have one to three axes")),
-        };
-        // SAFETY: the object is an array, as checked above, and is alive for `'a`.
-        let start = unsafe { (*array.as_array_ptr()).fields.data }.cast_const().cast();
-        Ok(Self { start, shape, strides, kind, axes: array.ndim(), borrow: PhantomData })
+        let axes = array.cast::<PyUntypedArray>()?.ndim();
+        if axes > 2 {
+            return Err(PyValueError::new_err("an array has too many axes"));
+        }
+        Ok(Self { entries: members(array, axes == 1)?.get(0), axes })
     }
 
-    /// A vector or a matrix.
-    pub fn single(array: &'a Bound<'_, PyAny>) -> PyResult<Self> {
-        Some(Self::new(array)?)
-            .filter(|stack| stack.axes < 3)
-            .ok_or_else(|| PyValueError::new_err("an array has too many axes"))
+    pub fn shape(&self) -> [usize; 2] {
+        self.entries.shape()
     }
 
     pub fn is_complex(&self) -> bool {
-        matches!(self.kind, Kind::C32 | Kind::C64)
+        self.entries.kind().is_complex()
     }
 
-    pub fn matrix<T: Scalar>(&self, index: usize) -> View<'a, T> {
-        let ([count, rows, cols], [next, down, across]) = (self.shape, self.strides);
-        assert!(index < count);
-        let start = self.start.wrapping_offset(index as isize * next);
-        // SAFETY: NumPy vouches for an element of this type at each index within the shape, while
-        // the array is alive. As with NumPy's own functions, no other thread may resize it meanwhile.
-        View::dense(unsafe { Strided::from_raw(start, [rows, cols], [down, across], self.kind) })
+    pub fn view<T: Scalar>(&self) -> View<'a, T> {
+        View::dense(self.entries)
     }
 
-    /// A copy of the first matrix.
     pub fn to_mat<T: Scalar>(self) -> PyResult<Mat<T>> {
         if self.is_complex() && T::PARTS == 1 {
             return Err(PyTypeError::new_err("an array is complex where the problem is real"));
         }
-        Ok(self.matrix(0).to_mat(crate::base::context::Context::SEQUENTIAL)?)
+        Ok(self.view().to_mat(crate::base::context::Context::SEQUENTIAL)?)
     }
 }
 
 /// A matrix in this process.
 pub(super) enum Local<'a, 'py> {
-    Dense(Stack<'a>),
+    Dense(Dense<'a>),
     Sparse(Box<(Sparse<'py>, Values<'py>)>),
 }
 
@@ -107,13 +104,13 @@ impl<'a, 'py> Local<'a, 'py> {
             let sparse: Sparse<'py> = x.extract()?;
             return sparse.values().map(|values| Self::Sparse(Box::new((sparse, values))));
         }
-        let dense = Some(Stack::new(x)?).filter(|stack| stack.axes == 2);
+        let dense = Some(Dense::new(x)?).filter(|dense| dense.axes == 2);
         dense.map(Self::Dense).ok_or_else(|| PyValueError::new_err("X must have two axes"))
     }
 
     pub fn is_complex(&self) -> bool {
         match self {
-            Self::Dense(stack) => stack.is_complex(),
+            Self::Dense(dense) => dense.is_complex(),
             Self::Sparse(both) => {
                 matches!(both.1, Values::ComplexSingle(_) | Values::ComplexDouble(_))
             }
@@ -127,7 +124,7 @@ impl<'a, 'py> Local<'a, 'py> {
         n_threads: Option<usize>,
     ) -> PyResult<Prepared<'_, T>> {
         Ok(match self {
-            Self::Dense(stack) => Prepared::Dense(stack.matrix(0)),
+            Self::Dense(dense) => Prepared::Dense(dense.view()),
             Self::Sparse(both) => {
                 Prepared::Sparse(Box::new(both.0.compressed(&both.1, complete, n_threads)?))
             }
@@ -156,4 +153,10 @@ pub(super) fn vector<T: numpy::Element>(py: Python<'_>, values: Vec<T>) -> Bound
 
 pub(super) fn matrix<T: Number>(py: Python<'_>, mat: Mat<T>) -> Bound<'_, PyAny> {
     numpy::PyArray::from_owned_array(py, mat.into_array()).into_any()
+}
+
+pub(super) fn weights_of<'a>(
+    weights: &'a Option<PyReadonlyArray1<'_, f64>>,
+) -> PyResult<Option<ArrayView1<'a, f64>>> {
+    Ok(weights.as_ref().map(|weights| weights.as_slice()).transpose()?.map(ArrayView1::from))
 }

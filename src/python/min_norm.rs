@@ -1,97 +1,147 @@
 //! `min_norm`, and the drop-ins on stacks of matrices.
 
-use faer::MatMut;
-use numpy::PyArray1;
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyFloat};
 
-use super::arrays::{Local, Number, Stack, matrix, vector};
-use super::pool::{self, work_of};
-use crate::base::{Context, Method, MinNormOptions, expect_length, grain};
+use super::accumulator::{State, work_on};
+use super::arrays::{Dense, Local, Number, matrix, members, vector};
+use super::options::{OfMinNorm, Shared};
+use super::pool::{self, weighed_by, work_of};
+use crate::base::{Context, Method, MinNormOptions, Missing, Scalar, expect_length};
+use crate::batch::{self, Stack, Task};
 use crate::factor::Svd;
-use crate::input::with_matrix;
-use crate::kernels::{Mat, column_mut, zeros};
-use crate::min_norm::Answer;
+use crate::input::{View, with_matrix};
+use crate::kernels::Mat;
 use crate::min_norm::discrepancy::Discrepancy;
-use crate::min_norm::lstsq::Found;
+use crate::min_norm::fits::{Fits, Remarks};
+use crate::min_norm::student::p_value;
 
 type Object<'py> = Bound<'py, PyAny>;
-pub(super) type Presented<'py> = (Object<'py>, Object<'py>, Option<usize>, Option<String>);
+type Record<'py> = Bound<'py, PyDict>;
 
 /// The longest shorter side of a sparse matrix that may get a dense factor: 128 MiB of real numbers.
 pub(super) const LARGEST_FACTOR: usize = 4096;
 
-pub(super) fn method_of(method: &str) -> PyResult<Method> {
-    match method {
-        "auto" => Ok(Method::Auto),
-        "two-step" => Ok(Method::TwoStep),
-        "one-step" => Ok(Method::OneStep),
-        _ => Err(PyValueError::new_err("unknown method")),
-    }
-}
-
-pub(super) fn options_of(
-    method: &str,
-    rcond: Option<f64>,
-    refine: Option<bool>,
-) -> PyResult<MinNormOptions<'static>> {
-    Ok(MinNormOptions { method: method_of(method)?, rcond, refine, ..MinNormOptions::new() })
-}
-
-pub(super) fn present<T: Number>(
-    py: Python<'_>,
-    answer: Answer<T>,
-    is_vector: bool,
-) -> Presented<'_> {
-    let Answer { coef, residual_norms, rank, knows_rank, inaccuracy, caveat, .. } = answer;
-    let rank = knows_rank.then_some(rank);
-    let spoilt = inaccuracy.map(|error| {
+fn warning(remarks: Remarks) -> Option<String> {
+    let spoilt = remarks.inaccuracy.map(|error| {
         format!(
             "\"one-step\" squares the condition number, which has left a relative error of \
              {error:.1e}; use method=\"auto\" or \"two-step\""
         )
     });
-    let warning = spoilt.or(caveat.map(|caveat| caveat.to_string()));
-    match is_vector {
-        true => (
-            vector(py, coef.into_vec()),
-            pyo3::types::PyFloat::new(py, residual_norms[0]).into_any(),
-            rank,
-            warning,
-        ),
-        false => (matrix(py, coef), vector(py, residual_norms), rank, warning),
-    }
+    spoilt.or(remarks.caveat.map(|caveat| caveat.1.to_string()))
 }
 
+/// The arrays, flat, as in [`Fits`].
+pub(super) fn present<T: Number>(py: Python<'_>, fits: Fits<T>) -> PyResult<Record<'_>> {
+    let (record, counts) = (PyDict::new(py), bytemuck::cast_vec::<usize, isize>);
+    record.set_item("coef", vector(py, fits.coef))?;
+    record.set_item("intercept", vector(py, fits.intercepts))?;
+    record.set_item("residual_norm", vector(py, fits.residual_norms))?;
+    record.set_item("rank", (!fits.remarks.lacks_rank).then(|| vector(py, counts(fits.ranks))))?;
+    record.set_item("rows", vector(py, counts(fits.rows)))?;
+    record.set_item("errors", vector(py, fits.errors))?;
+    record.set_item("figures", vector(py, fits.figures.into_flattened()))?;
+    record.set_item("covariance", vector(py, fits.covariances))?;
+    record.set_item("warning", warning(fits.remarks))?;
+    record.set_item("member", fits.remarks.caveat.map(|caveat| caveat.0)).map(|()| record)
+}
+
+fn of_matrix<T: Scalar>(
+    py: Python<'_>,
+    [x, y]: [View<'_, T>; 2],
+    options: MinNormOptions<'_>,
+    n_threads: Option<usize>,
+) -> PyResult<Fits<T>> {
+    let is_large = !x.is_dense() && x.rows.min(x.cols) > LARGEST_FACTOR;
+    // An intercept would turn the rounding of the coefficients into an error of its own.
+    let is_single =
+        x.is_dense() && x.epsilon.min(y.epsilon) > f64::EPSILON && !options.model.intercept;
+    let options = MinNormOptions { stays_sparse: is_large, is_narrowed: is_single, ..options };
+    let is_square = options.method == Method::OneStep || options.covariance;
+    let side = if is_square { x.cols.max(x.rows) } else { x.cols };
+    let work = weighed_by(
+        options.model,
+        work_of(if options.covariance { side } else { x.rows }, side, y.cols),
+    );
+    pool::run(py, work, n_threads, |cx, _| batch::of_matrix(cx, [x, y], &options))
+}
+
+/// With the default options, in as few steps as can be: the coefficients, the residual norms, the rank
+/// and any warning.
+#[pyfunction]
+pub(super) fn plain_min_norm<'py>(
+    x: &Object<'py>,
+    y: &Object<'py>,
+) -> PyResult<(Object<'py>, Object<'py>, usize, Option<String>)> {
+    let (py, x, y) = (x.py(), Dense::new(x)?, Dense::new(y)?);
+    expect_length("the number of axes of X", 2, x.axes)?;
+    in_arithmetic!(x.is_complex() || y.is_complex(), T => {
+        let fits = of_matrix::<T>(py, [x.view(), y.view()], MinNormOptions::new(), None)?;
+        let (coef, norms) = match y.axes {
+            1 => (vector(py, fits.coef), PyFloat::new(py, fits.residual_norms[0]).into_any()),
+            _ => (matrix(py, Mat::from_vec(fits.coef, x.shape()[1], y.shape()[1])), vector(py, fits.residual_norms)),
+        };
+        Ok((coef, norms, fits.ranks[0], warning(fits.remarks)))
+    })
+}
+
+/// `x` may also be the state of an accumulator, which has its own `y`.
 #[pyfunction]
 pub(super) fn min_norm<'py>(
     x: &Object<'py>,
     y: &Object<'py>,
-    method: &str,
-    rcond: Option<f64>,
-    refine: Option<bool>,
-    n_threads: Option<usize>,
-) -> PyResult<Presented<'py>> {
-    let (py, x, y, options) =
-        (x.py(), Local::new(x)?, Stack::single(y)?, options_of(method, rcond, refine)?);
+    options: &Record<'py>,
+) -> PyResult<Record<'py>> {
+    let (py, shared, own) =
+        (x.py(), options.extract::<Shared<'_>>()?, options.extract::<OfMinNorm>()?);
+    let (options, n_threads) = (own.options(&shared)?, shared.n_threads);
+    if let Ok(state) = x.cast_exact::<State>() {
+        return in_arithmetic!(state.get().is_complex(), T => {
+            let rows = state.get().get::<T>()?;
+            present(py, pool::run(py, work_on(&rows), n_threads, |cx, _| rows.shortest(cx, &options))?)
+        });
+    }
+    let (x, y) = (Local::new(x)?, Dense::new(y)?);
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
-        let x = x.prepared::<T>(false, n_threads)?;
-        let (x, targets) = (x.view(), y.matrix(0));
-        let options = MinNormOptions { stays_sparse: !x.is_dense() && x.rows.min(x.cols) > LARGEST_FACTOR, is_narrowed: x.is_dense() && x.epsilon.min(targets.epsilon) > f64::EPSILON, ..options };
-        let columns = if options.method == Method::OneStep { x.cols.max(x.rows) } else { x.cols };
-        let work = work_of(x.rows, columns, targets.cols);
-        let answer = pool::run(py, work, n_threads, |cx, _| crate::min_norm::run(cx, x, targets, &options))?;
-        Ok(present(py, answer, y.axes == 1))
+        let x = x.prepared::<T>(options.model.missing == Missing::Drop, n_threads)?;
+        present(py, of_matrix(py, [x.view(), y.view()], options, n_threads)?)
     })
 }
 
-/// A column for each matrix of a stack, in such a way that threads can share them out.
-fn by_matrix<T: Number>(mat: &mut Mat<T>) -> MatMut<'_, T> {
-    mat.view_mut().transpose_mut()
+fn solve_stack<T: Scalar>(
+    py: Python<'_>,
+    stack: &Stack<'_>,
+    n_threads: Option<usize>,
+) -> PyResult<Fits<T>> {
+    let ([m, n], p) = (stack.x.shape(), stack.y.shape()[1]);
+    let work = match stack.task {
+        Task::MinNorm(options) => weighed_by(options.model, work_of(m, n, p)),
+        Task::Lstsq(_) => work_of(m, n, p + m.min(n).min(64)),
+        Task::Pinv(_) => work_of(m, n, m.min(n)),
+    };
+    pool::run(py, work.saturating_mul(stack.x.count()), n_threads, |cx, _| stack.solve(cx))
 }
 
-fn store<T: Number>(slot: MatMut<'_, T>, values: &[T]) {
-    column_mut(slot.transpose_mut(), 0).copy_from_slice(values);
+/// `x` and `y` are stacks of matrices, and `weights` one of vectors.
+#[pyfunction]
+pub(super) fn min_norm_stack<'py>(
+    x: &Object<'py>,
+    y: &Object<'py>,
+    weights: Option<&Object<'py>>,
+    options: &Record<'py>,
+) -> PyResult<Record<'py>> {
+    let (py, shared, own) =
+        (x.py(), options.extract::<Shared<'_>>()?, options.extract::<OfMinNorm>()?);
+    let (options, weights) =
+        (own.options(&shared)?, weights.map(|weights| members(weights, true)).transpose()?);
+    let stack = Stack {
+        x: members(x, false)?,
+        y: members(y, false)?,
+        weights,
+        task: Task::MinNorm(&options),
+    };
+    in_arithmetic!(stack.is_complex(), T => present(py, solve_stack::<T>(py, &stack, shared.n_threads)?))
 }
 
 #[pyfunction]
@@ -100,52 +150,28 @@ pub(super) fn lstsq<'py>(
     b: &Object<'py>,
     rcond: Option<f64>,
 ) -> PyResult<(Object<'py>, Object<'py>, Object<'py>, Object<'py>)> {
-    let (py, a, b) = (a.py(), Stack::new(a)?, Stack::new(b)?);
-    let ([count, m, n], p) = (a.shape, b.shape[2]);
-    expect_length("the number of matrices in b", count, b.shape[0])?;
-    let work = work_of(m, n, p + m.min(n).min(64));
-    in_arithmetic!(a.is_complex() || b.is_complex(), T => {
-        let mut x = Mat::<T>::zeros(n.saturating_mul(p), count)?;
-        let (mut norms, mut values, mut ranks) = (Mat::zeros(p, count)?, Mat::zeros(m.min(n), count)?, zeros::<i32>(count)?);
-        let outputs = ((0..count, &mut ranks[..]), (by_matrix(&mut x), (by_matrix(&mut norms), by_matrix(&mut values))));
-        pool::run(py, work.saturating_mul(count), None, |cx, _| {
-            cx.for_each(outputs, grain(1, work), &|cx, ((mut at, rank), (x, (norms, values)))| {
-                if let Some(k) = at.next() {
-                    let Found { answer, singular_values } = crate::min_norm::lstsq::run(cx, a.matrix::<T>(k), b.matrix(k), rcond)?;
-                    rank[0] = answer.rank as i32;
-                    store(x, answer.coef.data());
-                    store(norms, &answer.residual_norms);
-                    store(values, &singular_values);
-                }
-                Ok(())
-            })
-        })?;
-        norms.data_mut().iter_mut().for_each(|norm| *norm *= *norm);
-        let ranks = PyArray1::from_slice(py, &ranks).into_any();
-        Ok((vector(py, x.into_vec()), vector(py, norms.into_vec()), ranks, vector(py, values.into_vec())))
+    let (py, x, y) = (a.py(), members(a, false)?, members(b, false)?);
+    let stack = Stack { x, y, weights: None, task: Task::Lstsq(rcond) };
+    in_arithmetic!(stack.is_complex(), T => {
+        let Fits { coef, mut residual_norms, ranks, singular_values, .. } = solve_stack::<T>(py, &stack, None)?;
+        residual_norms.iter_mut().for_each(|norm| *norm *= *norm);
+        let ranks = vector(py, ranks.into_iter().map(|rank| rank as i32).collect());
+        Ok((vector(py, coef), vector(py, residual_norms), ranks, vector(py, singular_values)))
     })
 }
 
 #[pyfunction]
 pub(super) fn pinv<'py>(a: &Object<'py>, rcond: Vec<f64>) -> PyResult<Object<'py>> {
-    let (py, a) = (a.py(), Stack::new(a)?);
-    let [count, m, n] = a.shape;
-    expect_length("the number of cutoffs", count, rcond.len())?;
-    let work = work_of(m, n, m.min(n));
-    in_arithmetic!(a.is_complex(), T => {
-        let inverses = pool::run(py, work.saturating_mul(count), None, |cx, _| {
-            let invert = |cx: Context<'_>, k: usize| crate::min_norm::pinv::run(cx, a.matrix::<T>(k), rcond[k]);
-            if count == 1 {
-                return invert(cx, 0);
-            }
-            let mut all = Mat::zeros(m.saturating_mul(n), count)?;
-            cx.for_each((0..count, by_matrix(&mut all)), grain(1, work), &|cx, (mut at, slot)| {
-                at.next().map_or(Ok(()), |k| invert(cx, k).map(|inverse| store(slot, inverse.data())))
-            })?;
-            Ok(all)
-        })?;
-        Ok(vector(py, inverses.into_vec()))
-    })
+    let (py, stack) = (a.py(), Stack::inverses(members(a, false)?, &rcond));
+    if rcond.len() != 1 {
+        expect_length("the number of cutoffs", stack.x.count(), rcond.len())?;
+    }
+    in_arithmetic!(stack.is_complex(), T => Ok(vector(py, solve_stack::<T>(py, &stack, None)?.coef)))
+}
+
+#[pyfunction]
+pub(super) fn p_values(sizes: Vec<f64>, freedom: f64, is_complex: bool) -> Vec<f64> {
+    sizes.into_iter().map(|t| p_value(t, freedom, is_complex)).collect()
 }
 
 #[pyfunction]
@@ -157,10 +183,10 @@ pub(super) fn truncated_svd<'py>(
     most: Option<usize>,
     cutoff: f64,
 ) -> PyResult<(Object<'py>, Object<'py>, usize)> {
-    let (py, b, y, w) = (b.py(), Stack::single(b)?, Stack::single(y)?, Stack::single(w)?);
+    let (py, b, y, w) = (b.py(), Dense::new(b)?, Dense::new(y)?, Dense::new(w)?);
     let rule = Discrepancy { tol, most: most.unwrap_or(usize::MAX), cutoff };
     in_arithmetic!(b.is_complex() || y.is_complex() || w.is_complex(), T => {
-        let (b, y, w) = (b.matrix::<T>(0), y.to_mat()?, w.to_mat()?);
+        let (b, y, w) = (b.view::<T>(), y.to_mat()?, w.to_mat()?);
         let solve = |cx: Context<'_>, _: &_| with_matrix(cx, b, |b| rule.solve(cx, b, &y, w));
         let (z, dual, count) = pool::run(py, work_of(b.rows, b.cols, 64), None, solve)?;
         Ok((vector(py, z.into_vec()), vector(py, dual.into_vec()), count))
@@ -169,9 +195,9 @@ pub(super) fn truncated_svd<'py>(
 
 #[pyfunction]
 pub(super) fn right_svd<'py>(a: &Object<'py>) -> PyResult<(Object<'py>, Object<'py>)> {
-    let (py, a) = (a.py(), Stack::single(a)?);
+    let (py, a) = (a.py(), Dense::new(a)?);
     in_arithmetic!(a.is_complex(), T => {
-        let (work, a) = (work_of(a.shape[1], a.shape[2], a.shape[2]), a.to_mat::<T>()?);
+        let (work, a) = (work_of(a.shape()[0], a.shape()[1], a.shape()[1]), a.to_mat::<T>()?);
         let Svd { mut values, v, .. } = pool::run(py, work, None, |cx, _| Svd::of(cx, a, 0.0))?;
         values.truncate(v.cols());
         Ok((vector(py, values), matrix(py, v)))

@@ -19,8 +19,10 @@ mod accumulator;
 mod arrays;
 mod min_norm;
 mod operators;
+mod options;
 #[allow(unsafe_code)]
 mod pool;
+mod record;
 mod remote;
 mod select;
 mod sparse;
@@ -31,6 +33,7 @@ use pyo3::prelude::*;
 use crate::base::Error;
 
 pyo3::create_exception!(poafd._core, NonFiniteError, PyValueError);
+pyo3::create_exception!(poafd._core, MemberError, PyValueError);
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
@@ -38,6 +41,7 @@ impl From<Error> for PyErr {
             Error::NonFinite { argument, row, column, value } => {
                 NonFiniteError::new_err((argument, row, column, value))
             }
+            Error::Member { index, source } => MemberError::new_err((index, PyErr::from(*source))),
             Error::OutOfMemory { .. } => PyMemoryError::new_err(error.to_string()),
             Error::Overflow => PyOverflowError::new_err(error.to_string()),
             Error::Cancelled => PyKeyboardInterrupt::new_err(()),
@@ -51,21 +55,25 @@ impl From<Error> for PyErr {
 #[pymodule(gil_used = true)]
 mod _core {
     #[pymodule_export]
-    use super::NonFiniteError;
-    #[pymodule_export]
     use super::accumulator::{State, write_atomically};
     #[pymodule_export]
-    use super::min_norm::{lstsq, min_norm, pinv, right_svd, truncated_svd};
+    use super::min_norm::{
+        lstsq, min_norm, min_norm_stack, p_values, pinv, plain_min_norm, right_svd, truncated_svd,
+    };
     #[pymodule_export]
     use super::operators::min_norm_by_products;
     #[pymodule_export]
     use super::pool::{set_thread_limit, thread_count};
     #[pymodule_export]
+    use super::record::{basis, coefficients, held_out_errors};
+    #[pymodule_export]
     use super::remote::{
         Remote, correlate_columns, min_norm_by_columns, remaining_columns, survey_columns,
     };
     #[pymodule_export]
-    use super::select::{basis, coefficients, held_out_errors, select};
+    use super::select::select;
+    #[pymodule_export]
+    use super::{MemberError, NonFiniteError};
     #[pymodule_export]
     const LARGEST_FACTOR: usize = super::min_norm::LARGEST_FACTOR;
 

@@ -5,8 +5,8 @@ use std::cell::Cell;
 use numpy::PyArray1;
 use pyo3::prelude::*;
 
-use super::arrays::{Number, Stack, matrix, vector};
-use super::min_norm::method_of;
+use super::arrays::{Dense, Number, matrix, vector};
+use super::options::method_of;
 use super::pool;
 use crate::base::{Error, Result};
 use crate::min_norm::by_products::{ByProducts, Form, Products};
@@ -23,7 +23,7 @@ struct Functions<'py> {
 
 impl<'py> Functions<'py> {
     fn received<T: Number>(&self, result: PyResult<Object<'py>>) -> Result<Vec<T>> {
-        let values = result.and_then(|result| Ok(Stack::single(&result)?.to_mat()?.into_vec()));
+        let values = result.and_then(|result| Ok(Dense::new(&result)?.to_mat()?.into_vec()));
         values.map_err(|error| {
             self.raised.set(Some(error));
             Error::Cancelled
@@ -57,7 +57,7 @@ pub(super) fn min_norm_by_products<'py>(
     let (matvec, rmatvec, solver) = functions;
     let (x, method) =
         (Functions { matvec, rmatvec, solver, raised: Cell::new(None) }, method_of(method)?);
-    let (py, y) = (y.py(), Stack::single(y)?);
+    let (py, y) = (y.py(), Dense::new(y)?);
     in_arithmetic!(y.is_complex(), T => {
         let y = y.to_mat::<T>()?;
         let found = ByProducts::new(&x, [y.rows(), columns], method, epsilon).and_then(|route| route.solve(&y));

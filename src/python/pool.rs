@@ -16,7 +16,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::base::{Context, Error, Result, SecondThread};
+use crate::base::{Context, Error, Missing, Model, Result, SecondThread};
 use crate::kernels::{HEADROOM, probe};
 
 /// Up to this many multiply-adds, a job is over before another thread has woken.
@@ -85,6 +85,12 @@ extern "C" fn poafd_thread_limit() -> usize {
 /// A rough count of the multiply-adds that factor an `m × n` matrix and solve for `p` targets.
 pub(super) fn work_of(m: usize, n: usize, p: usize) -> usize {
     m.max(1).saturating_mul(n.max(1)).saturating_mul(m.min(n) / 2 + 16 + 4 * p)
+}
+
+/// A ridge term makes a wide problem square, and each target with gaps can be a problem of its own.
+pub(super) fn weighed_by(model: Model<'_>, work: usize) -> usize {
+    let is_heavier = model.ridge > 0.0 || model.missing == Missing::Drop;
+    work.saturating_mul(if is_heavier { 64 } else { 1 })
 }
 
 type Request = Box<dyn FnOnce(Python<'_>) -> PyResult<()> + Send>;

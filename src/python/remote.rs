@@ -7,12 +7,14 @@ use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use super::arrays::{Number, Stack, matrix, vector};
-use super::min_norm::{Presented, present};
+use super::arrays::{Dense, Number, matrix, vector};
+use super::min_norm::present;
 use super::pool::{self, Caller, work_of};
+use crate::base::MinNormOptions;
 use crate::base::{Context, Result, Scalar, expect_length};
 use crate::input::{Scaled, Store, Supplier, Units, View, correlate};
 use crate::kernels::{Mat, collect};
+use crate::min_norm::fits::{Fit, Fits};
 use crate::pursuit::lazy::remaining;
 use crate::stream::Accumulator;
 use crate::stream::by_columns::{self, Panels};
@@ -62,7 +64,7 @@ impl Connected<'_> {
 }
 
 fn received<T: Scalar>(array: &Object<'_>, rows: usize, cols: usize) -> PyResult<Mat<T>> {
-    let mat = Stack::single(array)?.to_mat()?;
+    let mat = Dense::new(array)?.to_mat()?;
     expect_length("the number of rows that a worker sent", rows, mat.rows())?;
     expect_length("the number of columns that a worker sent", cols, mat.cols())?;
     Ok(mat)
@@ -151,25 +153,25 @@ pub(super) fn min_norm_by_columns<'py>(
     y: &Object<'py>,
     rcond: Option<f64>,
     n_threads: Option<usize>,
-) -> PyResult<Presented<'py>> {
-    let (py, y) = (y.py(), Stack::single(y)?);
+) -> PyResult<Bound<'py, pyo3::types::PyDict>> {
+    let (py, y) = (y.py(), Dense::new(y)?);
     in_arithmetic!(x.is_complex || y.is_complex(), T => {
         let targets = y.to_mat::<T>()?;
         let answer = pool::run(py, usize::MAX, n_threads, |cx, caller| by_columns::solve(cx, &x.through(caller), &targets, rcond))?;
-        Ok(present(py, answer, y.axes == 1))
+        present(py, Fits::of(Fit { answer, rows: y.shape()[0], spread: None }, &MinNormOptions::new())?)
     })
 }
 
 /// A worker's columns, with the weights of the rows.
 fn weighted<'a, T: Scalar>(
-    x: Stack<'a>,
+    x: Dense<'a>,
     roots: &'a PyReadonlyArray1<'_, f64>,
 ) -> PyResult<View<'a, T>> {
     let roots = roots.as_slice()?;
     if !roots.is_empty() {
-        expect_length("the length of weights", x.shape[1], roots.len())?;
+        expect_length("the length of weights", x.shape()[0], roots.len())?;
     }
-    Ok(x.matrix(0).weighted(roots))
+    Ok(x.view().weighted(roots))
 }
 
 #[pyfunction]
@@ -180,7 +182,7 @@ pub(super) fn survey_columns<'py>(
     is_complex: bool,
     n_threads: Option<usize>,
 ) -> PyResult<(Object<'py>, Object<'py>, Object<'py>)> {
-    let (py, x) = (x.py(), Stack::single(x)?);
+    let (py, x) = (x.py(), Dense::new(x)?);
     in_arithmetic!(is_complex || x.is_complex(), T => {
         let mut x = Scaled::new("X", weighted::<T>(x, &roots)?);
         let (m, n) = (x.raw.rows, x.raw.cols);
@@ -202,12 +204,12 @@ impl Panel<'_> {
     /// Runs `job` on the columns in their units, and on some vectors of the client.
     fn run<T: Number, R: Send>(
         &self,
-        v: Stack<'_>,
+        v: Dense<'_>,
         n_threads: Option<usize>,
         job: impl FnOnce(Context<'_>, View<'_, T>, &Mat<T>) -> Result<R> + Send,
     ) -> PyResult<R> {
         let Self(x, roots, shift, scale) = self;
-        let (py, x, v) = (x.py(), weighted::<T>(Stack::single(x)?, roots)?, v.to_mat::<T>()?);
+        let (py, x, v) = (x.py(), weighted::<T>(Dense::new(x)?, roots)?, v.to_mat::<T>()?);
         expect_length("the length of the vectors", x.rows, v.rows())?;
         let (units, work) = (units_of(shift, scale, x.cols)?, work_of(x.rows, x.cols, v.cols()));
         pool::run(py, work, n_threads, |cx, _| job(cx, x.in_units(&units), &v))
@@ -220,7 +222,7 @@ pub(super) fn correlate_columns<'py>(
     v: &Object<'py>,
     n_threads: Option<usize>,
 ) -> PyResult<Object<'py>> {
-    let (py, x, v) = (panel.0.py(), Stack::single(&panel.0)?, Stack::single(v)?);
+    let (py, x, v) = (panel.0.py(), Dense::new(&panel.0)?, Dense::new(v)?);
     in_arithmetic!(x.is_complex() || v.is_complex(), T => {
         let products = panel.run::<T, _>(v, n_threads, |cx, x, v| correlate(cx, x, View::of(v.view())))?;
         Ok(matrix(py, products))
@@ -234,8 +236,8 @@ pub(super) fn remaining_columns<'py>(
     columns: Vec<usize>,
     n_threads: Option<usize>,
 ) -> PyResult<Object<'py>> {
-    let (py, x, basis) = (panel.0.py(), Stack::single(&panel.0)?, Stack::single(basis)?);
-    if columns.iter().any(|&j| j >= x.shape[2]) {
+    let (py, x, basis) = (panel.0.py(), Dense::new(&panel.0)?, Dense::new(basis)?);
+    if columns.iter().any(|&j| j >= x.shape()[1]) {
         return Err(PyValueError::new_err("a column lies outside the block"));
     }
     in_arithmetic!(x.is_complex() || basis.is_complex(), T => {

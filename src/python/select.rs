@@ -1,238 +1,244 @@
-//! Selection: the options in, and the record of the solutions out.
+//! Every selection, on every kind of input.
 
 use std::sync::Arc;
 
-use ndarray::{Array2, ArrayView1};
-use numpy::{PyArray, PyReadonlyArray1};
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::arrays::{Local, Number, Stack, matrix, vector};
-use super::pool::{self, Caller, work_of};
+use super::accumulator::{State, work_on};
+use super::arrays::{Dense, Local, Number, vector};
+use super::options::{CRITERIA, OfSelection, Shared, named};
+use super::pool::{self, Caller, weighed_by, work_of};
+use super::record::record;
 use super::remote::Remote;
-use crate::base::{Context, Criterion, Options, Result, Rule, Step, expect_length};
-use crate::factor::coefficients_from;
-use crate::input::Problem;
+use crate::base::{Context, Options, Result, Rule, Scalar, Step};
+use crate::input::{Gaps, Problem, View};
+use crate::select::nnls::{self, NonNegative};
 use crate::select::results::Solutions;
-use crate::select::validation::Stages;
-use crate::select::{Targets, run};
+use crate::select::stepwise::{self, Direction, Move, Start};
+use crate::select::subsets::{self, Search, Subsets};
+use crate::select::{self as forward, Targets};
+use crate::stream::Accumulator;
 
-/// The dictionary that `poafd._input.options.checked` makes.
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-pub(super) struct Request<'py> {
-    max_terms: Option<usize>,
-    tol: Option<f64>,
-    rtol: Option<f64>,
-    max_norm: Option<f64>,
-    rule: String,
-    rcond: Option<f64>,
-    refine: Option<bool>,
-    n_threads: Option<usize>,
-    intercept: bool,
-    weights: Option<PyReadonlyArray1<'py, f64>>,
-    include: Vec<usize>,
-    exclude: Vec<usize>,
-    groups: Option<Vec<usize>>,
-    criterion: Option<String>,
-    audit: bool,
-    rescaled: bool,
-    progress: Option<Bound<'py, PyAny>>,
+type Record<'py> = Bound<'py, PyDict>;
+
+enum Function {
+    Solve(Targets),
+    Subsets(Search),
+    /// With the columns to start from, or else whether to start from all.
+    Stepwise(Direction, Option<Vec<usize>>, bool),
 }
 
-pub(super) fn weights_of<'a>(
-    weights: &'a Option<PyReadonlyArray1<'_, f64>>,
-) -> PyResult<Option<ArrayView1<'a, f64>>> {
-    Ok(weights.as_ref().map(|weights| weights.as_slice()).transpose()?.map(ArrayView1::from))
-}
-
-impl Request<'_> {
-    fn options(&self) -> PyResult<Options<'_>> {
-        let &Self { max_terms, tol, rtol, max_norm, rcond, refine, intercept, .. } = self;
-        let rule = match &self.rule[..] {
-            "poafd" => Rule::Poafd,
-            "omp" => Rule::Omp,
-            "mp" => Rule::Mp,
-            _ => return Err(PyValueError::new_err("unknown rule")),
-        };
-        let criterion = match self.criterion.as_deref() {
-            None => None,
-            Some("aic") => Some(Criterion::Aic),
-            Some("bic") => Some(Criterion::Bic),
-            Some("ebic") => Some(Criterion::Ebic),
-            Some(_) => return Err(PyValueError::new_err("unknown criterion")),
-        };
-        let (include, exclude, groups, weights) = (
-            &self.include[..],
-            &self.exclude[..],
-            self.groups.as_deref(),
-            weights_of(&self.weights)?,
-        );
-        Ok(Options {
-            max_terms,
-            tol,
-            rtol,
-            max_norm,
-            rule,
-            rcond,
-            refine,
-            intercept,
-            weights,
-            include,
-            exclude,
-            groups,
-            criterion,
-            unaudited: !self.audit,
-            rescaled: self.rescaled,
-            ..Options::new()
+impl Function {
+    fn new(name: &str, options: &Record<'_>) -> PyResult<Self> {
+        let item = |key: &str| options.as_any().get_item(key);
+        Ok(match name {
+            "best_subsets" => {
+                let searches =
+                    [("auto", Search::Auto), ("swap", Search::Swap), ("exact", Search::Exact)];
+                Self::Subsets(named(&item("search")?.extract::<String>()?, &searches)?)
+            }
+            "stepwise" => {
+                let directions = [("both", Direction::Both), ("backward", Direction::Backward)];
+                let (direction, start) = (item("direction")?.extract::<String>()?, item("start")?);
+                Self::Stepwise(
+                    named(&direction, &directions)?,
+                    start.extract().ok(),
+                    start.eq("all")?,
+                )
+            }
+            "solve_many" => Self::Solve(Targets::Each),
+            _ => Self::Solve(Targets::Joint),
         })
     }
+}
 
-    /// Runs `pursue`, which takes about `work` multiply-adds, with these options.
-    pub fn run<'py, T: Number>(
-        &self,
-        py: Python<'py>,
-        work: usize,
-        joint: bool,
-        pursue: impl FnOnce(Context<'_>, &Caller, &Options<'_>, Targets) -> Result<Solutions<T>> + Send,
-    ) -> PyResult<Bound<'py, PyDict>> {
-        let (options, targets) =
-            (self.options()?, if joint { Targets::Joint } else { Targets::Each });
-        let callback = self.progress.clone().map(|callback| Arc::new(callback.unbind()));
-        let work = match (&callback, options.rule) {
-            (Some(_), _) => usize::MAX,
-            (None, Rule::Mp) => work.saturating_mul(options.max_terms.unwrap_or(usize::MAX).max(1)),
-            (None, _) => work,
-        };
-        let found = pool::run(py, work, self.n_threads, |cx, caller| {
-            let Some(callback) = &callback else { return pursue(cx, caller, &options, targets) };
-            let report = |step: Step<'_>| {
-                let (callback, step) = (
-                    Arc::clone(callback),
-                    (step.target, step.columns.to_vec(), step.terms, step.residual_norm),
+#[derive(Clone, Copy)]
+enum Source<'a, T> {
+    Data([View<'a, T>; 2]),
+    Rows(&'a Accumulator<T>),
+}
+
+enum Found<T> {
+    Solutions(Solutions<T>),
+    Subsets(Subsets<T>),
+    Stepwise((Solutions<T>, Vec<Move>)),
+}
+
+impl<T: Scalar> Source<'_, T> {
+    /// The multiply-adds of a pursuit.
+    fn work(self) -> usize {
+        match self {
+            Self::Data([x, y]) => {
+                work_of(x.rows, x.cols, y.cols.saturating_mul(1 + x.rows.min(x.cols) / 8))
+            }
+            Self::Rows(rows) => work_on(rows),
+        }
+    }
+
+    fn solve(
+        self,
+        cx: Context<'_>,
+        function: &Function,
+        options: &Options<'_>,
+    ) -> Result<Found<T>> {
+        match (function, self) {
+            (Function::Solve(targets), Self::Data(data)) => {
+                forward::of_data(cx, data, options, *targets).map(Found::Solutions)
+            }
+            (Function::Solve(targets), Self::Rows(rows)) => {
+                rows.select(cx, options, *targets).map(Found::Solutions)
+            }
+            (Function::Subsets(search), _) => self
+                .with_problem(cx, options, |problem| subsets::run(cx, problem, *search, options))
+                .map(Found::Subsets),
+            (Function::Stepwise(direction, columns, is_all), _) => {
+                let start = columns
+                    .as_deref()
+                    .map_or(if *is_all { Start::All } else { Start::Usual }, Start::Columns);
+                self.with_problem(cx, options, |problem| {
+                    stepwise::run(cx, problem, *direction, start, options)
+                })
+                .map(Found::Stepwise)
+            }
+        }
+    }
+
+    fn with_problem<R>(
+        self,
+        cx: Context<'_>,
+        options: &Options<'_>,
+        run: impl FnOnce(&Problem<'_, T>) -> Result<R>,
+    ) -> Result<R> {
+        match self {
+            Self::Data(data) => run(&Gaps::find(cx, data, options.model, true)?.problem()?),
+            Self::Rows(rows) => run(&rows.ready_for(options.model)?.problem(true)),
+        }
+    }
+}
+
+impl<T: Number> Found<T> {
+    fn into_record(self, py: Python<'_>) -> PyResult<Record<'_>> {
+        match self {
+            Self::Solutions(solutions) => record(py, solutions),
+            Self::Subsets(Subsets { proven, criterion, scores, solutions, .. }) => {
+                let (record, name) = (
+                    record(py, solutions)?,
+                    CRITERIA.iter().find(|named| Some(named.1) == criterion),
                 );
+                record.set_item(
+                    "search",
+                    (vector(py, proven), name.map(|named| named.0), vector(py, scores)),
+                )?;
+                Ok(record)
+            }
+            Self::Stepwise((solution, moves)) => {
+                let (record, moves) = (record(py, solution)?, moves.into_iter());
+                let moves = moves.map(|one| (one.columns, one.has_entered, one.criterion));
+                record.set_item("moves", moves.collect::<Vec<_>>()).map(|()| record)
+            }
+        }
+    }
+}
+
+/// A function with its options.
+struct Request<'py> {
+    py: Python<'py>,
+    function: Function,
+    shared: Shared<'py>,
+    own: OfSelection<'py>,
+}
+
+impl<'py> Request<'py> {
+    /// Runs `job`, which as a plain pursuit would take about `work` multiply-adds.
+    fn run<R: Send>(
+        &self,
+        work: usize,
+        job: impl FnOnce(Context<'_>, &Caller, &Options<'_>) -> Result<R> + Send,
+    ) -> PyResult<R> {
+        let options = self.own.options(&self.shared)?;
+        let callback = self.own.progress.clone().map(|callback| Arc::new(callback.unbind()));
+        let is_plain = matches!(self.function, Function::Solve(_)) && callback.is_none();
+        let work = match options.rule {
+            _ if !is_plain => usize::MAX,
+            Rule::Mp => work.saturating_mul(options.max_terms.unwrap_or(usize::MAX).max(1)),
+            _ => weighed_by(options.model, work),
+        };
+        pool::run(self.py, work, self.shared.n_threads, |cx, caller| {
+            let Some(callback) = &callback else { return job(cx, caller, &options) };
+            let report = |step: Step<'_>| {
+                let callback = Arc::clone(callback);
+                let step =
+                    (step.target, step.columns.to_vec(), step.terms, step.residual_norm, step.done);
                 // An exception raises the flag that cancels the job.
                 drop(caller.ask(move |py| pool::call(callback.bind(py), step).map(drop)));
             };
-            pursue(cx, caller, &options.progress(&report), targets)
-        })?;
-        record(py, found)
+            job(cx, caller, &options.progress(&report))
+        })
+    }
+
+    fn select<T: Number>(&self, source: Source<'_, T>) -> PyResult<Record<'py>> {
+        let function = &self.function;
+        self.run(source.work(), |cx, _, options| source.solve(cx, function, options))?
+            .into_record(self.py)
+    }
+
+    fn nnls(&self, source: Source<'_, f64>) -> PyResult<Record<'py>> {
+        let NonNegative { coef, intercept, residual_norm } =
+            self.run(source.work().saturating_mul(4), |cx, _, options| match source {
+                Source::Data(data) => nnls::of_data(cx, data, options),
+                Source::Rows(_) => {
+                    source.with_problem(cx, options, |problem| nnls::run(cx, problem, options))
+                }
+            })?;
+        let (py, record) = (self.py, PyDict::new(self.py));
+        record.set_item("coef", numpy::PyArray::from_owned_array(py, coef))?;
+        record.set_item("intercept", vector(py, intercept))?;
+        record.set_item("residual_norm", vector(py, residual_norm)).map(|()| record)
     }
 }
 
-fn record<T: Number>(py: Python<'_>, found: Solutions<T>) -> PyResult<Bound<'_, PyDict>> {
-    let (record, p, terms) = (PyDict::new(py), found.layout.targets, found.support.len());
-    let fits = if found.layout.has_intercept { terms + found.len() } else { 0 };
-    let indices = |indices: Vec<usize>| vector(py, bytemuck::cast_vec::<usize, isize>(indices));
-    let table = |values: Vec<T>, rows: usize| {
-        PyArray::from_owned_array(
-            py,
-            Array2::from_shape_vec((rows, p), values).expect("a row for each term"),
-        )
-    };
-    record.set_item("columns", found.layout.columns)?;
-    record.set_item("orthogonal", found.layout.orthogonal)?;
-    record.set_item("observations", found.layout.observations)?;
-    record.set_item("rows", found.layout.rows)?;
-    record.set_item("starts", indices(found.starts))?;
-    record.set_item("factor_starts", indices(found.factor_starts))?;
-    record.set_item(
-        "stop_reasons",
-        vector(py, found.endings.iter().map(|ending| ending.reason as u8).collect()),
-    )?;
-    let missed = found.endings.iter().enumerate().filter_map(|(t, end)| Some((t, end.attainable?)));
-    record.set_item("attainable", missed.collect::<Vec<_>>())?;
-    record
-        .set_item("caveat", found.endings.iter().find_map(|end| Some(end.caveat?.to_string())))?;
-    record.set_item("support", indices(found.support))?;
-    record.set_item("ends_step", vector(py, found.ends_step))?;
-    record.set_item("values", table(found.values, terms))?;
-    record.set_item("projections", table(found.projections, terms))?;
-    record.set_item("intercepts", table(found.intercepts, fits))?;
-    record.set_item("residual_norms", vector(py, found.residual_norms))?;
-    record.set_item("coef_norms", vector(py, found.coef_norms))?;
-    record.set_item("factors", vector(py, found.factors))?;
-    Ok(record)
-}
-
+/// `x` may also be the state of an accumulator, which has its own `y`.
 #[pyfunction]
 pub(super) fn select<'py>(
     x: &Bound<'py, PyAny>,
     y: &Bound<'py, PyAny>,
-    joint: bool,
-    options: Request<'py>,
-) -> PyResult<Bound<'py, PyDict>> {
-    let (py, y) = (x.py(), Stack::single(y)?);
+    function: &str,
+    options: &Record<'py>,
+) -> PyResult<Record<'py>> {
+    let (py, shared, own) = (x.py(), options.extract()?, options.extract()?);
+    let request = Request { py, function: Function::new(function, options)?, shared, own };
+    macro_rules! serve {
+        ($is_complex:expr, $T:ident => $held:ident = $hold:expr, $source:expr) => {
+            match (function == "nnls", $is_complex) {
+                (true, true) => Err(PyTypeError::new_err("nnls takes real data: a complex number has no sign")),
+                (true, false) => {
+                    type $T = f64;
+                    let $held = $hold;
+                    request.nnls($source)
+                }
+                (false, is_complex) => in_arithmetic!(is_complex, $T => {
+                    let $held = $hold;
+                    request.select($source)
+                }),
+            }
+        };
+    }
+    if let Ok(state) = x.cast_exact::<State>() {
+        let state = state.get();
+        return serve!(state.is_complex(), T => rows = state.get::<T>()?, Source::Rows(&*rows));
+    }
+    let y = Dense::new(y)?;
     if let Ok(remote) = x.cast_exact::<Remote>() {
-        let remote = remote.get();
+        let (remote, function) = (remote.get(), &request.function);
         return in_arithmetic!(remote.is_complex || y.is_complex(), T => {
-            options.run::<T>(py, usize::MAX, joint, |cx, caller, options, targets| {
-                let supplier = remote.through(caller);
-                run(cx, &Problem::new(supplier.view(), y.matrix(0), options)?, options, targets)
-            })
+            let found = request.run(usize::MAX, |cx, caller, options| {
+                Source::<T>::Data([remote.through(caller).view(), y.view()]).solve(cx, function, options)
+            });
+            found?.into_record(py)
         });
     }
-    let x = Local::new(x)?;
-    in_arithmetic!(x.is_complex() || y.is_complex(), T => {
-        let x = x.prepared::<T>(true, options.n_threads)?;
-        let (x, y) = (x.view(), y.matrix(0));
-        let work = work_of(x.rows, x.cols, y.cols.saturating_mul(1 + x.rows.min(x.cols) / 8));
-        options.run(py, work, joint, |cx, _, options, targets| run(cx, &Problem::new(x, y, options)?, options, targets))
-    })
-}
-
-/// The coefficients that go with some projections and their packed triangle, flat.
-#[pyfunction]
-pub(super) fn coefficients<'py>(
-    factor: &Bound<'py, PyAny>,
-    projections: &Bound<'py, PyAny>,
-) -> PyResult<Bound<'py, PyAny>> {
-    let (py, factor, projections) =
-        (factor.py(), Stack::single(factor)?, Stack::single(projections)?);
-    let [_, terms, targets] = projections.shape;
-    expect_length("the length of the triangle", terms * (terms + 1) / 2, factor.shape[1])?;
-    in_arithmetic!(projections.is_complex(), T => {
-        let by_target = projections.to_mat::<T>()?;
-        let mut values: Vec<T> = (0..terms * targets).map(|k| by_target[(k / targets, k % targets)]).collect();
-        coefficients_from(factor.to_mat::<T>()?.data(), &mut values, targets);
-        Ok(vector(py, values))
-    })
-}
-
-#[pyfunction]
-pub(super) fn basis<'py>(
-    x: &Bound<'py, PyAny>,
-    support: Vec<usize>,
-    intercept: bool,
-    weights: Option<PyReadonlyArray1<'py, f64>>,
-) -> PyResult<Bound<'py, PyAny>> {
-    let (py, x, weights) = (x.py(), Local::new(x)?, weights_of(&weights)?);
-    in_arithmetic!(x.is_complex(), T => {
-        let x = x.prepared::<T>(true, None)?;
-        let x = x.view();
-        if support.iter().any(|&j| j >= x.cols) {
-            return Err(PyValueError::new_err("X lacks a column of the support"));
-        }
-        let work = work_of(x.rows, x.cols, support.len());
-        Ok(matrix(py, pool::run(py, work, None, |cx, _| crate::select::results::basis(cx, x, &support, intercept, weights))?))
-    })
-}
-
-/// For one real target. `stages` are its packed triangle or None, its amounts and its intercepts.
-#[pyfunction]
-pub(super) fn held_out_errors<'py>(
-    x: &Bound<'py, PyAny>,
-    y: Vec<f64>,
-    roots: Vec<f64>,
-    stages: [Option<PyReadonlyArray1<'py, f64>>; 3],
-) -> PyResult<Vec<f64>> {
-    let [triangle, amounts, intercepts] =
-        stages.each_ref().map(|part| part.as_ref().and_then(|part| part.as_slice().ok()));
-    let stages =
-        Stages { triangle, amounts: amounts.unwrap_or(&[]), intercepts: intercepts.unwrap_or(&[]) };
-    let (py, x) = (x.py(), Local::new(x)?);
-    let x = x.prepared::<f64>(true, None)?;
-    let x = x.view();
-    pool::run(py, work_of(x.rows, x.cols, x.cols), None, |cx, _| stages.errors(cx, x, &y, &roots))
+    let (x, n_threads) = (Local::new(x)?, request.shared.n_threads);
+    serve!(x.is_complex() || y.is_complex(), T => x = x.prepared::<T>(true, n_threads)?, Source::Data([x.view(), y.view()]))
 }

@@ -101,7 +101,7 @@ fn solve_with<T: Scalar, P: Projector<T>>(
 
 /// The dictionary and the targets, compressed. The constant and the columns of `early` are factored
 /// first, so that a pursuit that starts with them finds them co-projected already.
-fn triangle<T: Scalar>(
+pub(super) fn triangle<T: Scalar>(
     cx: Context<'_>,
     dictionary: Dictionary<'_, T>,
     y: View<'_, T>,

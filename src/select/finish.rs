@@ -3,14 +3,14 @@
 use super::results::{Ending, Solutions};
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
-use crate::factor::{Quality, Refiner, packed_column};
-use crate::input::Fitted;
-use crate::kernels::{reserve, squared_norm};
+use crate::factor::{DoubleDouble, Pass, Quality, Refiner, packed_column};
+use crate::input::{Fitted, View};
+use crate::kernels::{Mat, reserve, squared_norm};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 
 /// Below this share of its first value, a downdated squared residual norm is not the best at hand.
-const CANCELLED_BELOW: f64 = 1e-3;
+pub(super) const CANCELLED_BELOW: f64 = 1e-3;
 
 /// Appends the solution to `out`.
 pub(super) fn finish<T: Scalar>(
@@ -32,12 +32,39 @@ pub(super) fn finish<T: Scalar>(
         path.rss_path[l] =
             if cancelled { rebuilt } else { path.rss_path[l].max(path.rss_path[l + 1]) };
     }
+    let is_penalised = goal.plan.options.model.ridge > 0.0;
+    if is_penalised {
+        leave_penalty_out(cx, data, goal, path, out.layout.orthogonal)?;
+    }
     record(goal, path, out)?;
-    let is_default =
-        out.layout.orthogonal && goal.plan.options.rcond.is_none() && !goal.plan.options.unaudited;
+    let is_default = out.layout.orthogonal
+        && !is_penalised
+        && goal.plan.options.rcond.is_none()
+        && !goal.plan.options.unaudited;
     let rcond = if is_default { hidden_rounding(cx, data, goal, path)? } else { None };
     ending.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
     out.close(ending);
+    Ok(())
+}
+
+/// Takes the ridge term out of the sums of squares. The last is measured, if that would cancel.
+fn leave_penalty_out<T: Scalar>(
+    cx: Context<'_>,
+    data: &Surveyed<'_, T>,
+    goal: &Goal<'_, T>,
+    path: &mut Path<T>,
+    is_refitted: bool,
+) -> Result<()> {
+    let (len, p, penalised) = (path.len(), path.targets, path.rss());
+    for (rss, &coef_norm) in path.rss_path.iter_mut().zip(&path.coef_norms) {
+        *rss = goal.misfit(*rss, coef_norm);
+    }
+    if is_refitted && path.rss() < CANCELLED_BELOW * penalised {
+        let w = DoubleDouble::new(Mat::from_fn(len, p, |l, t| path.coef[l * p + t])?, false)?;
+        let a = data.dictionary().pick(&path.support).map(View::data);
+        path.rss_path[len] =
+            Pass { a: &a, norms: &[], y: goal.y.data(), w: &w }.run(cx)?.rss.iter().sum();
+    }
     Ok(())
 }
 
@@ -49,9 +76,9 @@ fn hidden_rounding<T: Scalar>(
 ) -> Result<Option<f64>> {
     let (support, p) = (&path.support[path.first()..], path.targets);
     // A scaler knows nothing of the weights.
-    let x = data.dictionary().x.weighted(&[]).pick(support);
+    let x = data.dictionary().x.weighted(data.ones.weight).pick(support);
     let fitted =
-        Fitted { x, constant: data.ones, rows: goal.plan.dimension, condition: path.condition() };
+        Fitted { x, constant: data.ones, rows: goal.plan.rows, condition: path.condition() };
     if !fitted.is_suspect() || p == 0 {
         return Ok(None);
     }

@@ -15,7 +15,8 @@ pub(super) fn reconsider<T: Scalar>(
     first: Solutions<T>,
 ) -> Result<Solutions<T>> {
     let choosable = problem.x.cols.saturating_sub(options.exclude.len());
-    let most = choosable.min(first.layout.rows.saturating_sub(usize::from(options.intercept)));
+    let most =
+        choosable.min(first.layout.rows.saturating_sub(usize::from(options.model.intercept)));
     let may_lack_a_column = |(t, ending): (usize, &Ending)| {
         first.support_of(t).len() < most
             && (ending.reason == StopReason::Converged || !ending.is_downdated())
@@ -41,9 +42,9 @@ pub(super) fn reconsider<T: Scalar>(
         // How many columns a pursuit on balanced rows has, when it may add `more` to a support.
         let count = |found: &Solutions<T>, more: usize, rounding: Rounding| {
             let include = found.support_of(t);
-            let Options { intercept, exclude, .. } = *options;
-            let check = Options { intercept, exclude, include, unaudited: true, ..Options::new() };
-            let check = check.max_terms(include.len() + more).refine(false);
+            let check = Options { unaudited: true, ..Options::new() };
+            let check = check.intercept(options.model.intercept).exclude(options.exclude);
+            let check = check.include(include).max_terms(include.len() + more).refine(false);
             let problem = Problem { rounding, ..balanced.of_targets(t * p..(t + 1) * p) };
             pursue_all(cx, &problem, &check, Targets::Joint).map(|found| found.support.len())
         };

@@ -1,4 +1,7 @@
 //! From the user's matrices to solutions: survey, pursue, hand over, refine.
+//!
+//! The searches in which a column can leave, [`subsets`], [`stepwise`] and [`nnls`], work on the
+//! [`reduced`] data.
 
 mod audit;
 mod best_column;
@@ -7,7 +10,12 @@ mod careful;
 mod finish;
 mod forward;
 mod heavy_rows;
+pub(crate) mod nnls;
+mod reduced;
 pub(crate) mod results;
+mod space;
+pub(crate) mod stepwise;
+pub(crate) mod subsets;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -24,8 +32,8 @@ use self::careful::{Doubted, pursue_carefully};
 use self::forward::Forward;
 use self::results::{Ending, Route, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
-use crate::base::{Context, Element, Options, Result, Rule, Scalar, grain};
-use crate::input::{Matrix, Problem, View};
+use crate::base::{Context, Element, Options, Result, Rule, Scalar, Step, grain};
+use crate::input::{Gaps, Matrix, Problem, View, left_by_centring};
 use crate::pursuit::blocked::{Blocked, LONG_PURSUIT};
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
@@ -91,7 +99,34 @@ fn run_pooled<T: Scalar>(
     options: &Options<'_>,
     targets: Targets,
 ) -> Result<Solutions<T>> {
-    run(Context::pooled(options.cancel), &Problem::new(x, y, options)?, options, targets)
+    of_data(Context::pooled(options.cancel), [x, y], options, targets)
+}
+
+/// For `[x, y]` as the user gave them, with any gaps.
+pub(crate) fn of_data<T: Scalar>(
+    cx: Context<'_>,
+    data: [View<'_, T>; 2],
+    options: &Options<'_>,
+    targets: Targets,
+) -> Result<Solutions<T>> {
+    let gaps = Gaps::find(cx, data, options.model, targets == Targets::Joint)?;
+    if gaps.patterns.is_empty() {
+        return run(cx, &gaps.problem()?, options, targets);
+    }
+    let found = gaps.solve_each(cx, |cx, problem, own| {
+        let report = |step: Step<'_>| {
+            options.progress.inspect(|tell| tell(Step { target: own[step.target], ..step }));
+        };
+        run(cx, problem, &options.progress(&report), targets)
+    })?;
+    let mut runs = vec![(&found[0], 0..0); data[1].cols];
+    for (pattern, found) in gaps.patterns.iter().zip(&found) {
+        pattern.targets.iter().enumerate().for_each(|(k, &t)| runs[t] = (found, k..k + 1));
+    }
+    let mut all = Solutions::new(found[0].layout);
+    all.append(cx, &runs)?;
+    all.own_layouts = runs.iter().map(|(found, _)| found.layout).collect();
+    Ok(all)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -109,11 +144,27 @@ pub(crate) fn run<T: Scalar>(
     targets: Targets,
 ) -> Result<Solutions<T>> {
     options.validate()?;
+    let problem = &*as_rounded(problem, options);
     let found = pursue_all(cx, problem, options, targets)?;
     match options.rescaled || !options.unaudited {
         true => heavy_rows::reconsider(cx, problem, options, targets, found),
         false => Ok(found),
     }
+}
+
+/// With the rounding that the options call for. A ridge term makes any data well posed as it stands.
+fn as_rounded<'p, 'a, T: Scalar>(
+    problem: &'p Problem<'a, T>,
+    options: &Options<'_>,
+) -> Cow<'p, Problem<'a, T>> {
+    if options.model.ridge > 0.0 {
+        return problem.taken_for_exact().map_or(Cow::Borrowed(problem), Cow::Owned);
+    }
+    let mut problem = Cow::Borrowed(problem);
+    if options.rescaled {
+        problem.to_mut().rounding.shifted = left_by_centring(problem.x.epsilon);
+    }
+    problem
 }
 
 fn pursue_all<T: Scalar>(

@@ -86,6 +86,8 @@ impl Ending {
 #[derive(Clone, Debug)]
 pub struct Solutions<T> {
     pub(crate) layout: Layout,
+    /// That of each solution, where gaps have left the targets different rows. Else empty.
+    pub(crate) own_layouts: Vec<Layout>,
     /// Where each solution's terms begin, and at the end their total.
     pub(crate) starts: Vec<usize>,
     pub(crate) factor_starts: Vec<usize>,
@@ -107,6 +109,7 @@ impl<T: Scalar> Solutions<T> {
     pub(crate) fn new(layout: Layout) -> Self {
         Self {
             layout,
+            own_layouts: Vec::new(),
             starts: vec![0],
             factor_starts: vec![0],
             endings: Vec::new(),
@@ -198,7 +201,7 @@ impl<T: Scalar> Solutions<T> {
                 format!("must be below {}, not {target}", self.len()),
             ));
         }
-        let mut record = Self::new(self.layout);
+        let mut record = Self::new(*self.own_layouts.get(target).unwrap_or(&self.layout));
         record.append(Context::SEQUENTIAL, &[(self, target..target + 1)])?;
         Solution::from_record(record)
     }
@@ -335,7 +338,7 @@ pub(crate) fn basis<T: Scalar>(
     intercept: bool,
     weights: Option<ArrayView1<'_, f64>>,
 ) -> Result<Mat<T>> {
-    let weights = Weights::new(weights, x.rows)?;
+    let weights = Weights::new(weights, x.rows, &[])?;
     let mut x = Scaled::new("X", x.weighted(&weights.roots));
     x.units = if intercept { Units::centring(x.raw)? } else { Units::NONE };
     x.measure(cx)?;

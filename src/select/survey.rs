@@ -30,7 +30,7 @@ pub(crate) struct Surveyed<'a, T> {
     pub correlations: Option<Mat<T>>,
     targets: Targets,
     merge_error: f64,
-    /// The column of ones, with or without an intercept.
+    /// The column of ones, with or without an intercept. Its weights only drop rows.
     pub ones: View<'a, T>,
     pub extra_precise: bool,
 }
@@ -42,29 +42,26 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         options: &Options<'_>,
         targets: Targets,
     ) -> Result<Self> {
-        let roots = &problem.weights.roots;
-        let constant = problem.constant.weighted(roots).subcols(0..usize::from(options.intercept));
-        let (mut x, mut y) = (
-            Scaled::new("X", problem.x.weighted(roots)),
-            Scaled::new("y", problem.y.weighted(roots)),
-        );
-        y.one_scale = targets == Targets::Joint;
+        let (roots, model) = (&problem.weights.roots, options.model);
         let is_remote = matches!(problem.x.store, Store::Remote(_));
-        if is_remote && options.groups.is_some() {
+        let unserved = [("groups", options.groups.is_some()), ("ridge", model.ridge > 0.0)];
+        if let Some((option, _)) = unserved.into_iter().find(|&(_, is_set)| is_set && is_remote) {
             return Err(Error::option(
-                "groups",
+                option,
                 "cannot be used on a matrix that is spread by columns",
             ));
         }
-        for (k, scaled) in [&mut x, &mut y].into_iter().enumerate().filter(|_| options.intercept) {
-            scaled.units = match problem.shifts {
-                Some(shifts) => {
-                    Units { shift: shifts[k].to_vec(), already_shifted: true, ..Units::NONE }
-                }
-                None if k == 0 && is_remote => Units::NONE,
-                None => Units::centring(scaled.raw)?,
-            };
+        let more = if model.ridge > 0.0 { problem.x.cols } else { 0 };
+        let seen = |view: View<'a, T>, penalty| view.weighted(roots).bordered(more, penalty);
+        let constant = seen(problem.constant, 0.0).subcols(0..usize::from(model.intercept));
+        let mut x = Scaled::new("X", seen(problem.x, problem.weights.penalty(model.ridge)));
+        let mut y = Scaled::new("y", seen(problem.y, 0.0));
+        y.one_scale = targets == Targets::Joint;
+        if model.intercept {
+            x.units = if is_remote { Units::NONE } else { problem.centring(0)? };
+            y.units = problem.centring(1)?;
         }
+
         let pursuits = if targets == Targets::Each { problem.y.cols } else { 1 };
         let (supply, correlations) = if gram_pays(problem.x, options, pursuits) {
             let (mut gram, correlations) = survey(cx, &mut x, constant, &mut y)?;
@@ -75,7 +72,8 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         };
         let mass = squared_norms(cx, constant)?.first().copied();
         let extra_precise = is_extra_precise(options.refine, problem.y.cols);
-        let Problem { merge_error, constant: ones, .. } = *problem;
+        let (merge_error, ones) =
+            (problem.merge_error, problem.constant.weighted(&problem.weights.kept));
         Ok(Surveyed {
             x,
             y,
@@ -106,7 +104,7 @@ fn gram_pays<T: Scalar>(x: View<'_, T>, options: &Options<'_>, pursuits: usize) 
     let passes = if options.rule == Rule::Mp { steps } else { steps.div_ceil(STEPS_A_PASS) };
     let fits = n <= m.max(if pursuits > 1 { 4096 } else { 128 });
     match x.store {
-        Store::Dense(_) => {
+        Store::Dense(_) | Store::Joined(_) => {
             fits && n * T::PARTS
                 <= (2 * PASS_COST * passes).saturating_mul(pursuits).saturating_add(2 * PASS_COST)
         }
@@ -165,11 +163,8 @@ impl<T: Scalar> Surveyed<'_, T> {
                 "add up to too many observations for a criterion",
             ));
         }
-        let squared_norms: Vec<f64> =
-            self.x.squared_norms.iter().copied().chain(self.mass).collect();
         let rounding = options.rcond.map_or(problem.rounding, Rounding::exactly);
-        let mut plan =
-            Plan::new(*options, &self.x.units, &squared_norms, rounding, problem.weights.rows)?;
+        let mut plan = Plan::new(*options, &self.x, self.mass, rounding, problem.weights.rows)?;
         (plan.observations, plan.weight_exponent) =
             (problem.weights.observations, problem.weights.exponent);
         Ok(plan)
@@ -203,9 +198,9 @@ impl<T: Scalar> Surveyed<'_, T> {
             columns: self.x.raw.cols,
             targets: self.targets_per_solution(),
             orthogonal: plan.options.rule != Rule::Mp,
-            has_intercept: plan.options.intercept,
+            has_intercept: plan.options.model.intercept,
             observations: plan.observations,
-            rows: plan.dimension,
+            rows: plan.rows,
         })
     }
 }

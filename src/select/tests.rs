@@ -21,7 +21,7 @@ fn each_route_is_taken_where_it_is_meant_to_be() {
         let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + source(j))).round()).unwrap();
         let y = Mat::from_fn(m, 1, |i, _| 8.0 * x[(i, 3)] - 2.0 * x[(i, 11)]).unwrap();
         let options = Options::new().max_terms(2);
-        let problem = Problem::new(View::of(x.view()), View::of(y.view()), &options).unwrap();
+        let problem = Problem::unweighted(View::of(x.view()), View::of(y.view()));
         let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
         assert_eq!(found.endings[0].route, expected);
         assert_eq!((found.support, found.values), (vec![3, 11], vec![8.0, -2.0]));
@@ -34,7 +34,7 @@ fn a_long_pursuit_takes_its_steps_in_blocks() {
     let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + j)).round()).unwrap();
     let y = Mat::from_fn(m, 1, |i, _| arbitrary(m * n + i)).unwrap();
     let pursue = |options: Options<'_>| {
-        let problem = Problem::new(View::of(x.view()), View::of(y.view()), &options).unwrap();
+        let problem = Problem::unweighted(View::of(x.view()), View::of(y.view()));
         run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap()
     };
     let (whole, part) = (pursue(Options::new()), pursue(Options::new().max_terms(380)));

@@ -9,7 +9,7 @@ use super::Accumulator;
 use crate::base::{
     Caveat, Context, EPS, Error, MinNormOptions, Result, Scalar, exponent_of, power_of_two,
 };
-use crate::input::{Fitted, View};
+use crate::input::{Fitted, Problem, View};
 use crate::kernels::{Mat, adjoint, axpy, largest, norm, plain, product};
 use crate::min_norm::{self, Answer};
 
@@ -37,7 +37,8 @@ pub(crate) fn solve<T: Scalar>(
         let (problem, identity) = (state.problem(false), Mat::identity(m + 2)?);
         let options = MinNormOptions::new().rcond(rcond.unwrap_or(problem.rounding.rcond()));
         let b = View::of(identity.block(0..m + 2, 0..targets));
-        let inverse = min_norm::run(cx, problem.x, b, &options.refine(false))?;
+        let inverse =
+            min_norm::run(cx, &Problem::unweighted(problem.x, b), &options.refine(false))?.answer;
         Ok::<_, Error>((problem.x.to_mat(cx)?, problem.x.epsilon, inverse))
     };
     let (r, epsilon, inverse) = invert(false, m + 2)?;

@@ -7,18 +7,22 @@ pub(crate) mod file;
 use ndarray::{ArrayView1, ArrayView2, Ix2};
 
 use crate::base::{
-    Arithmetic, Context, EPS, Element, Error, MinNormOptions, Options, Result, Scalar,
-    expect_length, exponent_of,
+    Arithmetic, Context, EPS, Element, Error, MinNormOptions, Missing, Model, Options, Result,
+    Scalar, expect_length, exponent_of,
 };
 use crate::factor::{absorb, compress};
 use crate::input::{
-    HEAVY, Matrix, Problem, Rounding, Scaled, Units, View, Weights, default_rcond, lightening,
-    side_by_side,
+    Gaps, HEAVY, Matrix, Problem, Rounding, Scaled, Units, View, Weights, default_rcond,
+    lightening, side_by_side,
 };
 use crate::kernels::{Mat, axpy, dot, largest, norm, scale_by_power, squared_norm};
-use crate::min_norm::{Answer, MinNorm};
+use crate::min_norm::fits::Fits;
+use crate::min_norm::result::MinNorm;
 use crate::select::Targets;
+use crate::select::nnls::{self, NonNegative};
 use crate::select::results::{Solution, Solutions};
+use crate::select::stepwise::{self, Direction, Start, Stepwise};
+use crate::select::subsets::{self, Search, Subsets};
 
 /// The triangular factor of all rows seen so far: `O(n²)` numbers, whatever their count. Any split
 /// into blocks and any order of merging gives the in-memory answer, with the accuracy of a QR
@@ -85,7 +89,22 @@ impl<T: Scalar> Accumulator<T> {
         y: ArrayView2<'_, E>,
         weights: Option<ArrayView1<'_, f64>>,
     ) -> Result<()> {
-        *self = self.updated(Context::pooled(None), x.into().0, Matrix::from(y).0, weights)?;
+        self.update_with(x, y, weights, Missing::Raise)
+    }
+
+    /// As [`Self::update`]. With [`Missing::Drop`], a row with a NaN anywhere is left out whole.
+    ///
+    /// # Errors
+    /// As [`Self::update`].
+    pub fn update_with<'a, E: Element<Double = T>>(
+        &mut self,
+        x: impl Into<Matrix<'a, T>>,
+        y: ArrayView2<'_, E>,
+        weights: Option<ArrayView1<'_, f64>>,
+        missing: Missing,
+    ) -> Result<()> {
+        let model = Model { weights, missing, ..Model::default() };
+        *self = self.updated(Context::pooled(None), x.into().0, Matrix::from(y).0, model)?;
         Ok(())
     }
 
@@ -131,12 +150,35 @@ impl<T: Scalar> Accumulator<T> {
         )?)
     }
 
+    /// As [`best_subsets`](crate::best_subsets) on all rows.
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn best_subsets(&self, search: Search, options: &Options<'_>) -> Result<Subsets<T>> {
+        let state = self.ready_for(options.model)?;
+        subsets::run(Context::pooled(options.cancel), &state.problem(true), search, options)
+    }
+
+    /// As [`stepwise`](crate::stepwise) on all rows.
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn stepwise(
+        &self,
+        direction: Direction,
+        start: Start<'_>,
+        options: &Options<'_>,
+    ) -> Result<Stepwise<T>> {
+        let (cx, state) = (Context::pooled(options.cancel), self.ready_for(options.model)?);
+        Stepwise::of(stepwise::run(cx, &state.problem(true), direction, start, options)?)
+    }
+
     /// As [`min_norm`](crate::min_norm) on all rows.
     ///
     /// # Errors
     /// For a wrong option, or if no block has been seen.
     pub fn min_norm(&self, options: &MinNormOptions<'_>) -> Result<MinNorm<T>> {
-        self.shortest(Context::pooled(options.cancel), options).map(Answer::into_public)
+        MinNorm::of(&self.shortest(Context::pooled(options.cancel), options)?, 0)
     }
 
     pub(crate) fn state(&self) -> Result<&State<T>> {
@@ -150,11 +192,10 @@ impl<T: Scalar> Accumulator<T> {
         cx: Context<'_>,
         x: View<'_, T>,
         y: View<'_, T>,
-        weights: Option<ArrayView1<'_, f64>>,
+        model: Model<'_>,
     ) -> Result<Self> {
-        expect_length("the number of rows of y", x.rows, y.rows)?;
         self.expect_width(x.cols, y.cols)?;
-        let weights = Weights::new(weights, x.rows)?;
+        let weights = Gaps::find(cx, [x, y], model, true)?.problem()?.weights;
         let mut block = State::of_block(cx, x, y, &weights)?;
         if weights.rows > 1
             && let Some(factors) =
@@ -194,20 +235,40 @@ impl<T: Scalar> Accumulator<T> {
         options: &Options<'_>,
         targets: Targets,
     ) -> Result<Solutions<T>> {
-        if options.weights.is_some() {
-            return Err(Error::option("weights", "must be given to update, block by block"));
-        }
-        let state = self.state()?.try_clone()?.shifted_if(options.intercept);
-        crate::select::run(cx, &state.problem(true), options, targets)
+        crate::select::run(cx, &self.ready_for(options.model)?.problem(true), options, targets)
     }
 
     pub(crate) fn shortest(
         &self,
         cx: Context<'_>,
         options: &MinNormOptions<'_>,
-    ) -> Result<Answer<T>> {
-        let state = self.state()?.try_clone()?.shifted_if(false);
-        crate::min_norm::of_problem(cx, &state.problem(false), options)
+    ) -> Result<Fits<T>> {
+        let state = self.ready_for(options.model)?;
+        Fits::of(crate::min_norm::run(cx, &state.problem(false), options)?, options)
+    }
+
+    /// A copy of the state, whose problem is that of `model`.
+    pub(crate) fn ready_for(&self, model: Model<'_>) -> Result<State<T>> {
+        let by_rows =
+            [("weights", model.weights.is_some()), ("missing", model.missing == Missing::Drop)];
+        if let Some((option, _)) = by_rows.into_iter().find(|&(_, is_set)| is_set) {
+            return Err(Error::option(option, "must be given to update, block by block"));
+        }
+        Ok(self.state()?.try_clone()?.shifted_if(model.intercept))
+    }
+}
+
+impl Accumulator<f64> {
+    /// As [`nnls`](crate::nnls) on all rows.
+    ///
+    /// # Errors
+    /// For a wrong option, or if no block has been seen.
+    pub fn nnls(&self, options: &Options<'_>) -> Result<NonNegative> {
+        nnls::run(
+            Context::pooled(options.cancel),
+            &self.ready_for(options.model)?.problem(true),
+            options,
+        )
     }
 }
 
@@ -371,6 +432,7 @@ impl<T: Scalar> State<T> {
         let weights = Weights {
             roots: vec![1f64.ldexp(-exponent); if weighted { factor.rows() } else { 0 }],
             exponent,
+            kept: Vec::new(),
             observations: self.observations,
             rows: self.rows.try_into().unwrap_or(usize::MAX),
         };

@@ -188,7 +188,10 @@ def test_a_column_that_is_not_numeric_is_named(column, message):
     library = pd if isinstance(column, pd.Series) else pl
     data = library.DataFrame({"age": [1.0, 2, 4], "site": column})
     with pytest.raises(TypeError, match=f'column "site" of X must hold numbers, not {message}'):
-        poafd.solve(data, [1, 2, 3])
+        poafd.Accumulator().update(data, [1, 2, 3])
+    if "times" in message:
+        with pytest.raises(TypeError, match=f'column "site" of X must hold numbers, not {message}'):
+            poafd.solve(data, [1, 2, 3])
     with pytest.raises(TypeError, match=f'"site" of y must hold numbers, not {message}'):
         poafd.solve(np.eye(3), data["site"])
 
@@ -268,7 +271,7 @@ def test_arrow_tables_are_frames(arrays, kind):
     single = make([X[:, 0].astype("f4"), X[:, 1] > 0], ["a", "b"])
     assert poafd.solve(single, single["a"]).coef.dtype == np.float32
     with pytest.raises(TypeError, match='column "note" of X must hold numbers, not text'):
-        poafd.solve(other, y)
+        poafd.Accumulator().update(other, y)
     for values in ([1.5, None], [1, None], [True, None], [Decimal(1), None]):
         with pytest.raises(ValueError, match=r'X has .*missing.* row 1, column 0 \("a"\)'):
             poafd.solve(make([values], ["a"]), [1, 2])

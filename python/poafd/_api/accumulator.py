@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,18 +16,25 @@ from .._backends.rows import Rows, contents, min_norm_of
 from .._input import frames, sparse
 from .._input.arrays import native_dtype, result_dtype
 from .._input.options import (
+    Direction,
     Method,
     MinNormSettings,
+    Missing,
     Options,
+    Search,
     count,
     flag,
+    missing_rule,
     refuse_refinement,
     row_weights,
 )
 from .._input.system import Names, Targets, check_shapes, dense, is_sparse
 from .._results.min_norm import MinNorm
+from .._results.non_negative import NonNegative
 from .._results.record import Record
 from .._results.solution import Solution, Solutions
+from .._results.subsets import Subsets
+from .leaving import of_search, of_steps
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -65,7 +73,15 @@ class Accumulator:
         seen = contents(self._rows.state)
         return seen.rows if seen else 0
 
-    def update(self, X: Any, y: Any, *, weights: Any = None, n_threads: int | None = None) -> None:
+    def update(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        missing: Missing = "raise",
+        n_threads: int | None = None,
+    ) -> None:
         """Add a block of rows. A block that is refused leaves the state as it was.
 
         Parameters
@@ -75,10 +91,12 @@ class Accumulator:
         y : (m,) or (m, p) array_like, or a number or (p,) for one row
         weights : (m,) array_like, or a number for one row, optional
             As in `poafd.solve`. A block without weights has weight 1 in each row.
+        missing : {"raise", "drop"}
+            "drop" leaves out each row that has a NaN, a null or a masked entry anywhere.
         n_threads : int, optional
             As in `poafd.solve`.
         """
-        n_threads = count("n_threads", n_threads, 1)
+        n_threads, rule = count("n_threads", n_threads, 1), missing_rule(missing)
         is_series = frames.is_series(X)
         x, names = (X, None) if is_sparse(X) else dense(X, "the row" if is_series else "X")
         targets, y_names = dense(y, "y")
@@ -102,7 +120,7 @@ class Accumulator:
             if is_sparse(x):
                 x = sparse.checkable(x)
             try:
-                state = rows.state.updated(x, targets, weights, n_threads)
+                state = rows.state.updated(x, targets, weights, rule, n_threads)
             except _core.NonFiniteError as error:
                 raise Targets("y", y_names, is_flat).located(error, names) from None
             self._rows = rows._replace(state=state)
@@ -126,7 +144,7 @@ class Accumulator:
             self._rows = rows._replace(state=rows.state.merged(theirs.state, None))
 
     def solve(self, **options: Unpack[Options]) -> Solution:
-        """As `poafd.solve` on all rows, but for `weights`, which `update` takes, and `refine`."""
+        """As `poafd.solve` on all rows, but for `refine` and what `update` takes."""
         return Solutions(self._select("solve", options))[0]
 
     def solve_many(self, **options: Unpack[Options]) -> Solutions:
@@ -137,26 +155,47 @@ class Accumulator:
         """As `poafd.solve_joint` on all rows, with the options of `solve`."""
         return Solutions(self._select("solve_joint", options))[0]
 
-    def _select(self, function: str, options: Options) -> Record:
-        if options.get("weights") is not None:
-            raise ValueError("weights must be given to update, block by block")
+    def best_subsets(self, *, search: Search = "auto", **options: Unpack[Options]) -> Subsets:
+        """As `poafd.best_subsets` on all rows."""
+        return Subsets(self._select("best_subsets", options, of_search(search)))
+
+    def stepwise(
+        self, *, direction: Direction = "both", start: Any = None, **options: Unpack[Options]
+    ) -> Solution:
+        """As `poafd.stepwise` on all rows."""
+        options.setdefault("criterion", "aic")
+        return Solutions(self._select("stepwise", options, of_steps(direction, start)))[0]
+
+    def nnls(self, **options: Unpack[Options]) -> NonNegative:
+        """As `poafd.nnls` on all rows."""
+        return NonNegative(self._select("nnls", options))
+
+    def _select(self, function: str, options: Options, own: dict[str, Any] | None = None) -> Record:
         refuse_refinement(flag("refine", options.get("refine")), _KIND)
         rows = self._rows
-        record = run(rows.state.select, function, options, rows.outline())
+        record = run(
+            partial(_core.select, rows.state, None), function, options, rows.outline(), own or {}
+        )
         return record | {"weighted": rows.is_weighted}
 
     def min_norm(
         self,
         *,
+        intercept: bool = False,
+        ridge: float = 0.0,
+        covariance: bool = False,
         method: Method = "auto",
         rcond: float | None = None,
         refine: bool | None = None,
         n_threads: int | None = None,
     ) -> MinNorm:
-        """As `poafd.min_norm` on all rows, each times the root of its weight."""
-        settings, rows = MinNormSettings(method, rcond, refine, n_threads), self._rows
+        """As `poafd.min_norm` on all rows, with the weights that `update` was given."""
+        settings = MinNormSettings(
+            method, rcond, refine, n_threads, intercept, ridge=ridge, covariance=covariance
+        )
         refuse_refinement(settings.refine, _KIND)
-        return min_norm_of(rows.state, settings, rows.dtype, rows.is_flat)
+        rows = self._rows
+        return min_norm_of(rows.state, settings, rows.outline())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to a file, which is replaced whole or not at all."""

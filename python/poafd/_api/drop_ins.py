@@ -1,14 +1,12 @@
 """`lstsq` and `pinv`, with NumPy's results, shapes, dtypes, cutoffs and exception types."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from .. import _core
-from .._errors import non_finite
-from .._input import frames
+from .._input import frames, stacks
 from .._input.arrays import DOUBLE, NATIVE, SINGLE, Array, as_array, result_dtype
 from .._input.system import dense, is_sparse
 
@@ -38,21 +36,9 @@ def _check_matrices(a: Array) -> None:
         )
 
 
-def _stacked(a: Array, stack: tuple[int, ...]) -> Array:
-    """With at most one axis before those of the matrices."""
-    if not stack:
-        return a
-    if a.shape[:-2] != stack:
-        a = np.broadcast_to(a, stack + a.shape[-2:])
-    return a.reshape(math.prod(stack), *a.shape[-2:])
-
-
-def _located(error: _core.NonFiniteError, a: Array) -> LinAlgError:
-    _, row, column, value = error.args
-    if a.ndim == 2:
-        return LinAlgError(non_finite("a", row, column, value))
-    *matrix, row, column = first = np.unravel_index(np.argmin(np.isfinite(a)), a.shape)
-    return LinAlgError(non_finite(f"a{list(map(int, matrix))}", int(row), int(column), a[first]))
+def _located(error: _core.MemberError, stack: tuple[int, ...]) -> Exception:
+    found = stacks.located(error, stack, {"X": "a", "y": "b"}, False)
+    return LinAlgError(*found.args) if isinstance(error.args[1], _core.NonFiniteError) else found
 
 
 def _wrapped(result: Array, like: Any) -> Array:
@@ -103,23 +89,22 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, Any
     A, B = _as_array(a, "a"), _as_array(b, "b")
     _check_matrices(A)
     (m, n), stack = A.shape[-2:], A.shape[:-2]
-    is_vector = B.ndim == 1 or (B.ndim > 1 and B.shape == A.shape[:-1])
-    B = B[..., None] if is_vector else B
-    if not 2 <= B.ndim <= A.ndim or B.shape[-2] != m:
-        raise LinAlgError(f"Incompatible dimensions: a is {A.shape} and b is {np.shape(b)}")
+    if (matrices := stacks.as_matrices(A, B)) is None:
+        raise LinAlgError(f"Incompatible dimensions: a is {A.shape} and b is {B.shape}")
+    B, is_vector = matrices
     try:
         stack = stack and np.broadcast_shapes(stack, B.shape[:-2])
     except ValueError:
         raise LinAlgError(f"Incompatible dimensions: a is {A.shape} and b is {B.shape}") from None
     try:
-        x, squares, rank, s = _core.lstsq(_stacked(A, stack), _stacked(B, stack), rcond)
-    except _core.NonFiniteError as error:
-        raise _located(error, A) from None
+        x, squares, rank, s = _core.lstsq(stacks.spread(A, stack), stacks.spread(B, stack), rcond)
+    except _core.MemberError as error:
+        raise _located(error, stack) from None
 
     p, dtype = B.shape[-1], result_dtype(A.dtype, B.dtype)
     real = SINGLE if dtype.char in "fF" else DOUBLE
     x = x.reshape(*stack, p, n).swapaxes(-1, -2).astype(dtype, "C", copy=False)
-    if m <= n or max(rank.tolist(), default=n) < n:
+    if m <= n or (rank[0] if len(rank) == 1 else rank.max(initial=0 if len(rank) else n)) < n:
         residuals = np.empty((*stack, 0), real)
     else:
         residuals = squares.reshape(*stack, p)
@@ -182,12 +167,12 @@ def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = ...)
         A = np.where(np.tri(n, dtype=bool), A, A.swapaxes(-1, -2).conj())
         A[..., range(n), range(n)] = A.diagonal(0, -1, -2).real
     if type(rcond) is float:
-        cutoffs = [rcond] * math.prod(stack)
+        cutoffs = [rcond]
     else:
         stack = np.broadcast_shapes(stack, np.shape(rcond))
         cutoffs = np.broadcast_to(rcond, stack).ravel().tolist()
     try:
-        inverse = _core.pinv(_stacked(A, stack), cutoffs)
-    except _core.NonFiniteError as error:
-        raise _located(error, A) from None
+        inverse = _core.pinv(stacks.spread(A, stack), cutoffs)
+    except _core.MemberError as error:
+        raise _located(error, stack) from None
     return _wrapped(inverse.reshape(*stack, n, m).astype(A.dtype, copy=False), a)

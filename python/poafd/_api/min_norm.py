@@ -6,18 +6,33 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._input.arrays import Array, result_dtype
-from .._input.options import Method, MinNormSettings, refuse_precision
-from .._input.system import System, is_dask, is_operator, is_sparse
-from .._results.min_norm import MinNorm, by_lsmr, presented
+from .._errors import warn
+from .._input import frames, stacks
+from .._input.arrays import DOUBLE, Array, narrowed, result_dtype
+from .._input.options import (
+    Method,
+    MinNormSettings,
+    Missing,
+    refusal,
+    refuse_precision,
+    row_weights,
+    wanted_by,
+)
+from .._input.system import Outline, System, dense, is_dask, is_operator, is_sparse
+from .._results.min_norm import MinNorm, presented
 
-_DEFAULTS = MinNormSettings("auto", None, None, None)
+_TOO_LARGE = "a sparse matrix too large for a dense factor"
 
 
 def min_norm(
     X: Any,
     Y: Any,
     *,
+    intercept: bool = False,
+    weights: Any = None,
+    ridge: float = 0.0,
+    missing: Missing = "raise",
+    covariance: bool = False,
     method: Method = "auto",
     rcond: float | None = None,
     refine: bool | None = None,
@@ -31,8 +46,22 @@ def min_norm(
     X : (m, n) array, data frame, SciPy sparse array or LinearOperator, or Dask array
         Real or complex. It is read in place and never modified. A large sparse matrix is
         solved by LSMR or a sparse factor, whichever is cheaper, and an operator by LSMR.
+        A categorical or text column of a frame becomes indicator columns. An array may be a
+        stack (..., m, n), with any strides.
     Y : (m,) or (m, p) array_like
-        The targets.
+        The targets. For a stack, (m,), (..., m) or (..., m, p) as in `lstsq`.
+    intercept : bool
+        Fit a constant that is no column of X. It counts neither in the norm nor in the rank.
+    weights : (m,) array_like, or (..., m) for a stack, optional
+        Minimise the weighted sum of squares.
+    ridge : float
+        Add this times the squared norm of the coefficients to what is minimised. The residual norm
+        leaves it out, and the rank stays that of X.
+    missing : {"raise", "drop"}
+        "drop" leaves out each row that has a NaN, a null or a masked entry in X or `weights`. One
+        in Y drops the row for that target alone.
+    covariance : bool
+        Keep what `standard_errors`, `covariance()` and `summary()` of the result need.
     method : {"auto", "two-step", "one-step"}
         "auto" takes the fastest route that is accurate for this matrix. "two-step" pursues on
         (X, Y), and projects the solution on the row space. "one-step" pursues on (X X*, Y), which
@@ -60,19 +89,28 @@ def min_norm(
     >>> out.coef.round(12).tolist(), out.rank
     ([2.0, 2.0, 3.0], 2)
     """
-    is_default = method == "auto" and rcond is refine is n_threads is None
-    settings = _DEFAULTS if is_default else MinNormSettings(method, rcond, refine, n_threads)
-    if type(X) is type(Y) is np.ndarray and solver is None:
+    if (
+        type(X) is type(Y) is np.ndarray
+        and rcond is refine is n_threads is weights is None
+        and solver is None
+        and intercept is covariance is False
+        and (type(ridge), ridge, missing, method) == (float, 0.0, "raise", "auto")
+    ):
         # A small problem takes a few microseconds, so plain arrays go straight in. If they are
         # refused, the general way below converts them or says why.
         try:
-            answer = _core.min_norm(
-                X, Y, settings.method, settings.rcond, settings.refine, settings.n_threads
-            )
+            coef, norms, rank, warning = _core.plain_min_norm(X, Y)
         except (TypeError, ValueError):
             pass
         else:
-            return presented(answer, result_dtype(X.dtype, Y.dtype), method)
+            if warning:
+                warn(warning)
+            dtype = result_dtype(X.dtype, Y.dtype)
+            coef = coef if dtype is DOUBLE else narrowed(coef, dtype)
+            return MinNorm(coef, norms, rank, method, None, {"rows": len(X)})
+    settings = MinNormSettings(
+        method, rcond, refine, n_threads, intercept, weights, ridge, missing, covariance
+    )
     if solver is not None or is_operator(X):
         from .._backends import operators
 
@@ -81,19 +119,49 @@ def min_norm(
         from .._backends import dask
 
         return dask.min_norm(X, Y, settings)
-    system = System(X, Y, "Y")
-    is_large = is_sparse(X) and min(system.shape) > _core.LARGEST_FACTOR
+    frames.check_same_rows(X=X, Y=Y, weights=weights)
+    weights = None if weights is None else dense(weights, "weights")[0]
+    if not (is_sparse(X) or frames.is_frame(X)):
+        X = dense(X, "X")[0]
+        if X.ndim > 2 or X.ndim == 2 and weights is not None and weights.ndim > 1:
+            return _of_stack(X, dense(Y, "Y")[0], weights, settings)
+    system = System(X, Y, "Y", wanted_by(intercept, missing, weights, together=False))
+    is_large = not isinstance(system.x, np.ndarray) and min(system.shape) > _core.LARGEST_FACTOR
     if is_large:
-        refuse_precision(settings, "a sparse matrix too large for a dense factor")
+        refuse_precision(settings, _TOO_LARGE)
+    if is_large and settings.covariance:
+        raise refusal("covariance", _TOO_LARGE)
     try:
-        answer = _core.min_norm(
-            system.x, system.y, method, settings.rcond, settings.refine, settings.n_threads
-        )
+        found = _core.min_norm(system.x, system.y, settings.request(weights=row_weights(weights)))
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
-    out = presented(answer, system.dtype, method)
-    return (
-        MinNorm(out.coef, out.residual_norm, None, by_lsmr(method), out.nullity)
-        if is_large
-        else out
-    )
+    return presented(found, settings, system.outline(), hides_rank=is_large)
+
+
+def _of_stack(x: Array, y: Array, weights: Array | None, settings: MinNormSettings) -> MinNorm:
+    if (matrices := stacks.as_matrices(x, y)) is None:
+        raise ValueError(
+            f"X has shape {x.shape}, so Y must be (m,), (..., m) or (..., m, p) with m = "
+            f"{x.shape[-2]}, but its shape is {y.shape}"
+        )
+    (y, is_flat), leading = matrices, {"X": x.shape[:-2], "Y": matrices[0].shape[:-2]}
+    if weights is not None:
+        if weights.dtype.kind == "c" or weights.shape[-1:] != x.shape[-2:-1]:
+            raise ValueError(
+                f"weights must be a vector of real numbers, one for each of {x.shape[-2]} rows, "
+                "or a stack of those"
+            )
+        leading["weights"] = weights.shape[:-1]
+    try:
+        stack = np.broadcast_shapes(*leading.values())
+    except ValueError:
+        raise ValueError(f"the leading axes do not broadcast: {leading}") from None
+    weights = None if weights is None else stacks.spread(weights, stack, 1)
+    try:
+        found = _core.min_norm_stack(
+            stacks.spread(x, stack), stacks.spread(y, stack), weights, settings.request()
+        )
+    except _core.MemberError as error:
+        raise stacks.located(error, stack, {"X": "X", "y": "Y"}, is_flat) from None
+    outline = Outline(x.shape[-1], () if is_flat else y.shape[-1:], result_dtype(x.dtype, y.dtype))
+    return presented(found, settings, outline, stack)

@@ -7,10 +7,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .. import _core
-from .._backends.pursuit import run
+from .._backends.pursuit import EACH_TARGET, ONE_TARGET, run
 from .._input import frames
-from .._input.options import Criterion, Options, Rule
-from .._input.system import Names, Outline, System, is_dask
+from .._input.options import Criterion, Missing, Options, Rule, wanted_by
+from .._input.system import Names, System, is_dask
 from .._results.record import Record, single
 from .._results.solution import Solution, Solutions
 
@@ -32,6 +32,8 @@ def solve(
     n_threads: int | None = None,
     intercept: bool = False,
     weights: Any = None,
+    ridge: float = 0.0,
+    missing: Missing = "raise",
     include: Iterable[Hashable] | None = None,
     exclude: Iterable[Hashable] | None = None,
     groups: Iterable[Hashable] | None = None,
@@ -46,7 +48,8 @@ def solve(
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or Dask array
-        Real or complex. It is read in place and never modified.
+        Real or complex. It is read in place and never modified. A categorical or text column of a
+        frame becomes indicator columns, which form a group.
     y : (m,) or (m, 1) array_like
         The target.
     max_terms : int, optional
@@ -69,6 +72,11 @@ def solve(
         Fit a constant that is no column of X and is always in.
     weights : (m,) array_like, optional
         Minimise the weighted sum of squares. Integer weights give the fit of repeated rows.
+    ridge : float
+        Add this times the squared norm of the coefficients to what is minimised, and rank by that
+        sum. Residual norms and tolerances leave it out. It has no criterion.
+    missing : {"raise", "drop"}
+        "drop" leaves out each row that has a NaN, a null or a masked entry in X, y or `weights`.
     include, exclude : sequence of indices or names, or (n,) boolean mask, optional
         Columns that come first, in this order, and columns that are never chosen. If a frame has
         numbers for names, integers are names.
@@ -112,6 +120,8 @@ def solve(
         n_threads=n_threads,
         intercept=intercept,
         weights=weights,
+        ridge=ridge,
+        missing=missing,
         include=include,
         exclude=exclude,
         groups=groups,
@@ -175,29 +185,31 @@ def select(
     Y: Any,
     function: str,
     options: Options,
+    own: dict[str, Any] | None = None,
     names: Names = None,
-    *,
-    audit: bool = True,
-    rescaled: bool = False,
 ) -> Record:
-    """Does the work of `function`. `names` stand in for those of an X that has none.
-
-    A caller that wants the path, and not the least residual at its end, can do without the `audit`.
-    `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
-    """
+    """Does the work of `function`, with its `own` options. `names` serve an X that has none."""
     if is_dask(X):
         from .._backends import dask
 
-        return dask.select(X, Y, function, options)
-    system = System(X, Y, "y" if function == "solve" else "Y")
+        return dask.select(X, Y, function, options, own or {})
+    get, wanted = options.get, None
+    if frames.is_frame(X):
+        wanted = wanted_by(
+            get("intercept"), get("missing", "raise"), get("weights"), function not in EACH_TARGET
+        )
+    system = System(X, Y, "y" if function in ONE_TARGET else "Y", wanted)
     if names is not None:
         system.names = names
-    if options.get("weights") is not None:
+    if get("weights") is not None:
         frames.check_same_rows(X=X, y=Y, weights=options["weights"])
-    pursue = partial(_core.select, system.x, system.y)
-    targets = 1 if system.y.ndim == 1 else system.y.shape[1]
-    outline = Outline(system.shape[1], targets, system.dtype, system.names)
     try:
-        return run(pursue, function, options, outline, audit=audit, rescaled=rescaled)
+        return run(
+            partial(_core.select, system.x, system.y),
+            function,
+            options,
+            system.outline(),
+            own or {},
+        )
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None

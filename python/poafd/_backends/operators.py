@@ -26,7 +26,9 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
     if is_dask(X):
         raise ValueError("solver cannot be used with a Dask array; leave it out")
     # `n_threads` is a ceiling on the threads of this package, and these routes start none.
-    refuse_precision(settings, "a LinearOperator" if solver is None else "solver")
+    kind = "a LinearOperator" if solver is None else "solver"
+    refuse_precision(settings, kind)
+    settings.refuse_regression(kind)
     y, y_names = dense(Y, "Y")
     x, x_dtype = _matrix(X, y)
     frames.check_same_rows(X=X, Y=Y)
@@ -44,9 +46,10 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
         if misfit is not None:
             _warn_of(misfit, method, solver)
     method = by_lsmr(method) if solver is None else method
+    more = {"rows": len(y), "names": frames.names_of(X) if frames.is_frame(X) else None}
     if y.ndim == 1:
-        return MinNorm(narrowed(coef[:, 0], dtype), float(norms[0]), None, method)
-    return MinNorm(narrowed(coef, dtype), norms, None, method)
+        return MinNorm(narrowed(coef[:, 0], dtype), float(norms[0]), None, method, None, more)
+    return MinNorm(narrowed(coef, dtype), norms, None, method, None, more)
 
 
 def _matrix(X: Any, y: Array) -> tuple[Any, DType]:

@@ -4,12 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import warn
+from .._input.columns import Columns
 from .._input.options import Options, checked
 from .._input.system import Outline
 from .._results.record import Record, check_observations
 
-# Takes `joint` and the checked options, and returns what the extension does.
-Pursue = Callable[[bool, dict[str, Any]], dict[str, Any]]
+# Takes the name of the function and the checked options, and returns what the extension does.
+Pursue = Callable[[str, dict[str, Any]], dict[str, Any]]
+
+ONE_TARGET = ("solve", "best_subsets", "stepwise")
+# These give each target its own rows, where some are missing.
+EACH_TARGET = ("solve_many", "nnls", "min_norm")
 
 # Looked up, because NumPy takes microseconds to make `dtype.name`.
 _DTYPE_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
@@ -20,43 +25,64 @@ def run(
     function: str,
     options: Options,
     outline: Outline,
-    *,
-    audit: bool = True,
-    rescaled: bool = False,
+    own: dict[str, Any],
 ) -> Record:
-    """What every kind of input shares."""
-    if function == "solve" and outline.targets != 1:
-        raise ValueError(
-            f"y has {outline.targets} columns, and solve takes one; use solve_many for a support "
-            "each, or solve_joint for one support"
-        )
-    settings = checked(options, outline.columns, outline.names)
-    settings["audit"], settings["rescaled"] = audit, rescaled
-    joint, progress = function != "solve_many", settings["progress"]
-    if progress is False:
-        settings["progress"] = None
-        record = pursue(joint, settings)
-    else:
-        from .._results.progress import reporting
+    """What every kind of input shares.
 
-        most = settings["max_terms"]
-        if most is not None:
-            most = most if settings["rule"] == "mp" else min(most, outline.columns)
-            most *= 1 if joint else outline.targets
-        with reporting(progress, outline.names, most) as report:
-            record = pursue(joint, settings | {"progress": report})
+    `own` has the options that only this `function` takes, and the package's own: a caller that
+    wants the path, and not the least residual at its end, can do without the `audit`, and
+    `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
+    """
+    if function in ONE_TARGET and outline.targets != 1:
+        remedy = "use solve_many for a support each, or solve_joint for one support"
+        remedy = remedy if function == "solve" else "call it for each"
+        raise ValueError(f"y has {outline.targets} columns, and {function} takes one; {remedy}")
+    settings = checked(options, outline)
+    settings.update({"audit": True, "rescaled": False} | own)
+    if function == "stepwise":
+        settings["start"] = _start(settings["start"], outline)
+    if function == "nnls" and options.get("groups") is None:
+        settings["groups"] = None
+    record: Record = _reported(pursue, function, settings, outline) | {
+        "dtype": _DTYPE_NAMES[outline.dtype.char],
+        "joint": function == "solve_joint",
+        "weighted": settings["weights"] is not None,
+        "ridge": settings["ridge"],
+        "column_names": outline.names,
+        "coding": outline.coding,
+    }
+    if function == "nnls":
+        return record | {"columns": outline.columns, "flat": outline.is_flat}
     if missed := record.pop("attainable"):
         _warn_of_excess(missed, record)
     if caveat := record.pop("caveat"):
         warn(caveat)
     if settings["criterion"] is not None:
         _check_criterion(settings["criterion"], record, outline.columns - len(settings["exclude"]))
-    return record | {
-        "dtype": _DTYPE_NAMES[outline.dtype.char],
-        "joint": function == "solve_joint",
-        "weighted": settings["weights"] is not None,
-        "column_names": outline.names,
-    }
+    elif function == "best_subsets" and not settings["ridge"]:
+        check_observations(record, "the criterion")
+    return record
+
+
+def _start(given: Any, outline: Outline) -> Any:
+    if given is None or isinstance(given, str) and given == "all":
+        return given
+    return Columns(outline.columns, outline.names, outline.coding).indices("start", given)
+
+
+def _reported(pursue: Pursue, function: str, settings: dict[str, Any], outline: Outline) -> Record:
+    if settings["progress"] is False:
+        return pursue(function, settings | {"progress": None})
+    from .._results.progress import reporting
+
+    total, unit = settings["max_terms"], " columns"
+    if function == "best_subsets":
+        total, unit = 100, "%"
+    elif total is not None and function != "stepwise":
+        total = total if settings["rule"] == "mp" else min(total, outline.columns)
+        total *= outline.targets if function == "solve_many" else 1
+    with reporting(settings["progress"], outline.names, total, unit) as report:
+        return pursue(function, settings | {"progress": report})
 
 
 def _warn_of_excess(missed: list[tuple[int, float]], record: Record) -> None:

@@ -42,18 +42,17 @@ def contents(state: _core.State) -> Contents | None:
     return None if described is None else Contents(*described)
 
 
-def min_norm_of(
-    state: _core.State, settings: MinNormSettings, dtype: DType, is_flat: bool
-) -> MinNorm:
-    """The solution for the rows that `state` has compressed. `is_flat` says that Y had one axis."""
+def min_norm_of(state: _core.State, settings: MinNormSettings, outline: Outline) -> MinNorm:
+    """The solution for the rows that `state` has compressed."""
     # Rows of a factor beyond its rank are rounding noise, which a pursuit on X X* would choose.
     route = "auto" if settings.method == "one-step" else settings.method
-    coef, norms, rank, warning = state.min_norm(
-        route, settings.rcond, settings.refine, settings.n_threads
-    )
-    if is_flat:
-        coef, norms = coef[:, 0], float(norms[0])
-    return presented((coef, norms, rank, warning), dtype, settings.method)
+    found = _core.min_norm(state, None, settings.request(method=route, missing="raise"))
+    if settings.missing == "drop":
+        # All targets have kept the same rows, and the result has an entry for each.
+        found |= {
+            name: np.tile(found[name], outline.targets) for name in ("rank", "rows", "covariance")
+        }
+    return presented(found, settings, outline)
 
 
 class Rows(NamedTuple):
@@ -70,7 +69,9 @@ class Rows(NamedTuple):
         """Refuses a state that has seen no block."""
         if (seen := contents(self.state)) is None:
             raise ValueError("the accumulator has seen no rows; call update first")
-        return Outline(seen.columns, seen.targets, self.dtype, self.names)
+        return Outline(
+            seen.columns, () if self.is_flat else (seen.targets,), self.dtype, self.names
+        )
 
     def described_with(self, other: Rows) -> Rows:
         """The same state, with all else as it will be once `other` has joined."""

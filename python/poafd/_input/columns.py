@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import frames
+from .coding import Coding, spans
 from .labels import is_nan, key, stored
 from .system import Names
 
@@ -15,20 +16,33 @@ class Columns:
     """The `n` columns of an X.
 
     An integer is a position, unless a frame has numbers for names: then it is a name, as in
-    ``X[3]``. It is never tried as one and then as the other.
+    ``X[3]``. It is never tried as one and then as the other. Positions and masks count the
+    columns of a frame as it was given, where a factor is one.
     """
 
-    def __init__(self, n: int, names: Names) -> None:
-        self._n, self._names = n, names
-        self._places = {key(name): j for j, name in enumerate(names or ())}
-        self._numbered = any(issubclass(kind, numbers.Real) for kind in set(map(type, names or ())))
+    def __init__(self, n: int, names: Names, coding: Coding = ()) -> None:
+        own = spans(names, coding) if names is not None and coding else None
+        self._n, self._names = (
+            (n, names) if own is None else (len(own), tuple(name for name, _ in own))
+        )
+        self._places = {key(name): j for j, name in enumerate(self._names or ())}
+        self._numbered = any(
+            issubclass(kind, numbers.Real) for kind in set(map(type, self._names or ()))
+        )
+        # What each place stands for. Beyond the columns of a frame come its indicators, one by one.
+        self._spans = None if own is None else [span for _, span in own]
+        self._owners: dict[int, int] = {}
+        for j, span in enumerate(list(self._spans or ())):
+            for k in span:
+                if self._spans and names and key(names[k]) not in self._places:
+                    self._places[key(names[k])], self._owners[len(self._spans)] = (
+                        len(self._spans),
+                        j,
+                    )
+                    self._spans.append(range(k, k + 1))
 
     def resolve(self, include: Any, exclude: Any, groups: Any) -> dict[str, Any]:
         """Those three options as the extension takes them."""
-        include, exclude, groups = (
-            given.to_pylist() if frames.is_arrow(given) else given
-            for given in (include, exclude, groups)
-        )
         included, excluded = self._indices("include", include), self._indices("exclude", exclude)
         seen, barred = set(), set(excluded)
         for j in included:
@@ -40,10 +54,24 @@ class Columns:
                 )
             seen.add(j)
         labels = None if groups is None else self._labels(groups)
-        return {"include": included, "exclude": sorted(barred), "groups": labels}
+        if self._spans and (labels or any(len(span) > 1 for span in self._spans)):
+            own = zip(labels or range(self._n), self._spans, strict=False)
+            labels = [label for label, span in own for _ in span]
+        return {
+            "include": self._expanded(included),
+            "exclude": sorted(set(self._expanded(excluded))),
+            "groups": labels,
+        }
+
+    def indices(self, option: str, given: Any) -> list[int]:
+        """Those of the matrix, for an option that is given like `include`."""
+        return self._expanded(self._indices(option, given))
+
+    def _expanded(self, places: list[int]) -> list[int]:
+        return places if self._spans is None else [k for j in places for k in self._spans[j]]
 
     def _shown(self, j: int) -> str:
-        return repr(self._names[j] if self._names else j)
+        return repr(self._names[self._owners.get(j, j)] if self._names else j)
 
     def _place(self, name: Hashable) -> int | None:
         """Names that come from a file may be the text of the user's."""
@@ -74,7 +102,7 @@ class Columns:
     def _indices(self, option: str, given: Any) -> list[int]:
         if given is None:
             return []
-        given = given.tolist() if isinstance(given, np.ndarray) else given
+        given = given.tolist() if isinstance(given, np.ndarray) else _listed(given)
         is_name = isinstance(given, tuple) and self._place(given) is not None
         if is_name or isinstance(given, str) or not isinstance(given, Iterable):
             return [self._index(option, given)]
@@ -91,10 +119,12 @@ class Columns:
 
     def _labels(self, groups: Any) -> list[int]:
         """For each column, the index of the first column of its group."""
+        groups = _listed(groups)
         if isinstance(groups, Mapping) or self._is_keyed(groups):
             labels: dict[int, Any] = {}
             for column, label in groups.items():
                 j = self._index("groups", column)
+                j = self._owners.get(j, j)
                 if j in labels:
                     raise ValueError(f"groups has column {self._shown(j)} twice; give it once")
                 labels[j] = label
@@ -112,6 +142,10 @@ class Columns:
             j if _is_missing(labels.get(j)) else first.setdefault(labels[j], j)
             for j in range(self._n)
         ]
+
+
+def _listed(given: Any) -> Any:
+    return given.to_pylist() if frames.is_arrow(given) else given
 
 
 def _is_missing(label: Any) -> bool:

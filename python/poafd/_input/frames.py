@@ -44,11 +44,17 @@ def read(data: Any, name: str) -> tuple[Array, tuple[Hashable, ...] | None]:
     if name == "X" and is_series(data):
         remedy = "make it a table" if is_arrow(data) else "use X.to_frame()"
         raise ValueError(f"X must have two axes, but it is a series; {remedy}")
+    names = distinct_names(data, name)
+    return values_of(data, name), None if is_series(data) and not names else names
+
+
+def distinct_names(data: Any, name: str) -> tuple[Hashable, ...]:
+    """As `names_of`, and refuses one that is repeated."""
     names = names_of(data)
     for label, count in Counter(names).items() if len(set(names)) < len(names) else ():
         if count > 1:
             raise _repeated(label, name)
-    return values_of(data, name), None if is_series(data) and not names else names
+    return names
 
 
 def values_of(data: Any, name: str) -> Array:
@@ -90,17 +96,16 @@ def as_sparse(data: Any, name: str) -> Any:
     return data.astype(type(dtypes.pop())(common, 0)).sparse.to_coo()
 
 
-def read_named(X: Any, fitted: Sequence[Hashable], columns: list[int]) -> tuple[Array, list[int]]:
-    """Some `columns` of a fit, taken from a frame, and their places in it. No other is read."""
-    places = _places(names_of(X), fitted, columns)
+def columns_of(X: Any, places: list[int]) -> Array:
+    """The values of some columns of a frame. No other is read."""
     if not places:
-        return np.empty((len(X), 0), SINGLE), places
+        return np.empty((len(X), 0), SINGLE)
     part = X.iloc[:, places] if is_indexed(X) else X.select(places) if is_arrow(X) else X[:, places]
-    return values_of(part, "X"), places
+    return values_of(part, "X")
 
 
-def _places(names: Sequence[Hashable], fitted: Sequence[Hashable], columns: list[int]) -> list[int]:
-    """The `fitted` names may have been through a file, which keeps some as their text."""
+def places(names: Sequence[Hashable], fitted: Sequence[Hashable], columns: list[int]) -> list[int]:
+    """Where some `columns` of a fit are among `names`. A file keeps some names as their text."""
     wanted, keys = list(map(key, fitted)), list(map(key, names))
     if wanted == keys or wanted == (texts := list(map(stored, names))):
         return columns
@@ -118,10 +123,10 @@ def _places(names: Sequence[Hashable], fitted: Sequence[Hashable], columns: list
 
 
 def _grouped(labels: Iterable[Hashable]) -> dict[Hashable, list[int]]:
-    places: dict[Hashable, list[int]] = {}
+    found: dict[Hashable, list[int]] = {}
     for place, label in enumerate(labels):
-        places.setdefault(label, []).append(place)
-    return places
+        found.setdefault(label, []).append(place)
+    return found
 
 
 def suggestion(label: Hashable, names: Iterable[Hashable]) -> str:

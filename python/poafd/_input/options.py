@@ -8,11 +8,15 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from .arrays import DOUBLE, Array
+from .coding import Wanted
 from .columns import Columns
-from .system import Names, dense
+from .system import Outline, dense
 
 Rule = Literal["poafd", "omp", "mp"]
 Criterion = Literal["aic", "bic", "ebic"]
+Missing = Literal["raise", "drop"]
+Search = Literal["auto", "swap", "exact"]
+Direction = Literal["both", "backward"]
 Method = Literal["auto", "two-step", "one-step"]
 
 
@@ -29,6 +33,8 @@ class Options(TypedDict, total=False):
     n_threads: int | None
     intercept: bool
     weights: Any
+    ridge: float
+    missing: Missing
     include: Iterable[Hashable] | None
     exclude: Iterable[Hashable] | None
     groups: Iterable[Hashable] | None
@@ -37,14 +43,52 @@ class Options(TypedDict, total=False):
 
 
 class MinNormSettings:
-    """The options of `min_norm`, checked and as the extension takes them."""
+    """The options of `min_norm`, checked. `weights` stay as they were given."""
 
-    __slots__ = ("method", "n_threads", "rcond", "refine")
-
-    def __init__(self, method: Any, rcond: Any, refine: Any, n_threads: Any) -> None:
+    def __init__(
+        self,
+        method: Any = "auto",
+        rcond: Any = None,
+        refine: Any = None,
+        n_threads: Any = None,
+        intercept: Any = False,
+        weights: Any = None,
+        ridge: Any = 0.0,
+        missing: Any = "raise",
+        covariance: Any = False,
+    ) -> None:
         self.method = choice("method", method, ("auto", "two-step", "one-step"))
         self.rcond, self.refine = size("rcond", rcond), flag("refine", refine)
-        self.n_threads = count("n_threads", n_threads, 1)
+        self.n_threads, self.weights = count("n_threads", n_threads, 1), weights
+        self.intercept, self.covariance = (
+            bool(flag("intercept", intercept)),
+            bool(flag("covariance", covariance)),
+        )
+        self.ridge, self.missing = size("ridge", ridge) or 0.0, missing_rule(missing)
+
+    def request(self, **changes: Any) -> dict[str, Any]:
+        """As the extension takes them: by default without weights."""
+        return vars(self) | {"weights": None} | changes
+
+    def refuse_regression(self, kind: str) -> None:
+        """Refuses all options that change the problem, on a route that has none of them."""
+        given = vars(self) | {
+            "weights": self.weights is not None,
+            "missing": self.missing == "drop",
+        }
+        for name in ("intercept", "weights", "ridge", "missing", "covariance"):
+            if given[name]:
+                raise refusal(name, kind)
+
+
+def refusal(option: str, kind: str) -> ValueError:
+    """The error for an option that some kind of input cannot serve."""
+    return ValueError(f"{option} cannot be used with {kind}; leave it out")
+
+
+def missing_rule(value: Any) -> str:
+    """The option `missing`."""
+    return choice("missing", value, ("raise", "drop"))
 
 
 def size(name: str, value: Any) -> float | None:
@@ -91,7 +135,7 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
 def refuse_refinement(refine: bool | None, kind: str) -> None:
     """Refuses ``refine=True`` on a route that has no extra-precise pass."""
     if refine:
-        raise ValueError(f"refine=True cannot be used with {kind}; leave it out")
+        raise refusal("refine=True", kind)
 
 
 def row_weights(weights: Any) -> Array | None:
@@ -124,6 +168,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "n_threads": lambda name, value: count(name, value, 1),
     "intercept": lambda name, value: bool(flag(name, value)),
     "weights": lambda _, value: row_weights(value),
+    "ridge": lambda name, value: size(name, value) or 0.0,
+    "missing": lambda _, value: missing_rule(value),
     "criterion": lambda name, value: choice(name, value, ("aic", "bic", "ebic")),
     "progress": lambda _, value: _progress(value),
 }
@@ -131,15 +177,17 @@ _BY_COLUMN = ("include", "exclude", "groups")
 _DEFAULTS: dict[str, Any] = dict.fromkeys([*_CHECKS, *_BY_COLUMN]) | {
     "rule": "poafd",
     "intercept": False,
+    "ridge": 0.0,
+    "missing": "raise",
     "include": (),
     "exclude": (),
     "progress": False,
 }
 
 
-def checked(options: Options, n: int, names: Names) -> dict[str, Any]:
-    """The options for an X with `n` columns: all but `progress` as the extension takes them."""
-    settings, by_column = _DEFAULTS.copy(), False
+def checked(options: Options, outline: Outline) -> dict[str, Any]:
+    """All options but `progress` as the extension takes them."""
+    settings, by_column = _DEFAULTS.copy(), bool(outline.coding)
     for name, value in options.items():
         if name not in _DEFAULTS:
             raise TypeError(f"there is no option {name!r}")
@@ -148,8 +196,23 @@ def checked(options: Options, n: int, names: Names) -> dict[str, Any]:
         elif value is not _DEFAULTS[name]:
             settings[name] = _CHECKS[name](name, value)
     if by_column:
-        settings |= Columns(n, names).resolve(*map(options.get, _BY_COLUMN))
+        columns = Columns(outline.columns, outline.names, outline.coding)
+        settings |= columns.resolve(*map(options.get, _BY_COLUMN))
+    if (
+        settings["groups"] is not None
+        and options.get("groups") is None
+        and settings["rule"] != "poafd"
+    ):
+        raise refusal(f'rule="{settings["rule"]}"', "a factor of several levels, which is a group")
     return settings
+
+
+def wanted_by(intercept: Any, missing: Any, weights: Any, together: bool) -> Wanted:
+    """From the options as they were given."""
+    drops = missing_rule(missing) == "drop"
+    return Wanted(
+        bool(flag("intercept", intercept)), drops, row_weights(weights) if drops else None, together
+    )
 
 
 def refuse_precision(settings: MinNormSettings, kind: str) -> None:

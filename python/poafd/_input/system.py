@@ -8,8 +8,9 @@ import numpy as np
 from .. import _core
 from .._errors import non_finite
 from .._optional import is_instance
-from . import frames, sparse
+from . import factors, frames, sparse
 from .arrays import Array, DType, as_array, native_dtype, result_dtype
+from .coding import Coding, Wanted, encode
 
 Names = tuple[Hashable, ...] | None
 
@@ -73,8 +74,21 @@ def check_shapes(x: tuple[int, ...], y: tuple[int, ...], y_name: str) -> None:
 class Outline:
     """What a pursuit must know of X and Y before it reads them. `dtype` is that of the results."""
 
-    def __init__(self, columns: int, targets: int, dtype: DType, names: Names = None) -> None:
-        self.columns, self.targets, self.dtype, self.names = columns, targets, dtype, names
+    def __init__(
+        self,
+        columns: int,
+        targets: tuple[int, ...],
+        dtype: DType,
+        names: Names = None,
+        coding: Coding = (),
+    ) -> None:
+        """`targets` is the shape of a row of Y."""
+        self.columns, self.targets, self.is_flat = (
+            columns,
+            targets[0] if targets else 1,
+            not targets,
+        )
+        self.dtype, self.names, self.coding = dtype, names, coding
 
 
 class Targets:
@@ -100,8 +114,10 @@ class System:
     shape: tuple[int, ...]
     dtype: DType
     names: Names
+    coding: Coding = ()
 
-    def __init__(self, X: Any, Y: Any, y_name: str) -> None:
+    def __init__(self, X: Any, Y: Any, y_name: str, wanted: Wanted | None = None) -> None:
+        """Without `wanted`, a frame must have numbers alone."""
         self.y, y_names = dense(Y, y_name)
         self.targets = Targets(y_name, y_names, self.y.ndim == 1)
         if is_sparse(X):
@@ -109,8 +125,18 @@ class System:
             check_shapes(self.shape, self.y.shape, y_name)
             self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
             self.x = sparse.checkable(X)
+            return
+        if wanted and frames.is_frame(X) and not frames.is_series(X) and (found := factors.find(X)):
+            check_shapes(X.shape, self.y.shape, y_name)
+            frames.check_same_rows(**{"X": X, y_name: Y})
+            self.x, self.names, self.coding, self.y = encode(X, found, self.y, wanted)
         else:
             self.x, self.names = dense(X, "X")
-            self.shape, self.dtype = self.x.shape, result_dtype(self.x.dtype, self.y.dtype)
-            check_shapes(self.shape, self.y.shape, y_name)
+            check_shapes(self.x.shape, self.y.shape, y_name)
             frames.check_same_rows(**{"X": X, y_name: Y})
+        values = self.x if isinstance(self.x, np.ndarray) else self.x.values
+        self.shape, self.dtype = self.x.shape, result_dtype(values.dtype, self.y.dtype)
+
+    def outline(self) -> Outline:
+        """For the checks of the options, and for the result."""
+        return Outline(self.shape[1], self.y.shape[1:], self.dtype, self.names, self.coding)

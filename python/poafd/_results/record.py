@@ -14,11 +14,17 @@ from .._input.arrays import Array
 Record = dict[str, Any]
 
 # A change to the keys or their meaning needs a new version, and a conversion from the old ones.
-VERSION = 1
+VERSION = 2
+_NEW_IN_2 = {"ridge": 0.0, "coding": ()}
 
 _STOP_REASONS = ("converged", "max_terms", "tolerance", "max_norm", "criterion")
 # Weights scaled to a mean of 1 can miss it by this much, even in single precision.
 _ROUNDED_SUM = 1e-6
+
+
+def upgraded(version: int, record: Record) -> Record:
+    """A stored record in today's form."""
+    return _NEW_IN_2 | record if version < 2 else record
 
 
 def part(record: Record, terms: slice, fits: slice, factor: slice) -> Record:
@@ -39,6 +45,9 @@ def single(record: Record, target: int = 0) -> Record:
         own = part(record, slice(start, end), slice(start + target, end + target + 1), factor)
     own["stop_reason"] = _STOP_REASONS[own.pop("stop_reasons")[target]]
     del own["starts"], own["factor_starts"]
+    own.pop("search", None)
+    if counts := own.pop("own_counts", None):
+        own["rows"], own["observations"] = counts[target]
     return own
 
 
@@ -51,20 +60,26 @@ def step_ends(record: Record) -> Array:
 
 def step_names(record: Record) -> list[Hashable]:
     """What to call the start and each step of one solution."""
+    steps = (record["support"][start:end].tolist() for start, end in pairwise(step_ends(record)))
+    first = "(intercept)" if len(record["intercepts"]) else "(none)"
+    return [first, *(name_of(record, columns) for columns in steps)]
+
+
+def name_of(record: Record, columns: list[int]) -> Hashable:
+    """What to call columns that move together. Several of one factor go by its name."""
     names = record["column_names"] or range(record["columns"])
-    chosen = [names[j] for j in record["support"]]
-    return [
-        "(intercept)" if len(record["intercepts"]) else "(none)",
-        *(
-            chosen[start] if end == start + 1 else ", ".join(map(str, chosen[start:end]))
-            for start, end in pairwise(step_ends(record))
-        ),
-    ]
+    if len(columns) == 1:
+        name: Hashable = names[columns[0]]
+        return name
+    owners = {j: name for name, start, end, _ in record["coding"] for j in range(start, end)}
+    distinct = list(dict.fromkeys(owners.get(j, names[j]) for j in columns))
+    return distinct[0] if len(distinct) == 1 else ", ".join(map(str, distinct))
 
 
 def check_observations(record: Record, user: str) -> None:
     """Warns if the weights cannot be counts of rows, which is how `user` reads them."""
-    observations, rows = record["observations"], record["rows"]
+    counts = record.get("own_counts") or [(record["rows"], record["observations"])]
+    rows, observations = min(counts, key=lambda count: count[1] - count[0])
     if observations < rows * (1 - _ROUNDED_SUM):
         warn(
             f"{user} counts the sum of the weights as the number of observations, and "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -13,16 +13,40 @@ from .._errors import check_version, non_finite
 from .._input import frames
 from .._input.arrays import Array, frozen, narrowed
 from .._input.options import row_weights
-from .._input.sparse import checked_csr, finite_csr
-from .._input.system import Names, check_finite, check_matrix, dense, is_dask, is_sparse
+from .._input.sparse import checked_csr
+from .._input.system import Names, dense, is_dask, is_sparse
 from .._optional import require
-from .record import VERSION, Record, part, single
+from .prediction import Layout
+from .record import VERSION, Record, name_of, part, single, upgraded
 
 if TYPE_CHECKING:
     from .summary import Summary
 
 
-class _Stored:
+class Move(NamedTuple):
+    """One move of `stepwise`. As text it is the name after a plus or a minus.
+
+    Attributes
+    ----------
+    name
+        The name or index of the column. For a group, that of its factor, or those of its columns.
+    entered : bool
+        False if it has left.
+    columns : tuple of int
+    criterion : float
+        After the move, on the scale of R's ``step()``.
+    """
+
+    name: Hashable
+    entered: bool
+    columns: tuple[int, ...]
+    criterion: float
+
+    def __str__(self) -> str:
+        return f"{'+' if self.entered else '-'}{self.name}"
+
+
+class Stored:
     """An immutable holder of a record, which is pickled with its version."""
 
     __slots__ = ("_coef", "_record")
@@ -46,13 +70,21 @@ class _Stored:
 
     def __setstate__(self, state: tuple[int, Record]) -> None:
         check_version(type(self).__name__, state[0], VERSION)
-        _Stored.__init__(self, state[1])
+        Stored.__init__(self, upgraded(*state))
+
+    def _layout(self) -> Layout:
+        return Layout(self._record["columns"], self._record["column_names"], self._record["coding"])
+
+    @property
+    def columns(self) -> list[Hashable] | None:
+        """The names of the entries of `coef`, if X was a data frame."""
+        return self._layout().listed()
 
     def _narrowed(self, values: Array) -> Array:
         return frozen(narrowed(values, np.dtype(self._record["dtype"])))
 
 
-class Solution(_Stored):
+class Solution(Stored):
     """The columns chosen, in order, and the fit after each of them.
 
     It is immutable and picklable, and holds no reference to X. From `solve_joint`, `coef`,
@@ -120,6 +152,14 @@ class Solution(_Stored):
         """One of "converged", "max_terms", "tolerance", "max_norm" and "criterion"."""
         return str(self._record["stop_reason"])
 
+    @property
+    def moves(self) -> list[Move] | None:
+        """What has entered and left, in order, if it comes from `stepwise`."""
+        record, moves = self._record, self._record.get("moves")
+        return moves and [
+            Move(name_of(record, own), entered, tuple(own), value) for own, entered, value in moves
+        ]
+
     def at(self, k: int) -> Solution:
         """The solution after the first k columns.
 
@@ -136,26 +176,7 @@ class Solution(_Stored):
         if record["orthogonal"]:
             values = _core.coefficients(first["factors"], first["projections"])
             first["values"] = values.reshape(first["projections"].shape)
-        return Solution(first | {"stop_reason": "max_terms"})
-
-    def _check_width(self, shape: tuple[int, ...]) -> None:
-        if shape == (self._record["columns"],):
-            raise ValueError("X must have two axes; for one row, use X.reshape(1, -1)")
-        check_matrix(shape)
-        if shape[1] != self._record["columns"]:
-            raise ValueError(f"X has {shape[1]} columns, but the fit has {self._record['columns']}")
-
-    def _goes_by_name(self, X: Any) -> bool:
-        named = self._record["column_names"] is not None
-        return named and frames.is_frame(X) and not frames.is_series(X)
-
-    def _named_columns(self, X: Any) -> Array:
-        """(m, L) The columns of the support, from a frame that need have no others."""
-        distinct, repeats = np.unique(self.support, return_inverse=True)
-        values, places = frames.read_named(X, self._record["column_names"], distinct.tolist())
-        for row, k in np.argwhere(~np.isfinite(values))[:1]:
-            raise ValueError(non_finite("X", row, places[k], values[row, k], frames.names_of(X)))
-        return values[:, repeats]
+        return Solution(first | {"stop_reason": "max_terms", "moves": None})
 
     def predict(self, X: Any) -> Any:
         """The fitted values for the rows of X.
@@ -164,7 +185,8 @@ class Solution(_Stored):
         ----------
         X : (m, n) array, data frame, SciPy sparse array or Dask array
             If the fit was made on a frame, a frame is read by name: its columns may be in any
-            order, and only those of `names` are needed. Anything else is read by position.
+            order, only those of `names` are needed, and a factor is coded as the fit did.
+            Anything else is read by position.
 
         Returns
         -------
@@ -178,21 +200,11 @@ class Solution(_Stored):
         >>> fit.predict([[10]]).round(9).tolist()
         [21.0]
         """
-        if is_sparse(X) or is_dask(X):
-            self._check_width(X.shape)
-            if is_sparse(X):
-                X = finite_csr(X, "X")
-            return X @ self.coef + self.intercept
-        if self._goes_by_name(X):
-            chosen = self._named_columns(X)
-        else:
-            X, names = dense(X, "X")
-            self._check_width(X.shape)
-            check_finite(X, "X", names)
-            chosen = X[:, self.support]
-        fitted = chosen @ self._record["values"]
-        fitted += self._record["intercepts"][-1:].sum(axis=0)
-        return narrowed(self._shaped(fitted), np.promote_types(chosen.dtype, self._record["dtype"]))
+        record = self._record
+        values, intercept = map(
+            self._shaped, (record["values"], record["intercepts"][-1:].sum(axis=0))
+        )
+        return self._layout().predict(X, self.support, values, intercept, np.dtype(record["dtype"]))
 
     def basis(self, X: Any, *, weights: Any = None) -> Array:
         """(m, L) The chosen columns, made orthonormal in the order chosen.
@@ -208,16 +220,17 @@ class Solution(_Stored):
         frames.check_same_rows(X=X, weights=weights)
         names: Names = None
         support = np.arange(len(self.support))
-        if self._goes_by_name(X):
-            X = self._named_columns(X)
+        layout = self._layout()
+        if layout.goes_by_name(X):
+            X = layout.combine(X, self.support, np.eye(len(support)))[0]
         elif is_sparse(X) or is_dask(X):
-            self._check_width(X.shape)
+            layout.check_width(X.shape)
             if is_sparse(X):
                 X = checked_csr(X, "X")
             X = dense(X[:, self.support], "X")[0]
         else:
             (X, names), support = dense(X, "X"), self.support
-            self._check_width(X.shape)
+            layout.check_width(X.shape)
         try:
             intercept = len(record["intercepts"]) > 0
             return _core.basis(X, support.tolist(), intercept, row_weights(weights))
@@ -273,7 +286,7 @@ class Solution(_Stored):
         )
 
 
-class Solutions(_Stored):
+class Solutions(Stored):
     """The solutions of `solve_many`, stored compactly. Index it for the `Solution` of a target."""
 
     __slots__ = ()

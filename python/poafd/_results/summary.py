@@ -1,6 +1,5 @@
 """The table of a pursuit's steps."""
 
-import html
 import math
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from .._optional import require
 from .record import Record, check_observations, step_ends, step_names
+from .table import Table, printable, shown
 
 
 class Row(NamedTuple):
@@ -49,7 +49,7 @@ _HEADINGS = ("step", "name", "terms", "share", "RSS", "R²", "adj. R²", "AIC", 
 _FORMATS = ("d", ".2%", "#.8g", ".4f", ".4f", ".3f", ".3f", ".5g")
 
 
-class Summary:
+class Summary(Table[Row]):
     """A row for each step. Print it, show it in a notebook, or index it for a `Row`.
 
     Attributes
@@ -57,6 +57,8 @@ class Summary:
     start : Row
         The fit before the first step, which the displays show as step 0.
     """
+
+    _headings, _text_column = _HEADINGS, 1
 
     def __init__(self, record: Record) -> None:
         check_observations(record, "summary()")
@@ -66,15 +68,6 @@ class Summary:
             f"{record['observations']:.10g} observations, stop reason: {record['stop_reason']}"
         )
 
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __getitem__(self, index: int) -> Row:
-        return self._rows[index]
-
-    def __iter__(self) -> Iterator[Row]:
-        return iter(self._rows)
-
     def to_pandas(self) -> Any:
         """A data frame with the fields of `Row`, indexed by step from 1."""
         pandas = require("pandas")
@@ -83,44 +76,7 @@ class Summary:
 
     def _cells(self) -> Iterator[tuple[str, ...]]:
         for step, (name, *figures) in enumerate([self.start, *self._rows]):
-            shown = (
-                "" if figure != figure else format(figure, spec).rstrip(".")
-                for figure, spec in zip(figures, _FORMATS, strict=True)
-            )
-            yield (str(step), printable(name), *shown)
-
-    def __repr__(self) -> str:
-        table = [_HEADINGS, *self._cells()]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = (
-            "  ".join(
-                cell.ljust(width) if k == 1 else cell.rjust(width)
-                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in table
-        )
-        return "\n".join([self._caption, *lines])
-
-    def _repr_html_(self) -> str:
-        def line(tag: str, row: tuple[str, ...]) -> str:
-            cells = (
-                f'<{tag} style="text-align: {"left" if k == 1 else "right"}">'
-                f"{html.escape(cell)}</{tag}>"
-                for k, cell in enumerate(row)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        body = "\n".join(line("td", row) for row in self._cells())
-        # The classes keep MathJax 2 and 3 from reading a name between dollar signs as a formula.
-        return (
-            f'<table class="tex2jax_ignore mathjax_ignore">\n<caption>{self._caption}</caption>\n'
-            f"<thead>{line('th', _HEADINGS)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
-        )
-
-
-def printable(name: Hashable) -> str:
-    """The name on one line, with control characters spelt out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(name))
+            yield (str(step), printable(name), *shown(figures, _FORMATS))
 
 
 def _rows(record: Record) -> list[Row]:
@@ -136,6 +92,13 @@ def _rows(record: Record) -> list[Row]:
         share = np.concatenate([[math.nan], np.add.reduceat(gains, terms[:-1])])
         left = np.square(norms / norms[0])
         misfit = m * (2 * np.log(norms) - np.log(m * targets))
+        if record["ridge"]:
+            # The gains are those of the penalised sum, and no coefficient costs a whole degree.
+            share, freedom, misfit = (
+                -np.diff(left, prepend=math.nan),
+                math.nan * freedom,
+                math.nan * misfit,
+            )
         figures = (
             terms,
             share,

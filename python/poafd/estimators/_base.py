@@ -16,13 +16,15 @@ from .._api.select import select
 from .._errors import check_version
 from .._input import frames, sparse
 from .._input.arrays import NATIVE, Array, as_array, unmasked
-from .._input.options import Options, flag, row_weights
+from .._input.options import Options, choice, flag, row_weights
 from .._input.system import Names, check_finite, dense, is_sparse
-from .._results.record import Record
+from .._results.record import Record, single
+from .._results.solution import Solution
+from .._results.subsets import Subsets
 
 # A change to the parameters or the fitted attributes needs a new version, and a conversion from
 # the old ones in `__setstate__`.
-_VERSION = 2
+_VERSION = 3
 _ARRAYS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
 _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
@@ -50,7 +52,7 @@ def awaits_imports(method: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
-    """An estimator whose parameters, but for `fit_intercept` and `cv`, are options of `solve`."""
+    """Its parameters, but for `fit_intercept`, `search` and `cv`, are options of `solve`."""
 
     _option_names: tuple[str, ...] = (
         "max_terms",
@@ -58,6 +60,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         "include",
         "exclude",
         "groups",
+        "ridge",
         "rcond",
         "n_threads",
     )
@@ -91,8 +94,24 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(map(str, names))
 
-    def _select(self, X: Any, y: Array, function: str, options: Options) -> Record:
-        return select(X, y, function, options, self._names(), rescaled=True)
+    def _select(self, X: Any, y: Array, function: str, options: Options, **own: Any) -> Record:
+        return select(X, y, function, options, own | {"rescaled": True}, self._names())
+
+    def _is_forward(self) -> bool:
+        return choice("search", self.search, ("forward", "swap", "exact", "auto")) == "forward"
+
+    def _subsets(self, X: Any, y: Array, options: Options) -> Subsets:
+        return Subsets(self._select(X, y, "best_subsets", options, search=self.search))
+
+    def _solution(self, X: Any, y: Array, function: str, options: Options) -> Solution:
+        """Of one target, or of several with one support, by the estimator's `search`."""
+        has_size = options.get("max_terms") is not None or options.get("criterion") is not None
+        stops = [options.get(name) for name in ("tol", "rtol", "max_norm")]
+        # With nothing to stop it, every search ends at the same fit.
+        if self._is_forward() or not has_size and stops == [None] * 3:
+            return Solution(single(self._select(X, y, function, options)))
+        sets = self._subsets(X, y, options)
+        return sets[sets.sizes[-1]] if options.get("criterion") is None else sets.best
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -109,6 +128,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         check_version(type(self).__name__, version, _VERSION)
         if version < 2:
             state["rcond"] = None
+        if version < 3:
+            state |= {"ridge": 0.0, "search": "forward"}
+            state |= {"ridge_": 0.0, "ridges_": np.zeros(1)} if "mse_path_" in state else {}
         super().__setstate__(state)
 
 

@@ -1,4 +1,4 @@
-"""The number of columns, chosen by cross-validation."""
+"""The number of columns and the ridge term, chosen by cross-validation."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from .. import _core
-from .._api.select import select
+from .._api.select import solve_many
 from .._errors import non_finite
 from .._input.arrays import Array
-from .._input.options import Options, Rule, checked
-from .._input.system import System, is_sparse
+from .._input.options import Options, Rule, checked, choice, size
+from .._input.system import Outline, System, is_sparse
 from .._norms import binade, column_norms
 from .._results.record import Record, single, step_ends
-from .._results.solution import Solution
+from .._results.subsets import Subsets
 from ._base import Regressor, awaits_imports
 
 # Root mean squared errors within this share of the least are equal but for rounding, and the
 # smaller model wins.
 _TIE = 5e-13
+# The grid of ridge="auto", as shares of the mean squared norm of at most so many columns.
+_SHARES, _SAMPLED_COLUMNS = np.array([0, 1e-3, 1e-2, 1e-1, 1]), 128
 
 
 class POAFDRegressorCV(Regressor):
@@ -32,11 +34,17 @@ class POAFDRegressorCV(Regressor):
     Parameters
     ----------
     max_terms : int, optional
-        The largest size to try. By default each path runs to its end.
+        The largest size to try. By default each path runs to its end, or with a ridge term to as
+        many columns as rows, and another `search` has the default of `poafd.best_subsets`.
     cv : int, splitter or iterable of (train, test) indices, optional
         As in scikit-learn: by default 5 folds, not shuffled.
     fit_intercept : bool
         Fit a constant.
+    ridge : float, sequence of floats, or "auto"
+        As in `poafd.solve`. Of several, the best is chosen with the size. "auto" tries zero, and
+        0.001 to 1 times the mean squared norm of the columns, which should have like units.
+    search : {"forward", "swap", "exact", "auto"}
+        Forward selection, or that search of `poafd.best_subsets`, in each fold and on all rows.
     rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
         `groups` are groups of columns. For groups of rows, give `cv` the splits.
@@ -49,8 +57,10 @@ class POAFDRegressorCV(Regressor):
         The indices of the chosen columns, in order of entry.
     max_terms_ : int
         The best of `sizes_`.
+    ridge_ : float
+        The best of `ridges_`, the values of `ridge` that were tried.
     sizes_ : (s,) array
-        The values of `max_terms` that were tried.
+        The values of `max_terms` that were tried with `ridge_`.
     mse_path_ : (s, folds) array
         The weighted mean squared error on the rows left out. A fold is skipped if its training
         or test rows have no weight. The choice holds even where these squares overflow or vanish.
@@ -80,6 +90,8 @@ class POAFDRegressorCV(Regressor):
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        ridge: Any = 0.0,
+        search: str = "forward",
         rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
@@ -90,6 +102,8 @@ class POAFDRegressorCV(Regressor):
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.ridge = ridge
+        self.search = search
         self.rcond = rcond
         self.n_threads = n_threads
 
@@ -110,16 +124,42 @@ class POAFDRegressorCV(Regressor):
         """
         X, y, options = self._validated(X, y, sample_weight, multi_output=False)
         self._check_finite(X)
-        self.sizes_, roots, unit = self._errors_by_size(X, y, options)
-        with np.errstate(over="ignore", under="ignore"):
-            self.mse_path_ = np.square(roots * unit)
-        errors = column_norms(roots.T)
-        best = np.argmax(errors <= errors.min() * (1 + _TIE))
-        options["max_terms"] = self.max_terms_ = int(self.sizes_[best])
-        self.solution_ = fit = Solution(single(self._select(X, y, "solve", options)))
+        self.ridges_, splits, least = (
+            self._ridges(X, options),
+            list(check_cv(self.cv).split(X, y)),
+            np.inf,
+        )
+        for k, ridge in enumerate(self.ridges_.tolist()):
+            options["ridge"] = ridge
+            sizes, roots, unit = self._errors_by_size(X, y, options, splits)
+            errors = column_norms(roots.T)
+            if k == 0 or errors.min() * (1 + _TIE) < least:
+                least, self.ridge_, self.sizes_ = errors.min(), ridge, sizes
+                self.max_terms_ = int(sizes[np.argmax(errors <= least * (1 + _TIE))])
+                with np.errstate(over="ignore", under="ignore"):
+                    self.mse_path_ = np.square(roots * unit)
+        options["max_terms"], options["ridge"] = self.max_terms_, self.ridge_
+        self.solution_ = fit = self._solution(X, y, "solve", options)
         self.coef_, self.intercept_ = fit.coef.copy(), fit.intercept
         self.order_ = fit.support.copy()
         return self
+
+    def _ridges(self, X: Any, options: Options) -> Array:
+        if isinstance(self.ridge, str):
+            choice("ridge", self.ridge, ("auto",))
+            # The residual after no column is each column's own norm, about its mean or about zero.
+            columns = np.linspace(0, X.shape[1] - 1, min(X.shape[1], _SAMPLED_COLUMNS)).astype(int)
+            fits = solve_many(
+                np.empty((X.shape[0], 0)),
+                X[:, columns],
+                intercept=options["intercept"],
+                weights=options["weights"],
+            )
+            return np.unique(_SHARES * np.mean(np.square(fits.residual_norm)))
+        given = [size("ridge", ridge) or 0.0 for ridge in np.ravel(np.array(self.ridge, object))]
+        if not given:
+            raise ValueError('ridge is empty; give a number, several, or "auto"')
+        return np.array(given)
 
     def _check_finite(self, X: Any) -> None:
         """Before the folds, each of which would count the rows in its own way."""
@@ -133,30 +173,39 @@ class POAFDRegressorCV(Regressor):
             row, column = np.argwhere(~np.isfinite(X))[0]
         raise ValueError(non_finite("X", row, column, X[row, column], self._names()))
 
-    def _errors_by_size(self, X: Any, y: Array, options: Options) -> tuple[Array, Array, float]:
+    def _errors_by_size(
+        self, X: Any, y: Array, options: Options, splits: list[Any]
+    ) -> tuple[Array, Array, float]:
         """The sizes, the root mean squared error of each in each fold, and the unit of those."""
-        settings = checked(options, X.shape[1], self._names())
+        settings = checked(options, Outline(X.shape[1], (), y.dtype, self._names()))
         weights, forced = settings["weights"], _forced(settings)
         mass = np.ones(len(y)) if weights is None else weights
         # In these units, no factor or coefficient of a fold is out of range unless X is.
-        mass = mass / binade(float(mass.max()) ** 0.5) ** 2
+        heaviest = binade(float(mass.max()) ** 0.5) ** 2
+        mass = mass / heaviest
         scaled = np.where(mass > 0, y, 0)
         unit = binade(float(np.abs(scaled).max()))
         scaled = (scaled / np.array([unit])).astype(y.dtype)
         least, curves = len(settings["include"]), []
-        for train, test in check_cv(self.cv).split(X, y):
+        for train, test in splits:
             if not (mass[train].any() and mass[test].any()):
                 continue
             fold = options.copy()
             fold["weights"], fold["refine"] = None if weights is None else mass[train], False
-            path = select(
-                X[train], scaled[train], "solve", fold, self._names(), audit=False, rescaled=True
-            )
-            record = single(path)
-            least = max(least, len(forced.intersection(record["support"].tolist())))
+            fold["ridge"] = settings["ridge"] / heaviest
             test = np.arange(len(y))[test][mass[test] > 0]
             roots = np.sqrt(mass[test])
-            curves.append(_errors(record, X[test], scaled[test], roots / column_norms(roots)))
+            held_out = X[test], scaled[test], roots / column_norms(roots)
+            if self._is_forward():
+                if settings["ridge"] and self.max_terms is None:
+                    fold["max_terms"] = max(int(np.count_nonzero(mass)), len(forced))
+                record = single(self._select(X[train], scaled[train], "solve", fold, audit=False))
+                least = max(least, len(forced.intersection(record["support"].tolist())))
+                curves.append(_errors(record, *held_out))
+            else:
+                sets = self._subsets(X[train], scaled[train], fold)
+                least = max(least, sets.sizes[0])
+                curves.append(_errors_of_subsets(sets, *held_out))
         if not curves:
             raise ValueError("cv has no split with weighted rows on both sides; use other splits")
         sizes = np.arange(least, max(least + 1, *map(len, curves)))
@@ -170,6 +219,13 @@ def _forced(settings: dict[str, Any]) -> set[int]:
         return set(settings["include"])
     begun = {settings["groups"][j] for j in settings["include"]}
     return {j for j, label in enumerate(settings["groups"]) if label in begun}
+
+
+def _errors_of_subsets(sets: Subsets, X: Any, y: Array, roots: Array) -> Array:
+    """As `_errors`. A size that is absent gives the fit of the one before."""
+    errors = [column_norms(roots * (y - fit.predict(X))) for fit in sets]
+    places = np.searchsorted(sets.sizes, np.arange(sets.sizes[-1] + 1), side="right") - 1
+    return np.take(errors, places, mode="clip")
 
 
 def _errors(record: Record, X: Any, y: Array, roots: Array) -> Array:

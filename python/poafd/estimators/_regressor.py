@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from .._input.options import Criterion, Rule
-from .._results.record import single
 from .._results.solution import Solution, Solutions
 from ._base import Regressor, awaits_imports
 
@@ -23,7 +22,10 @@ class POAFDRegressor(Regressor):
         Stop before the first step that does not lower it.
     fit_intercept : bool
         Fit a constant.
-    tol, rtol, max_norm, rule, include, exclude, groups, rcond, n_threads
+    search : {"forward", "swap", "exact", "auto"}
+        Forward selection, or for one target that search of `poafd.best_subsets`: its subset of size
+        `max_terms`, or the one that `criterion` prefers.
+    tol, rtol, max_norm, rule, include, exclude, groups, ridge, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
 
     Attributes
@@ -63,6 +65,8 @@ class POAFDRegressor(Regressor):
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        ridge: float = 0.0,
+        search: str = "forward",
         rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
@@ -76,6 +80,8 @@ class POAFDRegressor(Regressor):
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.ridge = ridge
+        self.search = search
         self.rcond = rcond
         self.n_threads = n_threads
 
@@ -94,9 +100,12 @@ class POAFDRegressor(Regressor):
         -------
         self
         """
-        X, y, options = self._validated(X, y, sample_weight, multi_output=True)
-        record = self._select(X, y, "solve" if y.ndim == 1 else "solve_many", options)
-        fit = Solution(single(record)) if y.ndim == 1 else Solutions(record)
+        X, y, options = self._validated(X, y, sample_weight, multi_output=self._is_forward())
+        fit: Solution | Solutions
+        if y.ndim == 1:
+            fit = self._solution(X, y, "solve", options)
+        else:
+            fit = Solutions(self._select(X, y, "solve_many", options))
         self.solution_ = fit
         self.order_ = (
             fit.support.copy() if isinstance(fit, Solution) else [f.support.copy() for f in fit]
@@ -106,5 +115,5 @@ class POAFDRegressor(Regressor):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self.search == "forward"
         return tags

@@ -10,9 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._input import frames
 from .._input.arrays import SINGLE, Array
-from .._input.options import Criterion, Rule
-from .._results.record import single
-from .._results.solution import Solution
+from .._input.options import Criterion, Rule, size
 from ._base import Estimator, awaits_imports, finite, readable
 
 
@@ -30,6 +28,10 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         Stop before the first step that does not lower it. Without `max_terms`, it is "ebic".
     fit_intercept : bool
         Rank the columns beside a constant.
+    ridge : float
+        As in `poafd.solve`. It has no criterion, and so needs `max_terms`.
+    search : {"forward", "swap", "exact", "auto"}
+        Forward selection, or for one target that search of `poafd.best_subsets`.
     rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
 
@@ -67,6 +69,8 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         include: Any = None,
         exclude: Any = None,
         groups: Any = None,
+        ridge: float = 0.0,
+        search: str = "forward",
         rcond: float | None = None,
         n_threads: int | None = None,
     ) -> None:
@@ -77,6 +81,8 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         self.include = include
         self.exclude = exclude
         self.groups = groups
+        self.ridge = ridge
+        self.search = search
         self.rcond = rcond
         self.n_threads = n_threads
 
@@ -98,9 +104,11 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         """
         X, y, options = self._validated(X, y, sample_weight, multi_output=True)
         if self.max_terms is None and self.criterion is None:
+            if size("ridge", self.ridge):
+                raise ValueError("ridge has no criterion to choose a size by; give max_terms")
             options["criterion"] = "ebic"
         function = "solve" if y.ndim == 1 else "solve_joint"
-        self.solution_ = Solution(single(self._select(X, y, function, options)))
+        self.solution_ = self._solution(X, y, function, options)
         # Matching pursuit can return to a column.
         self.order_ = np.array(list(dict.fromkeys(self.solution_.support.tolist())), np.intp)
         self.support_ = np.zeros(X.shape[1], bool)

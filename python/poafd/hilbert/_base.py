@@ -64,7 +64,7 @@ def adjoint(matrix: Array) -> Array:
 def pursuit(X: Array, y: Array, **options: Unpack[Options]) -> Solution:
     """Run `solve`, or `solve_joint` for a matrix y. The routes judge the residual themselves."""
     function = "solve" if y.ndim == 1 else "solve_joint"
-    return Solution(single(select(X, y, function, options, audit=False)))
+    return Solution(single(select(X, y, function, options, {"audit": False})))
 
 
 def fit_in_order(X: Array, y: Array, rcond: float | None = 0.0) -> Solution:

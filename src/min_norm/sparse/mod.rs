@@ -105,6 +105,7 @@ pub(super) fn solve<T: Scalar>(
         () => is_hidden.then_some(if is_wide { Caveat::UnclearRank } else { Caveat::HeavyRows }),
     };
     answer.rank = used().count() - nullity.unwrap_or(0).min(used().count());
+    answer.is_by_iteration = true;
     answer.knows_rank = nullity.is_some() && answer.caveat.is_none();
     Ok(Some(Attempt { is_sure: answer.knows_rank, answer, is_factored: engine.factor.is_some() }))
 }

@@ -7,75 +7,109 @@ array has been seen.
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ... import _core
 from ..._input import frames
-from ..._input.arrays import DType, native_dtype, result_dtype
-from ..._input.options import MinNormSettings, Options, flag, refuse_refinement
+from ..._input.arrays import native_dtype, result_dtype
+from ..._input.options import MinNormSettings, Options, flag, missing_rule, refuse_refinement, size
 from ..._input.system import Outline, Targets, check_finite, check_shapes, dense, is_dask
 from ..._results.min_norm import MinNorm, presented
 from ..._results.record import Record
-from ..pursuit import run
+from ..pursuit import EACH_TARGET, ONE_TARGET, run
 from ..rows import min_norm_of
 from . import tall, wide_min_norm
 from .graphs import check_known_shape
 from .supplier import Columns
 
 _TALL = "a tall Dask array, which is read once"
+_WIDE = "a wide Dask array, which is spread by columns"
 # A factor of up to this many columns is small whatever the number of rows.
 _SMALL_FACTOR = 1024
 # A larger one pays if X has this many times as many rows.
 _LEAST_COMPRESSION = 8
 
 
-def select(X: Any, Y: Any, function: str, options: Options) -> Record:
-    """`solve`, `solve_many` or `solve_joint`, as `function` says."""
-    y_name = "y" if function == "solve" else "Y"
-    given, weights = Y, options.get("weights")
-    Y, targets, dtype = _targets(X, Y, y_name)
+def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any]) -> Record:
+    """Any selection, as `function` says."""
+    y_name = "y" if function in ONE_TARGET else "Y"
+    given, weights, missing = (
+        Y,
+        options.get("weights"),
+        missing_rule(options.get("missing", "raise")),
+    )
+    Y, targets, outline = _targets(X, Y, y_name)
     frames.check_same_rows(y=given, weights=weights)
     m, n = X.shape
-    outline = Outline(n, 1 if Y.ndim == 1 else Y.shape[1], dtype)
+    needs_rows = [
+        name
+        for name, is_set in [
+            (function, not function.startswith("solve")),
+            ("missing", missing == "drop"),
+            ("ridge", size("ridge", options.get("ridge"))),
+        ]
+        if is_set
+    ]
+    if m < n and needs_rows:
+        raise ValueError(f"{needs_rows[0]} cannot be used with {_WIDE}; compute it first")
     compresses = n <= _SMALL_FACTOR or m >= _LEAST_COMPRESSION * n
-    if m < n or not (compresses or options.get("groups") is not None):
+    if m < n or not (compresses or needs_rows or options.get("groups") is not None):
 
-        def by_columns(joint: bool, settings: dict[str, Any]) -> dict[str, Any]:
+        def by_columns(function: str, settings: dict[str, Any]) -> dict[str, Any]:
             y = dense(Y, y_name)[0]
             check_finite(y, y_name, targets.names)
-            remote = Columns(X, dtype.kind == "c", settings["n_threads"] or 1).remote()
-            return _core.select(remote, y, joint, settings)
+            remote = Columns(X, outline.dtype.kind == "c", settings["n_threads"] or 1).remote()
+            return _core.select(remote, y, function, settings)
 
-        return run(by_columns, function, options, outline)
-
+        return run(by_columns, function, options, outline, own)
     refuse_refinement(flag("refine", options.get("refine")), _TALL)
-    reduce = partial(tall.state_of, X, Y, weights, targets)
+    _refuse_own_gaps(Y, function, missing)
+    reduce = partial(tall.state_of, X, Y, weights, targets, missing)
 
-    def by_rows(joint: bool, settings: dict[str, Any]) -> dict[str, Any]:
-        return reduce(settings["n_threads"] or 1).select(joint, settings)
+    def by_rows(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+        return _core.select(reduce(settings["n_threads"] or 1), None, function, settings)
 
-    # The weights stay on the workers.
+    # The weights and the gaps stay on the workers.
     options = options.copy()
-    options["weights"] = None
-    record = run(by_rows, function, options, outline)
+    options["weights"], options["missing"] = None, "raise"
+    record = run(by_rows, function, options, outline, own)
     return record | {"weighted": weights is not None}
 
 
 def min_norm(X: Any, Y: Any, settings: MinNormSettings) -> MinNorm:
     """`poafd.min_norm`."""
-    Y, targets, dtype = _targets(X, Y, "Y")
+    frames.check_same_rows(Y=Y, weights=settings.weights)
+    Y, targets, outline = _targets(X, Y, "Y")
     refuse_refinement(settings.refine, "min_norm on a Dask array")
     if X.shape[0] >= X.shape[1]:
-        state = tall.state_of(X, Y, None, targets, settings.n_threads or 1)
-        return min_norm_of(state, settings, dtype, Y.ndim == 1)
+        _refuse_own_gaps(Y, "min_norm", settings.missing)
+        state = tall.state_of(
+            X, Y, settings.weights, targets, settings.missing, settings.n_threads or 1
+        )
+        return min_norm_of(state, settings, outline)
+    settings.refuse_regression(f"min_norm on {_WIDE}")
     y = dense(Y, "Y")[0]
     check_finite(y, "Y", targets.names)
-    return presented(wide_min_norm.solve(X, y, settings), dtype, settings.method)
+    return presented(wide_min_norm.solve(X, y, settings), settings, outline)
 
 
-def _targets(X: Any, Y: Any, y_name: str) -> tuple[Any, Targets, DType]:
-    """Y as a Dask or NumPy array that fits X, its names, and the type of the results."""
+def _refuse_own_gaps(Y: Any, function: str, missing: str) -> None:
+    """One factor serves all targets, so they must keep the same rows."""
+    if missing == "drop" and function in EACH_TARGET and Y.ndim == 2 and Y.shape[1] > 1:
+        gaps = None if is_dask(Y) else np.isnan(Y)
+        if gaps is None or (gaps != gaps[:, :1]).any():
+            raise ValueError(
+                f"missing cannot be used with {_TALL}, and several targets that may have gaps of "
+                "their own; solve for each target, or pass a Y in memory whose gaps are whole rows"
+            )
+
+
+def _targets(X: Any, Y: Any, y_name: str) -> tuple[Any, Targets, Outline]:
+    """Y as a Dask or NumPy array that fits X, its names, and the outline of the problem."""
     Y, names = (Y, None) if is_dask(Y) else dense(Y, y_name)
     check_known_shape(X, "X")
     check_known_shape(Y, y_name)
     check_shapes(X.shape, Y.shape, y_name)
     dtype = result_dtype(native_dtype(X.dtype, "X"), native_dtype(Y.dtype, y_name))
-    return Y, Targets(y_name, names, Y.ndim == 1), dtype
+    outline = Outline(X.shape[1], Y.shape[1:], dtype)
+    return Y, Targets(y_name, names, Y.ndim == 1), outline

@@ -12,7 +12,9 @@ from ..._input.system import Targets, dense, is_dask
 from .graphs import Graph, check_known_shape, cut, dask_array, in_lines, merge_factors
 
 
-def state_of(X: Any, Y: Any, weights: Any, targets: Targets, n_threads: int) -> _core.State:
+def state_of(
+    X: Any, Y: Any, weights: Any, targets: Targets, missing: str, n_threads: int
+) -> _core.State:
     """The factor of all rows. Y and the weights may be in memory, or chunked in any way."""
     X, starts = in_lines(X, 0)
     cuts = X.chunks[0]
@@ -22,7 +24,7 @@ def state_of(X: Any, Y: Any, weights: Any, targets: Targets, n_threads: int) -> 
         arguments += [cut(_weights(weights, X.shape[0]), (cuts,)), "i"]
     # One blockwise layer lets Dask fuse a block's making with its use, and share it with Y's.
     factors = dask_array.blockwise(
-        partial(_factor_rows, targets, n_threads),
+        partial(_factor_rows, targets, missing, n_threads),
         "i",
         *arguments,
         token="poafd-factor",
@@ -45,16 +47,23 @@ def _weights(weights: Any, rows: int) -> Any:
 
 
 def _factor_rows(
-    targets: Targets, n_threads: int, start: Array, x: Any, y: Any, weights: Any = None
+    targets: Targets,
+    missing: str,
+    n_threads: int,
+    start: Array,
+    x: Any,
+    y: Any,
+    weights: Any = None,
 ) -> bytes:
     first, x, y = int(start[0]), dense(x, "X")[0], dense(y, targets.name)[0]
     if weights is not None:
         weights = dense(weights, "weights")[0]
-        for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
+        is_dropped = np.isnan(weights) & (missing == "drop")
+        for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0) | is_dropped))[:1]:
             raise ValueError(
                 f"weights must be finite and not negative, but row {first + row} has {weights[row]}"
             )
     try:
-        return _core.State().updated(x, y, row_weights(weights), n_threads).to_bytes(False)
+        return _core.State().updated(x, y, row_weights(weights), missing, n_threads).to_bytes(False)
     except _core.NonFiniteError as error:
         raise targets.located(error, None, first) from None

@@ -15,11 +15,11 @@ from .graphs import Graph, in_lines, merge_factors
 _Part = tuple[list[Array], Array]
 
 
-def solve(X: Any, y: Array, settings: MinNormSettings) -> tuple[Array, Any, int | None, str | None]:
+def solve(X: Any, y: Array, settings: MinNormSettings) -> dict[str, Any]:
     """What `_core.min_norm` returns. Every method takes this one route."""
     dtype, n_threads = native_dtype(X.dtype, "X"), settings.n_threads
     if X.shape[0] == 0:
-        return _core.min_norm(np.empty(X.shape, dtype), y, "auto", None, None, n_threads)
+        return _core.min_norm(np.empty(X.shape, dtype), y, MinNormSettings().request())
     panels, epsilon = _Panels(X, n_threads or 1), float(np.finfo(dtype).eps)
     remote = _core.Remote(panels, X.shape, dtype.kind == "c", epsilon)
     return _core.min_norm_by_columns(remote, y, settings.rcond, n_threads)
@@ -61,7 +61,9 @@ def _factor(panel: Any, start: int, unit_columns: bool, n_threads: int) -> bytes
         exponents = np.frexp(np.abs(x).max(axis=0))[1].clip(np.finfo(x.dtype).minexp)
         x = x * np.ldexp(np.ones(1, x.real.dtype), -exponents)
     try:
-        state = _core.State().updated(x.conj().T, np.empty((x.shape[1], 0)), None, n_threads)
+        state = _core.State().updated(
+            x.conj().T, np.empty((x.shape[1], 0)), None, "raise", n_threads
+        )
     except _core.NonFiniteError as error:
         _, column, row, value = error.args
         raise ValueError(non_finite("X", row, start + column, value)) from None

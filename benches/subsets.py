@@ -1,0 +1,165 @@
+"""`best_subsets` against R's leaps and abess, and `nnls` against SciPy.
+
+Usage: python benches/subsets.py [exact] [swap] [quality] [nnls]
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+from abess import LinearRegression
+from problems import assert_near, gaussian
+from timing import alternate, print_header, print_row, readable
+
+import poafd
+
+LEAPS = """
+d <- as.matrix(read.table(commandArgs(TRUE)[1])); n <- ncol(d) - 1
+time <- system.time(fit <- leaps::regsubsets(d[, 1:n], d[, n + 1], nvmax = n, really.big = TRUE))
+cat(time[["elapsed"]], sprintf("%.15g", summary(fit)$rss))
+"""
+
+
+def chained(m, n, rho, seed=0):
+    """Neighbouring columns are correlated by rho."""
+    X = gaussian(m, n, seed=seed)
+    for j in range(1, n):
+        X[:, j] = rho * X[:, j - 1] + np.sqrt(1 - rho**2) * X[:, j]
+    return X
+
+
+def alike(m, n, rho, seed=0):
+    """All columns are correlated by rho."""
+    shared = gaussian(m, 1, seed=seed + 1000)
+    return np.sqrt(1 - rho) * gaussian(m, n, seed=seed) + np.sqrt(rho) * shared
+
+
+def planted(X, active, noise, seed=0, signs=False):
+    rng = np.random.default_rng(seed + 2000)
+    support = rng.choice(X.shape[1], active, replace=False)
+    sizes = rng.choice([-1.0, 1.0], active) if signs else np.ones(active)
+    return X[:, support] @ sizes + noise * rng.standard_normal(len(X)), support
+
+
+def leaps(X, y):
+    """Its seconds and its sums of squares, or None without R."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder, "data"), np.c_[X, y])
+        ran = subprocess.run(["Rscript", "-e", LEAPS, path], capture_output=True, text=True)
+    return None if ran.returncode else np.array(ran.stdout.split(), float)
+
+
+def exact():
+    print_header('`"exact"`, every size', "ours", "leaps on 35 columns", "ratio")
+    theirs = None
+    for n in 35, 50:
+        X = chained(1000, n, 0.5)
+        y = planted(X, n // 2, 1)[0]
+        call = partial(poafd.best_subsets, X, y, max_terms=n, search="exact", intercept=True)
+        if n == 35 and (theirs := leaps(X, y)) is not None:
+            assert_near(call().residual_norms[1:] ** 2, theirs[1:], 1e-9)
+        (ours,) = alternate(call, rounds=5)
+        peer = ["", ""] if theirs is None else [readable(theirs[0]), f"**{theirs[0] / ours:.3g}×**"]
+        print_row(f"1000 × {n}", readable(ours), *peer)
+    if theirs is None:
+        print("\nR with its package leaps (Debian: r-cran-leaps) was not found, so it is left out.")
+
+
+KINDS = {
+    "500 × 1000, neighbours correlated by 0.9": (partial(chained, 500, 1000, 0.9), 20, 2),
+    "200 × 2000, neighbours correlated by 0.5": (partial(chained, 200, 2000, 0.5), 20, 2),
+    "250 × 1000, all correlated by 0.7": (partial(alike, 250, 1000, 0.7), 25, 1),
+    "100 × 400, independent, no noise": (partial(chained, 100, 400, 0), 20, 0),
+}
+
+
+def abess(X, y, sizes):
+    return LinearRegression(support_size=list(sizes), thread=2).fit(X, y)
+
+
+def swap():
+    print_header('`"swap"`, every size', "ours", "abess", "our time over its")
+    for problem, (make, size, noise) in list(KINDS.items())[:3]:
+        X = make()
+        y = planted(X, size, noise)[0]
+        call = partial(poafd.best_subsets, X, y, max_terms=size, search="swap", intercept=True)
+        ours, theirs = alternate(call, partial(abess, X, y, range(1, size + 1)), rounds=5)
+        print_row(
+            f"{problem}, up to {size}", readable(ours), readable(theirs), f"**{ours / theirs:.2f}**"
+        )
+
+
+def descended(G, support):
+    """By the best exchange until none gains. The last row and column of G are those of y."""
+    support = list(support)
+    while True:
+        H = np.linalg.inv(G[np.ix_(support, support)])
+        B = H @ G[support]
+        left, products = G.diagonal() - (G[support] * B).sum(axis=0), G[-1] - G[-1, support] @ B
+        T = B / np.sqrt(H.diagonal())[:, None]
+        with np.errstate(all="ignore"):
+            change = T[:, -1:] ** 2 - (products + T * T[:, -1:]) ** 2 / (left + T**2)
+        change[:, [*support, -1]] = 0
+        i, j = np.unravel_index(np.argmin(change), change.shape)
+        if change[i, j] > -1e-10 * G[-1, -1]:
+            return support
+        support[i] = j
+
+
+def quality(seeds=13, restarts=100):
+    """The long search is ours on the columns in `restarts` orders, which changes its shakes."""
+    print_header(
+        "planted problems",
+        "number",
+        '`"swap"` reaches the best known',
+        "abess does",
+        "`solve` does",
+    )
+    for problem, (make, size, noise) in KINDS.items():
+        reached = np.zeros(3, int)
+        for seed in range(seeds):
+            X = make(seed=seed)
+            y, support = planted(X, size, noise, seed, signs=seed % 2)
+            A = np.c_[X, y] - np.c_[X, y].mean(axis=0)
+            options = {"max_terms": size, "intercept": True}
+            search = partial(poafd.best_subsets, y=y, search="swap", **options)
+            rng = np.random.default_rng(seed)
+            orders = (rng.permutation(X.shape[1]) for _ in range(restarts))
+            supports = [
+                search(X)[size].support,
+                np.flatnonzero(abess(X, y, [size]).coef_),
+                poafd.solve(X, y, **options).support,
+                descended(A.T @ A, support),
+                *(order[search(X[:, order])[size].support] for order in orders),
+            ]
+            norms = np.array([poafd.min_norm(A[:, s], A[:, -1]).residual_norm for s in supports])
+            reached += norms[:3] <= norms.min() + 1e-9 * np.linalg.norm(y)
+        print_row(problem, seeds, *reached)
+
+
+def nnls():
+    print_header("`nnls`", "ours", "SciPy", "ratio")
+    for m, n, p in [(200, 12, 10_000), (2000, 500, 1), (500, 3000, 1)]:
+        for kind, X in ("Gaussian", gaussian(m, n)), ("positive", np.abs(gaussian(m, n))):
+            Y = X @ np.maximum(gaussian(n, p, seed=1), 0) + gaussian(m, p, seed=2)
+            rows = np.ascontiguousarray(Y.T)
+            sides = (
+                partial(poafd.nnls, X, Y),
+                lambda X=X, rows=rows: [scipy.optimize.nnls(X, y) for y in rows],
+            )
+            assert_near(X @ sides[0]().coef, X @ np.transpose([w for w, _ in sides[1]()]), 1e-9)
+            ours, theirs = alternate(*sides, rounds=5, budget=4)
+            problem = f"{m} × {n}, {kind}" + (f", {p} targets" if p > 1 else "")
+            print_row(problem, readable(ours), readable(theirs), f"**{theirs / ours:.1f}×**")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["exact", "swap", "quality", "nnls"]:
+        globals()[name]()

@@ -1,0 +1,222 @@
+"""Searches in which a column can leave again: `best_subsets`, `stepwise` and `nnls`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from .._input.options import Criterion, Direction, Missing, Options, Search, choice
+from .._results.non_negative import NonNegative
+from .._results.record import single
+from .._results.solution import Solution
+from .._results.subsets import Subsets
+from .select import select
+
+
+def best_subsets(
+    X: Any,
+    y: Any,
+    *,
+    max_terms: int | None = None,
+    criterion: Criterion | None = None,
+    search: Search = "auto",
+    intercept: bool = False,
+    weights: Any = None,
+    include: Iterable[Hashable] | None = None,
+    exclude: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    ridge: float = 0.0,
+    missing: Missing = "raise",
+    rcond: float | None = None,
+    progress: bool | Callable[[Any], object] = False,
+    n_threads: int | None = None,
+) -> Subsets:
+    """For each size, the columns of X that fit y best.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+    y : (m,) or (m, 1) array_like
+    max_terms : int, optional
+        The largest size. By default every size for up to 40 candidate columns, and else 20.
+    criterion : {"aic", "bic", "ebic"}, optional
+        It chooses `Subsets.best`. By default "bic", or "ebic" for as many columns as rows or more.
+    search : {"auto", "swap", "exact"}
+        "swap" finds subsets that no exchange of one column or group improves, and that are no worse
+        than those of `solve`. "exact" goes on until every size is proven, which can take very long.
+        "auto" goes on for a fixed amount of work, about a second.
+    intercept, weights, include, exclude, groups, ridge, missing, rcond, n_threads
+        As in `solve`.
+    progress : bool or callable
+        As in `solve`. A callable is given the subset that has last been improved, and ``done``, a
+        rough share of the search.
+
+    Returns
+    -------
+    Subsets
+
+    Examples
+    --------
+    >>> import poafd
+    >>> X = [[1, 0, 1], [0, 1, 1], [0, 0, 0.5], [0, 0, 0]]
+    >>> sets = poafd.best_subsets(X, [2, 1.5, 0, 0.1])
+    >>> sets[1].support.tolist(), sets[2].support.tolist(), bool(sets.proven.all())
+    ([2], [0, 1], True)
+    """
+    options = Options(
+        max_terms=max_terms,
+        criterion=criterion,
+        intercept=intercept,
+        weights=weights,
+        include=include,
+        exclude=exclude,
+        groups=groups,
+        ridge=ridge,
+        missing=missing,
+        rcond=rcond,
+        progress=progress,
+        n_threads=n_threads,
+    )
+    return Subsets(select(X, y, "best_subsets", options, of_search(search)))
+
+
+def of_search(search: Any) -> dict[str, Any]:
+    """The option that only `best_subsets` has."""
+    return {"search": choice("search", search, ("auto", "swap", "exact"))}
+
+
+def stepwise(
+    X: Any,
+    y: Any,
+    *,
+    direction: Direction = "both",
+    criterion: Criterion = "aic",
+    start: Any = None,
+    max_terms: int | None = None,
+    intercept: bool = False,
+    weights: Any = None,
+    include: Iterable[Hashable] | None = None,
+    exclude: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    ridge: float = 0.0,
+    missing: Missing = "raise",
+    rcond: float | None = None,
+    progress: bool | Callable[[Any], object] = False,
+    n_threads: int | None = None,
+) -> Solution:
+    """Make the move of one column or group that lowers the criterion most, until none does.
+
+    It is R's ``step()``.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+    y : (m,) or (m, 1) array_like
+    direction : {"both", "backward"}
+        Whether columns may enter too. For those that only enter, use `solve` with a criterion.
+    criterion : {"aic", "bic", "ebic"}
+    start : "all", or columns as in `include`, optional
+        By default the included columns for "both", and all for "backward". It must leave a
+        residual.
+    max_terms : int, optional
+        No column enters beyond this many.
+    intercept, weights, include, exclude, groups, missing, rcond, progress, n_threads
+        As in `solve`. Included columns never leave.
+    ridge : float
+        It must be zero, since a ridge term has no criterion.
+
+    Returns
+    -------
+    Solution
+        Its `moves` say what has entered and left. Its support is in the order of `solve`.
+
+    Examples
+    --------
+    >>> import poafd
+    >>> X = [[1, 1], [2, -1], [3, -1], [4, 1], [5, 0]]
+    >>> fit = poafd.stepwise(X, [2.1, 4.1, 5.9, 7.9, 10], direction="backward")
+    >>> fit.support.tolist(), [str(move) for move in fit.moves]
+    ([0], ['-1'])
+    """
+    options = Options(
+        criterion=criterion,
+        max_terms=max_terms,
+        intercept=intercept,
+        weights=weights,
+        include=include,
+        exclude=exclude,
+        groups=groups,
+        ridge=ridge,
+        missing=missing,
+        rcond=rcond,
+        progress=progress,
+        n_threads=n_threads,
+    )
+    return Solution(single(select(X, y, "stepwise", options, of_steps(direction, start))))
+
+
+def of_steps(direction: Any, start: Any) -> dict[str, Any]:
+    """The options that only `stepwise` has."""
+    return {"direction": choice("direction", direction, ("both", "backward")), "start": start}
+
+
+def nnls(
+    X: Any,
+    Y: Any,
+    *,
+    max_terms: int | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    intercept: bool = False,
+    weights: Any = None,
+    exclude: Iterable[Hashable] | None = None,
+    ridge: float = 0.0,
+    missing: Missing = "raise",
+    rcond: float | None = None,
+    refine: bool | None = None,
+    n_threads: int | None = None,
+) -> NonNegative:
+    """Least squares with no negative coefficient. It stands in for `scipy.optimize.nnls`.
+
+    It always ends, and has no limit on iterations to tune.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+        Real.
+    Y : (m,) or (m, p) array_like
+    max_terms, tol, rtol : optional
+        As in `solve`, they stop the pursuit early. With none, it finds the exact minimiser.
+    intercept : bool
+        Fit a constant, which may have any sign.
+    weights, exclude, ridge, missing, refine, n_threads
+        As in `solve_many`.
+    rcond : float, optional
+        As in `solve`, but the default takes single-precision data for exact.
+
+    Returns
+    -------
+    NonNegative
+        It unpacks into `coef` and `residual_norm`.
+
+    Examples
+    --------
+    >>> import poafd
+    >>> coef, residual_norm = poafd.nnls([[1, 0], [0, 1]], [3, -4])
+    >>> coef.tolist(), float(residual_norm)
+    ([3.0, 0.0], 4.0)
+    """
+    options = Options(
+        max_terms=max_terms,
+        tol=tol,
+        rtol=rtol,
+        intercept=intercept,
+        weights=weights,
+        exclude=exclude,
+        ridge=ridge,
+        missing=missing,
+        rcond=rcond,
+        refine=refine,
+        n_threads=n_threads,
+    )
+    return NonNegative(select(X, Y, "nnls", options))

@@ -1,0 +1,225 @@
+//! The results of one problem, or of a stack of them, end to end.
+
+use bytemuck::cast_slice_mut;
+
+use super::spread::Spread;
+use super::system::Answer;
+use crate::base::{Caveat, MinNormOptions, Missing, Result, Scalar, Span};
+use crate::kernels::{prefer_huge_pages, zeros};
+
+/// The result of some targets that keep the same rows.
+pub(crate) struct Fit<T> {
+    pub answer: Answer<T>,
+    pub rows: usize,
+    pub spread: Option<Spread<T>>,
+}
+
+/// What a result has.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Shape {
+    pub members: usize,
+    pub columns: usize,
+    pub targets: usize,
+    /// Whether each target has a rank, a count of rows and a covariance, and not each member.
+    pub is_by_target: bool,
+    pub has_intercept: bool,
+    pub has_spread: bool,
+    /// How many singular values a member has.
+    pub values: usize,
+}
+
+impl Shape {
+    pub fn of(
+        members: usize,
+        columns: usize,
+        targets: usize,
+        options: &MinNormOptions<'_>,
+    ) -> Self {
+        let is_by_target = options.model.missing == Missing::Drop && targets != 1;
+        let (has_intercept, has_spread) = (options.model.intercept, options.covariance);
+        Self { members, columns, targets, is_by_target, has_intercept, has_spread, values: 0 }
+    }
+}
+
+/// What is said once for all members: the first or the worst.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Remarks {
+    pub lacks_rank: bool,
+    pub inaccuracy: Option<f64>,
+    /// With its member.
+    pub caveat: Option<(usize, Caveat)>,
+}
+
+impl Remarks {
+    pub fn of<T>(answer: &Answer<T>, member: usize) -> Self {
+        let caveat = answer.caveat.map(|caveat| (member, caveat));
+        Self { lacks_rank: !answer.knows_rank, inaccuracy: answer.inaccuracy, caveat }
+    }
+
+    pub fn and(self, later: Self) -> Self {
+        Self {
+            lacks_rank: self.lacks_rank || later.lacks_rank,
+            inaccuracy: self.inaccuracy.into_iter().chain(later.inaccuracy).reduce(f64::max),
+            caveat: self.caveat.or(later.caveat),
+        }
+    }
+}
+
+/// Declares the arrays twice: owned, and as the part of them that one task fills.
+macro_rules! arrays {
+    ($($(#[$note:meta])* $name:ident: $entry:ty,)*) => {
+        /// An array that the shape does not call for is empty.
+        #[derive(Clone, Debug, Default)]
+        pub(crate) struct Fits<T> {
+            pub shape: Shape,
+            pub remarks: Remarks,
+            $($(#[$note])* pub $name: Vec<$entry>,)*
+        }
+
+        pub(crate) struct Slots<'a, T> {
+            pub shape: Shape,
+            $(pub $name: &'a mut [$entry],)*
+        }
+
+        impl<T> Fits<T> {
+            pub fn slots(&mut self) -> Slots<'_, T> {
+                Slots { shape: self.shape, $($name: &mut self.$name,)* }
+            }
+        }
+
+        impl<T: Copy> Slots<'_, T> {
+            /// `lone` has one member.
+            pub fn copy_member(&mut self, at: usize, lone: &Fits<T>) {
+                $(self.$name[at * lone.$name.len()..][..lone.$name.len()].copy_from_slice(&lone.$name);)*
+            }
+        }
+
+        impl<T: Send> Span for Slots<'_, T> {
+            fn length(&self) -> usize {
+                self.shape.members
+            }
+
+            fn split(self, at: usize) -> (Self, Self) {
+                let members = self.shape.members;
+                $(let $name = self.$name.split_at_mut(self.$name.len() / members * at);)*
+                (
+                    Self { shape: Shape { members: at, ..self.shape }, $($name: $name.0,)* },
+                    Self { shape: Shape { members: members - at, ..self.shape }, $($name: $name.1,)* },
+                )
+            }
+        }
+    };
+}
+
+arrays! {
+    /// Those of a target lie together.
+    coef: T,
+    intercepts: T,
+    residual_norms: f64,
+    ranks: usize,
+    rows: usize,
+    /// As in [`Spread`].
+    errors: f64,
+    figures: [f64; 2],
+    covariances: T,
+    singular_values: f64,
+}
+
+impl<T: Scalar> Fits<T> {
+    pub fn zeros(shape: Shape) -> Result<Self> {
+        let (n, targets) = (shape.columns, shape.members.saturating_mul(shape.targets));
+        let fits = if shape.is_by_target { targets } else { shape.members };
+        let spread = |count: usize| if shape.has_spread { count } else { 0 };
+        let mut coef = zeros(targets.saturating_mul(n))?;
+        prefer_huge_pages(&mut coef);
+        Ok(Self {
+            shape,
+            remarks: Remarks::default(),
+            coef,
+            intercepts: zeros(if shape.has_intercept { targets } else { 0 })?,
+            residual_norms: zeros(targets)?,
+            ranks: zeros(fits)?,
+            rows: zeros(fits)?,
+            errors: zeros(spread(targets.saturating_mul(n + 1)))?,
+            figures: zeros(spread(targets))?,
+            covariances: zeros(spread(fits.saturating_mul(n).saturating_mul(n)))?,
+            singular_values: zeros(shape.members.saturating_mul(shape.values))?,
+        })
+    }
+
+    /// Of one member, whose targets keep the same rows.
+    pub fn of(fit: Fit<T>, options: &MinNormOptions<'_>) -> Result<Self> {
+        let Fit { answer, .. } = &fit;
+        let shape = Shape::of(1, answer.coef.rows(), answer.coef.cols(), options);
+        let remarks = Remarks::of(answer, 0);
+        if shape.is_by_target || shape.has_spread {
+            let mut fits = Self { remarks, ..Self::zeros(shape)? };
+            fits.slots().store(0, 0..shape.targets, &fit);
+            return Ok(fits);
+        }
+        let Answer { coef, intercepts, residual_norms, rank, .. } = fit.answer;
+        let (coef, ranks, rows) = (coef.into_vec(), vec![rank], vec![fit.rows]);
+        Ok(Self {
+            shape,
+            remarks,
+            coef,
+            intercepts,
+            residual_norms,
+            ranks,
+            rows,
+            ..Self::default()
+        })
+    }
+
+    /// The same memory, with each target as a member of its own, or back again.
+    pub fn reshaped(self, members: usize, targets: usize) -> Self {
+        assert!(self.shape.is_by_target && members * targets == self.residual_norms.len());
+        Self { shape: Shape { members, targets, ..self.shape }, ..self }
+    }
+}
+
+impl<T: Scalar> Slots<'_, T> {
+    /// Renames the element type, which must be `f64` already.
+    pub fn as_real(&mut self) -> Slots<'_, f64> {
+        Slots {
+            shape: self.shape,
+            coef: cast_slice_mut(self.coef),
+            intercepts: cast_slice_mut(self.intercepts),
+            residual_norms: self.residual_norms,
+            ranks: self.ranks,
+            rows: self.rows,
+            errors: self.errors,
+            figures: self.figures,
+            covariances: cast_slice_mut(self.covariances),
+            singular_values: self.singular_values,
+        }
+    }
+
+    /// `fit` is that of some `targets` of the `member`.
+    pub fn store(&mut self, member: usize, targets: impl Iterator<Item = usize>, fit: &Fit<T>) {
+        let (Fit { answer, spread, .. }, shape, n) = (fit, self.shape, self.shape.columns);
+        let mut store_shared = |at: usize| {
+            (self.ranks[at], self.rows[at]) = (answer.rank, fit.rows);
+            if let Some(spread) = spread {
+                self.covariances[at * n * n..][..n * n].copy_from_slice(spread.covariance.data());
+            }
+        };
+        if !shape.is_by_target {
+            store_shared(member);
+        }
+        for (t, at) in targets.map(|t| member * shape.targets + t).enumerate() {
+            self.coef[at * n..][..n].copy_from_slice(answer.coef.col(t));
+            self.residual_norms[at] = answer.residual_norms[t];
+            if shape.has_intercept {
+                self.intercepts[at] = answer.intercepts[t];
+            }
+            if let Some(spread) = spread {
+                self.errors[at * (n + 1)..][..=n].copy_from_slice(spread.errors.col(t));
+                self.figures[at] = spread.figures[t];
+            }
+            if shape.is_by_target {
+                store_shared(at);
+            }
+        }
+    }
+}

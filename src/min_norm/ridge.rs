@@ -1,0 +1,98 @@
+//! A ridge term, as more rows on the long side of the matrix.
+//!
+//! For a tall `X` it is least squares on `[X; √λ I]`. For a wide one it is the shortest solution of
+//! `[X √λ I] [w; t] = y`. Neither squares anything, so both are refined like any other matrix.
+
+use super::ladder::{self, Route};
+use super::solver::Solver;
+use super::system::{Answer, Settings, residual_norms};
+use crate::base::{Context, EPS, Method, Result, Scalar};
+use crate::input::{Compressed, Scaled, Store, View, default_rcond, evenly_spaced};
+use crate::kernels::{Mat, norm};
+
+/// Refinement leaves an error of `(κε)²`. So where the rank has a clear gap, a penalty below this
+/// share of the columns gives way to the shortest solution, which is its limit.
+const NEGLIGIBLE_PENALTY: f64 = 1e-11;
+/// The gap is clear if the independent part has no larger a condition number.
+const CLEAR_GAP: f64 = 1e6;
+/// A residual norm below this share of the penalised one is measured, and not found by subtraction.
+const CANCELLED_BELOW: f64 = 0.1;
+
+/// `penalty` is `√λ`, and spares the column `free`, which is the last. The rank is that of `x`, by the
+/// solver's `rcond`. Unless that `is_given`, the fit takes the data for exact.
+pub(super) fn solve<T: Scalar>(
+    cx: Context<'_>,
+    solver: Solver,
+    [mut x, y]: [View<'_, T>; 2],
+    free: Option<usize>,
+    penalty: f64,
+    is_given: bool,
+) -> Result<Answer<T>> {
+    let (m, n, short) = (x.rows, x.cols, x.rows.min(x.cols));
+    let plain = rank_of(cx, solver, x)?;
+    let rcond = match plain.knows_rank && plain.rank < short && plain.condition <= CLEAR_GAP {
+        _ if is_given => solver.settings.rcond,
+        true => NEGLIGIBLE_PENALTY,
+        false => default_rcond(EPS, short),
+    };
+    let solver = Solver { settings: Settings { rcond, ..solver.settings }, ..solver };
+    x.offsets = &[];
+    if let Store::Sparse(matrix) = x.store {
+        matrix.complete(cx)?;
+    }
+    let (penalised, is_wide) = (free.unwrap_or(n), m < n);
+    let (copy, turned);
+    let longer = match (x.is_dense(), is_wide) {
+        (true, false) => x.bordered(penalised, penalty),
+        (true, true) => {
+            turned = [x.adjoint().bordered(m, penalty), View::nothing(n + m)];
+            View::joined(&turned).adjoint()
+        }
+        (false, _) => {
+            let tall = if is_wide { x } else { x.bordered(penalised, penalty) };
+            copy = Compressed::of_views(cx, &[tall], if is_wide { penalty } else { 0.0 })?;
+            View::sparse(&copy)
+        }
+    };
+    let mut answer = solver.shortest_but_for(cx, longer, y.bordered(longer.rows - m, 0.0), free)?;
+
+    let mut is_sound = true;
+    for (t, residual) in answer.residual_norms.iter_mut().enumerate() {
+        let w = answer.coef.col(t);
+        if is_wide {
+            is_sound &= answer.rank == m;
+            *residual = penalty * norm(&w[n..]);
+        } else if *residual > 0.0 {
+            let share = (1.0 - (penalty * norm(&w[..penalised]) / *residual).powi(2)).sqrt();
+            is_sound &= share >= CANCELLED_BELOW;
+            *residual *= share;
+        }
+    }
+    answer.coef.truncate(n, y.cols);
+    if !is_sound {
+        answer.residual_norms =
+            residual_norms(cx, x, &Scaled::new("y", y).measured(cx)?, &answer.coef)?;
+    }
+    Ok(Answer { rank: plain.rank, knows_rank: plain.knows_rank, ..answer })
+}
+
+/// An answer without targets. A few of its long lines are enough to show that `x` has full rank.
+fn rank_of<T: Scalar>(cx: Context<'_>, solver: Solver, x: View<'_, T>) -> Result<Answer<T>> {
+    let long = if x.rows < x.cols { x.adjoint() } else { x };
+    let (rows, short) = (2 * long.cols + 16, long.cols);
+    if x.is_dense() && short > 0 && long.rows >= 4 * rows {
+        let mut lines = Mat::zeros(short, rows)?;
+        for (k, i) in evenly_spaced(long.rows, rows).into_iter().enumerate() {
+            long.read(i, lines.view_mut().subcols_mut(k, 1).transpose_mut())?;
+        }
+        let mut sample = View::of(lines.view().transpose());
+        sample.offsets = long.offsets;
+        // What is wrong with the entries is said by a pass over all of them.
+        let shown =
+            ladder::solve(cx, sample, View::nothing(rows), &[Route::Cholesky], solver.settings);
+        if let Ok(Some((answer, _))) = shown {
+            return Ok(answer);
+        }
+    }
+    Solver { method: Method::Auto, ..solver }.shortest(cx, x, View::nothing(x.rows))
+}

@@ -1,0 +1,126 @@
+//! `X⁺ Y` for a matrix as it stands: the routes that a method and a kind of input stand for.
+
+use super::ladder::{self, Factorization, Route};
+use super::system::{Answer, Settings, residual_norms};
+use super::triangle::Triangle;
+use super::{one_step, sparse};
+use crate::base::{Context, Error, Method, MinNormOptions, Result, Scalar};
+use crate::factor::is_extra_precise;
+use crate::input::{Scaled, Store, View, side_by_side};
+use crate::kernels::{Mat, axpy};
+
+#[derive(Clone, Copy)]
+pub(super) struct Solver {
+    pub method: Method,
+    pub settings: Settings,
+    pub stays_sparse: bool,
+    /// Whether refinement has been asked for, which only the dense routes have.
+    pub must_refine: bool,
+}
+
+impl Solver {
+    pub fn new(options: &MinNormOptions<'_>, targets: usize, rcond: f64) -> Self {
+        let spacing = if options.is_narrowed { f32::EPSILON.into() } else { f64::EPSILON };
+        let extra_precise = is_extra_precise(options.refine, targets);
+        Self {
+            method: options.method,
+            settings: Settings { spacing, ..Settings::new(rcond, extra_precise) },
+            stays_sparse: options.stays_sparse,
+            must_refine: options.refine == Some(true),
+        }
+    }
+
+    pub fn shortest<T: Scalar>(
+        self,
+        cx: Context<'_>,
+        x: View<'_, T>,
+        y: View<'_, T>,
+    ) -> Result<Answer<T>> {
+        let settings = self.settings;
+        if let Store::Sparse(matrix) = x.store {
+            if self.stays_sparse || sparse::suits(&x) && !self.must_refine {
+                let coarsening = match x.offsets {
+                    [] => 1.0,
+                    _ => Scaled::new("X", x).measured(cx)?.coarsening(),
+                };
+                let found =
+                    sparse::solve(cx, matrix, y, settings.rcond * coarsening, !self.stays_sparse)?;
+                if let Some(found) = found.filter(|found| found.is_sure || self.stays_sparse) {
+                    return finite(found.answer);
+                }
+            }
+            matrix.complete(cx)?;
+        }
+        finite(match self.method {
+            _ if x.rows == 0 || x.cols == 0 => {
+                let coef = Mat::zeros(x.cols, y.cols)?;
+                let norms = residual_norms(cx, x, &Scaled::new("y", y).measured(cx)?, &coef)?;
+                Answer::new(coef, norms, 0, 1.0)
+            }
+            Method::Auto => ladder::automatic(cx, x, y, settings)?,
+            Method::TwoStep => by_two_steps(cx, x, y, settings)?,
+            Method::OneStep => one_step::one_step(cx, x, y, settings)?,
+        })
+    }
+
+    /// The same where the coefficient of the column `free`, if there is one, is no part of the norm.
+    ///
+    /// With `u` the shortest solution for that column as a target, `w - b u` fits `y` less `b` times
+    /// the column. It is shortest, and leaves the column out, for `b = w[free] / u[free]`.
+    pub fn shortest_but_for<T: Scalar>(
+        self,
+        cx: Context<'_>,
+        x: View<'_, T>,
+        y: View<'_, T>,
+        free: Option<usize>,
+    ) -> Result<Answer<T>> {
+        let Some(free) = free else { return self.shortest(cx, x, y) };
+        let (column, p) = (x.subcols(free..free + 1), y.cols);
+        let (mut answer, u);
+        if x.rows < x.cols {
+            answer = self.shortest(cx, x, View::of(side_by_side(cx, &[y, column])?.view()))?;
+            u = answer.coef.col(p).to_vec();
+            answer.coef.truncate(x.cols, p);
+            answer.residual_norms.truncate(p);
+        } else {
+            answer = self.shortest(cx, x, y)?;
+            if answer.knows_rank && answer.rank == x.cols || p == 0 {
+                return Ok(answer);
+            }
+            u = self.shortest(cx, x, View::of(column.to_mat(cx)?.view()))?.coef.into_vec();
+        }
+        for t in (0..p).filter(|_| u[free] != T::ZERO) {
+            let w = answer.coef.col_mut(t);
+            let amount = w[free].over(u[free]);
+            axpy(w, -amount, &u);
+            w[free] = amount;
+        }
+        finite(answer)
+    }
+}
+
+fn finite<T: Scalar>(answer: Answer<T>) -> Result<Answer<T>> {
+    if answer.coef.data().iter().fold(true, |all, w| all & w.finite()) {
+        Ok(answer)
+    } else {
+        Err(Error::Overflow)
+    }
+}
+
+fn by_two_steps<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    y: View<'_, T>,
+    settings: Settings,
+) -> Result<Answer<T>> {
+    let found = ladder::climb(cx, x, y, &[Route::Pursuit], settings, |system, found| {
+        // If `W₁` fits exactly, its projection can be refined against `X` itself, and not against `M`.
+        if matches!(found, Factorization::Split(split, _) if system.is_wide() && split.support.len() == x.rows)
+            && let Some(answer) = Triangle::by_qr(cx, system)?.solve(cx, system, settings)?
+        {
+            return Ok(Some(answer));
+        }
+        found.solve(cx, system, settings)
+    })?;
+    Ok(found.expect("a pursuit serves any matrix").0)
+}

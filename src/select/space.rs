@@ -1,0 +1,228 @@
+//! The subsets that a search may visit, and the moves between them.
+//!
+//! A *unit* is what enters and leaves as one: a column, or a group. A subset is a list of units, beside
+//! the constant and the included columns, and its size counts the independent columns among all those.
+
+use super::reduced::Reduced;
+use crate::base::{Context, Criterion, EPS, Result, Scalar};
+use crate::factor::Updatable;
+use crate::kernels::collect;
+use crate::pursuit::goal::Goal;
+
+/// Residual norms that differ by less than this share of the target's are equal to rounding.
+const ROUNDING: f64 = 32.0 * EPS;
+
+#[derive(Clone)]
+pub(super) struct Subset {
+    /// Those that add something, and the columns that they add.
+    pub units: Vec<usize>,
+    pub columns: Vec<usize>,
+    pub size: usize,
+    pub rss: f64,
+}
+
+/// A subset one move away, as the triangle foresees it.
+#[derive(Clone, Copy)]
+pub(super) struct Neighbour {
+    pub leaves: Option<usize>,
+    pub enters: Option<usize>,
+    pub size: usize,
+    pub rss: f64,
+}
+
+impl Neighbour {
+    pub fn of(self, units: &[usize]) -> Vec<usize> {
+        units.iter().copied().filter(|&unit| Some(unit) != self.leaves).chain(self.enters).collect()
+    }
+}
+
+pub(super) struct Space<'a, T> {
+    pub goal: &'a Goal<'a, T>,
+    /// With the constant and the included columns in.
+    pub root: Updatable<T>,
+    pub units: Vec<Vec<usize>>,
+    /// The unit of each column that is in one.
+    pub unit_of: Vec<Option<usize>>,
+    pub is_grouped: bool,
+}
+
+impl<'a, T: Scalar> Space<'a, T> {
+    pub fn new(cx: Context<'_>, reduced: &Reduced<'_, T>, goal: &'a Goal<'a, T>) -> Result<Self> {
+        let (plan, root) = (goal.plan, Updatable::new(cx, reduced.rows()?, Vec::new())?);
+        let unit_of = collect(std::iter::repeat_n(None, root.target()))?;
+        let mut space = Self { goal, root, units: Vec::new(), unit_of, is_grouped: false };
+        let forced: Vec<usize> = plan.constant.into_iter().chain(plan.included.concat()).collect();
+        let mut is_free = collect(plan.starting.iter().map(|square| square.is_finite()))?;
+        for j in forced {
+            if std::mem::take(&mut is_free[j]) && space.root.len() < plan.dimension {
+                space.root.enter_if_independent(cx, j, &plan.rank_test)?;
+            }
+        }
+        let singles = (0..is_free.len()).filter(|_| plan.options.groups.is_none()).map(|j| vec![j]);
+        for mut members in singles.chain(plan.groups.iter().cloned()) {
+            members.retain(|&j| {
+                is_free[j] && plan.rank_test.is_independent(j, space.root.remaining[j], 0.0)
+            });
+            if members.len() > 1 {
+                members = space.trial(cx, &space.root, &members)?.0;
+            }
+            if !members.is_empty() {
+                members.iter().for_each(|&j| space.unit_of[j] = Some(space.units.len()));
+                space.is_grouped |= members.len() > 1;
+                space.units.push(members);
+            }
+        }
+        Ok(space)
+    }
+
+    pub fn size_of(&self, state: &Updatable<T>) -> usize {
+        state.len()
+            - usize::from(
+                self.goal.plan.constant.is_some_and(|j| state.support.first() == Some(&j)),
+            )
+    }
+
+    /// What rounding can make of a residual norm.
+    pub fn noise(&self) -> f64 {
+        ROUNDING * self.goal.squared_norm.sqrt()
+    }
+
+    /// Fits that are exact to rounding all have the same residual here, so the smallest wins.
+    pub fn score(&self, criterion: Criterion, rss: f64, size: usize) -> f64 {
+        let exact = (self.noise() + 2.0 * self.goal.rounding).powi(2).max(f64::MIN_POSITIVE);
+        self.goal.score(criterion, rss.max(exact), size)
+    }
+
+    /// Those of `columns` that could follow the support of `state`, and the sum of squares after them.
+    pub fn trial(
+        &self,
+        cx: Context<'_>,
+        state: &Updatable<T>,
+        columns: &[usize],
+    ) -> Result<(Vec<usize>, f64)> {
+        let (mut small, mut added) = (state.restricted(cx, columns)?, Vec::new());
+        let test = self.goal.plan.rank_test.of_columns(&[&state.support, columns].concat());
+        for (k, &j) in columns.iter().enumerate() {
+            if small.len() < self.goal.plan.dimension
+                && small.enter_if_independent(cx, state.len() + k, &test)?
+            {
+                added.push(j);
+            }
+        }
+        Ok((added, small.rss()))
+    }
+
+    pub fn columns_of(&self, units: &[usize]) -> Vec<usize> {
+        units.iter().flat_map(|&unit| &self.units[unit]).copied().collect()
+    }
+
+    fn subset(&self, columns: Vec<usize>, rss: f64) -> Subset {
+        let (mut units, mut is_seen) = (Vec::new(), vec![false; self.units.len()]);
+        for unit in columns.iter().filter_map(|&j| self.unit_of[j]) {
+            units.extend((!std::mem::replace(&mut is_seen[unit], true)).then_some(unit));
+        }
+        Subset { units, size: self.size_of(&self.root) + columns.len(), columns, rss }
+    }
+
+    /// The truth about some units, from a factorisation of their own.
+    pub fn evaluate(&self, cx: Context<'_>, units: &[usize]) -> Result<Subset> {
+        self.trial(cx, &self.root, &self.columns_of(units))
+            .map(|(columns, rss)| self.subset(columns, rss))
+    }
+
+    /// Moves `state` to the subset of these `units`.
+    pub fn settle(
+        &self,
+        cx: Context<'_>,
+        state: &mut Updatable<T>,
+        units: &[usize],
+    ) -> Result<Subset> {
+        let (first, plan, columns) = (self.root.len(), self.goal.plan, self.columns_of(units));
+        let mut is_wanted = vec![false; self.unit_of.len()];
+        columns.iter().for_each(|&j| is_wanted[j] = true);
+        for place in (first..state.len()).rev() {
+            if !std::mem::take(&mut is_wanted[state.support[place]]) {
+                cx.check().and_then(|()| state.leave(place))?;
+            }
+        }
+        for j in columns {
+            if is_wanted[j] && state.len() < plan.dimension {
+                state.enter_if_independent(cx, j, &plan.rank_test)?;
+            }
+        }
+        Ok(self.subset(state.support[first..].to_vec(), state.rss()))
+    }
+
+    /// Shows `visit` each subset in which one of `units`, where `state` is, has left or another has
+    /// entered, and `with_exchanges` each in which both have happened.
+    pub fn neighbours(
+        &self,
+        cx: Context<'_>,
+        state: &Updatable<T>,
+        units: &[usize],
+        with_exchanges: bool,
+        mut visit: impl FnMut(Neighbour),
+    ) -> Result<()> {
+        let (first, last, test) = (self.root.len(), state.target(), &self.goal.plan.rank_test);
+        let mut is_out = vec![true; self.units.len()];
+        units.iter().for_each(|&unit| is_out[unit] = false);
+        let others = || (0..is_out.len()).filter(|&unit| is_out[unit]);
+        let entries =
+            |state: &Updatable<T>, leaves: Option<usize>, visit: &mut dyn FnMut(Neighbour)| {
+                for unit in others().filter(|_| state.len() < self.goal.plan.dimension) {
+                    let (added, rss) = match self.units[unit][..] {
+                        [j] => (
+                            usize::from(test.is_independent(j, state.remaining[j], 0.0)),
+                            state.rss() - state.gain(j),
+                        ),
+                        _ => self
+                            .trial(cx, state, &self.units[unit])
+                            .map(|(added, rss)| (added.len(), rss))?,
+                    };
+                    if added > 0 {
+                        visit(Neighbour {
+                            leaves,
+                            enters: Some(unit),
+                            size: self.size_of(state) + added,
+                            rss,
+                        });
+                    }
+                }
+                cx.check()
+            };
+        if self.is_grouped {
+            for &unit in units {
+                let (mut without, leaves) = (state.try_clone()?, Some(unit));
+                let move_out = Neighbour { leaves, enters: None, size: 0, rss: 0.0 };
+                let Subset { size, rss, .. } =
+                    self.settle(cx, &mut without, &move_out.of(units))?;
+                visit(Neighbour { size, rss, ..move_out });
+                if with_exchanges {
+                    entries(&without, leaves, &mut visit)?;
+                }
+            }
+            return entries(state, None, &mut visit);
+        }
+        let (rows, size) = (
+            state.leaving_rows(cx, first, if with_exchanges { 0 } else { last })?,
+            self.size_of(state),
+        );
+        for (l, &i) in state.support[first..].iter().enumerate() {
+            let (row, leaves) = (rows.col(l), self.unit_of[i]);
+            let y = row[row.len() - 1];
+            let without = state.rss() + y.abs_squared();
+            visit(Neighbour { leaves, enters: None, size: size - 1, rss: without });
+            for (unit, j) in
+                others().filter(|_| with_exchanges).map(|unit| (unit, self.units[unit][0]))
+            {
+                let remaining = state.remaining[j] + row[j].abs_squared();
+                if test.is_independent(j, remaining, 0.0) {
+                    let gain =
+                        (state.correlations[j] + row[j].conj() * y).abs_squared() / remaining;
+                    visit(Neighbour { leaves, enters: Some(unit), size, rss: without - gain });
+                }
+            }
+        }
+        entries(state, None, &mut visit)
+    }
+}

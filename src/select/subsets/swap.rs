@@ -1,0 +1,91 @@
+//! Local search. Each size ends at a subset that no move of one unit improves, and no such move from
+//! the subset of another size does.
+
+use std::collections::BTreeSet;
+
+use super::table::Table;
+use crate::base::{Context, Result, Scalar};
+use crate::select::space::{Neighbour, Space};
+
+/// Fills the table from the `steps` of `solve`, and from there on with any units at all. Sizes that the
+/// rank or the groups cannot make get a limit of zero, as does that of the whole range.
+pub(super) fn begin<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    steps: &[Vec<usize>],
+    table: &mut Table,
+) -> Result<()> {
+    let (mut state, most) = (space.root.try_clone()?, table.best.len() - 1);
+    let chosen = steps.iter().flatten().filter_map(|&j| space.unit_of[j]);
+    let mut now = space.settle(cx, &mut state, &[])?;
+    let (base, width) = (now.size, space.units.iter().map(Vec::len).sum::<usize>());
+    // Only if all columns are independent do the widths of groups say which sizes there are.
+    let enough = if space.is_grouped && width <= state.rows.cols() { usize::MAX } else { most };
+    for unit in chosen.chain(0..space.units.len()) {
+        if now.size <= enough
+            && state.len() < space.goal.plan.dimension
+            && !now.units.contains(&unit)
+        {
+            now = space.settle(cx, &mut state, &[&now.units[..], &[unit]].concat())?;
+            table.accept(now.clone());
+        }
+    }
+    if space.is_grouped {
+        for (more, units) in knapsack(cx, space, most - base)?.into_iter().enumerate() {
+            match units {
+                Some(units) => drop(table.offer(cx, space, &units)?),
+                None if now.size == base + width => table.limits[base + more] = 0.0,
+                None => {}
+            }
+        }
+    }
+    table.limits.iter_mut().skip(now.size).for_each(|limit| *limit = 0.0);
+    Ok(())
+}
+
+/// For each total width up to `most`, the units that would gain most if their gains added up.
+fn knapsack<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    most: usize,
+) -> Result<Vec<Option<Vec<usize>>>> {
+    let mut best = vec![None::<(f64, Vec<usize>)>; most + 1];
+    best[0] = Some((0.0, Vec::new()));
+    for (unit, members) in
+        space.units.iter().enumerate().filter(|(_, members)| members.len() <= most)
+    {
+        let gain = space.root.rss() - space.evaluate(cx, &[unit])?.rss;
+        for width in (members.len()..=most).rev() {
+            if let Some((sum, units)) = &best[width - members.len()]
+                && best[width].as_ref().is_none_or(|(other, _)| sum + gain > *other)
+            {
+                best[width] = Some((sum + gain, [&units[..], &[unit]].concat()));
+            }
+        }
+    }
+    Ok(best.into_iter().map(|found| found.map(|found| found.1)).collect())
+}
+
+/// Offers the table the neighbours of each of its subsets, until none is taken.
+pub(super) fn polish<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    table: &mut Table,
+) -> Result<()> {
+    let mut state = space.root.try_clone()?;
+    let mut open: BTreeSet<usize> = (0..table.best.len()).collect();
+    while let Some(size) = open.pop_first() {
+        let Some(subset) = &table.best[size] else { continue };
+        let (units, mut better) = (space.settle(cx, &mut state, &subset.units)?.units, Vec::new());
+        space.neighbours(cx, &state, &units, true, |next: Neighbour| {
+            better.extend((next.rss.max(0.0) < table.limit(next.size)).then_some(next));
+        })?;
+        better.sort_by(|a, b| a.rss.total_cmp(&b.rss));
+        for next in better {
+            if next.rss.max(0.0) < table.limit(next.size) {
+                open.extend(table.offer(cx, space, &next.of(&units))?);
+            }
+        }
+    }
+    Ok(())
+}
