@@ -126,7 +126,7 @@ def quality(seeds=13, restarts=100):
         reached = np.zeros(3, int)
         for seed in range(seeds):
             X = make(seed=seed)
-            y, support = planted(X, size, noise, seed, signs=seed % 2)
+            y, support = planted(X, size, noise * (1 + seed % 3), seed, signs=seed % 2)
             A = np.c_[X, y] - np.c_[X, y].mean(axis=0)
             options = {"max_terms": size, "intercept": True}
             search = partial(poafd.best_subsets, y=y, search="swap", **options)

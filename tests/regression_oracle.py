@@ -48,11 +48,12 @@ def regression(X, Y, *, intercept=False, weights=None, ridge=0.0, rcond=1e-9):
     )
 
 
-def assert_same_fit(found, expected, rtol, index=()):
-    """`index` picks a member of a stack."""
+def assert_same_fit(found, expected, rtol, index=(), y_norm=0):
+    """`index` picks a member of a stack. A residual is known only to the rounding of `y_norm`."""
     scale = norm(expected.coef) + norm(expected.intercept) + norm(expected.residual_norm)
     for name in ("coef", "intercept", "residual_norm"):
-        assert_close(np.asarray(getattr(found, name))[index], getattr(expected, name), rtol, scale)
+        own = scale + y_norm * (name == "residual_norm")
+        assert_close(np.asarray(getattr(found, name))[index], getattr(expected, name), rtol, own)
 
 
 def augmented(X, y, *, intercept=False, weights=None, ridge=0.0):

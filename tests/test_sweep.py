@@ -48,6 +48,15 @@ class Case:
         self.may_warn = kind is standardised_dependent
         # High powers are near twins, whose choice can end a pursuit early, with a warning.
         self.has_twins = kind is vandermonde
+        # A pursuit may choose such a column, whose coefficient its dtype then cannot hold.
+        peaks = np.abs(self.X).max(axis=0)
+        self.has_faint_column = any((peaks > 0) & (peaks < np.finfo(dtype).tiny))
+
+    def finite_unless_faint(self, call):
+        try:
+            assert np.isfinite(call()).all()
+        except OverflowError:
+            assert self.has_faint_column
 
     def inverse(self, rank):
         return (self.Vh[:rank].conj().T / self.s[:rank]) @ self.U[:, :rank].conj().T
@@ -81,9 +90,7 @@ class Case:
             try:
                 W, rank = call()
             except OverflowError:
-                # A pursuit may choose a column that has all but underflowed.
-                peaks = np.abs(self.X).max(axis=0)
-                assert not shortest and peaks[peaks > 0].min() < np.finfo(self.X.dtype).tiny
+                assert not shortest and self.has_faint_column
                 return
         assert np.isfinite(W).all()
         assert all(warning.category is poafd.AccuracyWarning for warning in caught)
@@ -98,7 +105,10 @@ class Case:
         assert norm(Y - self.A @ W) <= (
             1 if self.is_clear else 1.05
         ) * least + slack + share * norm(Y)
-        if self.may_warn:
+        if self.may_warn and not shortest and len(units) > 1000 * len(Y):
+            # So many columns have true near twins. Fitting the rounding would take one more.
+            assert np.count_nonzero(W, axis=0).max() <= sure
+        elif self.may_warn:
             # Fitting the rounding would take coefficients of 1e5 at least.
             assert norm(W) <= 1e3 * (norm(expected) + norm(Y) / units.max(initial=1e-300))
         if self.is_clear:
@@ -182,7 +192,9 @@ def test_selection(case, kind):
         case.check(lambda rule=rule: (poafd.solve(X, y, rule=rule).coef, None), y, shortest=False)
     for function in poafd.solve_many, poafd.solve_joint:
         case.check(lambda function=function: (function(X, Y).coef, None), Y, shortest=False)
-    assert np.isfinite(poafd.solve(X, y, rule="mp", max_terms=20, intercept=True).coef).all()
+    case.finite_unless_faint(
+        lambda: poafd.solve(X, y, rule="mp", max_terms=20, intercept=True).coef
+    )
 
 
 def test_streams_and_frames(case):
@@ -216,4 +228,4 @@ def test_estimators(case):
     case.check(lambda: (plain.fit(X, y).coef_, None), y, shortest=False)
     models = [POAFDSelector(3), *[POAFDRegressorCV(8, cv=2)] * (len(X) > 3)]
     for model in models:
-        assert np.isfinite(model.fit(X, y).solution_.coef).all()
+        case.finite_unless_faint(lambda model=model: model.fit(X, y).solution_.coef)

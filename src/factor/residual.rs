@@ -13,6 +13,9 @@ use crate::kernels::{
     offset, plain, squared_norm, two_sum, vectorized, zeros,
 };
 
+/// An extra-precise pass gives up this share of its extra digits for weights that it defers.
+const LEAST_DEFERRED: f64 = 1.0 / 1024.0;
+
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
 #[derive(Clone)]
 pub(crate) struct DoubleDouble<T> {
@@ -143,6 +146,16 @@ impl<T: Scalar> Pass<'_, T> {
         Ok(out)
     }
 
+    /// The roots of the weights of some `rows`, if the views are to be read without them. It is quicker
+    /// to weigh the residual twice than to copy a block, unless there are gaps or very light rows.
+    fn deferred_roots(&self, rows: &Range<usize>, kept: &MatMut<'_, T>) -> Option<&[f64]> {
+        self.y.weight.get(rows.clone()).filter(|roots| {
+            kept.ncols() == 0
+                && with_offsets(self.a).all(|(_, part)| std::ptr::eq(part.weight, self.y.weight))
+                && roots.iter().fold(true, |all, &root| all & (root >= LEAST_DEFERRED))
+        })
+    }
+
     /// A block is read twice, so it should stay in cache.
     fn block_height(&self) -> usize {
         let widest = self.a.iter().max_by_key(|part| part.cols).expect("there is a view");
@@ -165,15 +178,16 @@ impl<T: Scalar> Pass<'_, T> {
         let (mut rooms, mut r_room) = (<[Scratch; 2]>::default(), Scratch::default());
         for rows in pieces(rows, if p > 1 { 240 } else { self.block_height() }) {
             cx.check()?;
+            let roots = self.deferred_roots(&rows, &kept);
             let mut r = match kept.ncols() {
                 0 => r_room.matrix(rows.len(), p)?,
                 _ => kept.rb_mut().subrows_mut(rows.start - first, rows.len()),
             };
-            self.y.read(rows.start, r.rb_mut())?;
+            seen(self.y, roots).read(rows.start, r.rb_mut())?;
             let mut blocks = [None; 2];
             for (((at, part), room), slot) in with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
             {
-                let block = part.block(rows.clone(), room)?;
+                let block = seen(*part, roots).block(rows.clone(), room)?;
                 gemm(
                     cx,
                     r.rb_mut(),
@@ -183,14 +197,19 @@ impl<T: Scalar> Pass<'_, T> {
                 )?;
                 *slot = Some((at, block));
             }
+            for (t, rss) in out.rss.iter_mut().enumerate() {
+                let r = column_mut(r.rb_mut(), t);
+                let weigh = |r: &mut [T]| {
+                    r.iter_mut().zip(roots.unwrap_or(&[])).for_each(|(r, &root)| *r = r.times(root))
+                };
+                weigh(r);
+                *rss += squared_norm(r);
+                weigh(r);
+            }
             for (at, block) in blocks.into_iter().flatten() {
                 let gradient = out.gradient.high.view_mut().subrows_mut(at, block.ncols());
                 gemm(cx, gradient, 1.0, adjoint(block), plain(r.rb()))?;
             }
-            out.rss
-                .iter_mut()
-                .enumerate()
-                .for_each(|(t, rss)| *rss += squared_norm(column(r.rb(), t)));
         }
         Ok(())
     }
@@ -218,7 +237,8 @@ impl<T: Scalar> Pass<'_, T> {
             cx.check()?;
             let mut y =
                 MatMut::from_column_major_slice_mut(&mut y_room[..rows.len() * p], rows.len(), p);
-            self.y.read(rows.start, y.rb_mut())?;
+            let roots = self.deferred_roots(&rows, &kept);
+            seen(self.y, roots).read(rows.start, y.rb_mut())?;
             let mut blocks = [None; 2];
             for (((at, part), [room, real_room]), slot) in
                 with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
@@ -227,14 +247,15 @@ impl<T: Scalar> Pass<'_, T> {
                 *slot = Some((
                     span.start,
                     span.end,
-                    as_real(part.block(rows.clone(), room)?, real_room)?,
+                    as_real(seen(*part, roots).block(rows.clone(), room)?, real_room)?,
                 ));
             }
             let (r_high, r_low) =
                 r[..2 * rows.len() * T::PARTS].split_at_mut(rows.len() * T::PARTS);
             for (t, reach) in reaches.iter().enumerate() {
                 let y: &[f64] = cast_slice(column(y.rb(), t));
-                let start = offset(largest(y) + 2.0 * reach);
+                let start =
+                    offset(largest(y) + 2.0 * reach / roots.map_or(1.0, |_| LEAST_DEFERRED));
                 start_at(start, y, r_high, r_low);
                 let w: [&[f64]; 2] =
                     [cast_slice(self.w.high.col(t)), cast_slice(self.w.low.col(t))];
@@ -248,7 +269,9 @@ impl<T: Scalar> Pass<'_, T> {
                     kept.copy_from_slice(cast_slice(r_high));
                     r_low.fill(0.0);
                 }
+                roots.inspect(|roots| weigh_exactly::<T>(roots, r_high, r_low));
                 let rss = squared_norm(r_high);
+                roots.inspect(|roots| weigh_exactly::<T>(roots, r_high, r_low));
                 out.rss[t] += rss;
                 let r_norm = rss.sqrt();
                 let start_of = |k: usize| offset(self.norms[k / T::PARTS] * r_norm);
@@ -274,6 +297,27 @@ impl<T: Scalar> Pass<'_, T> {
         }
         Ok(())
     }
+}
+
+fn seen<'a, T: Scalar>(view: View<'a, T>, deferred: Option<&[f64]>) -> View<'a, T> {
+    if deferred.is_some() { view.weighted(&[]) } else { view }
+}
+
+/// Multiplies each number in `(high, low)` by its root.
+fn weigh_exactly<T: Scalar>(roots: &[f64], high: &mut [f64], low: &mut [f64]) {
+    vectorized(
+        #[inline(always)]
+        move || {
+            for ((high, low), &root) in
+                high.chunks_exact_mut(T::PARTS).zip(low.chunks_exact_mut(T::PARTS)).zip(roots)
+            {
+                for (high, low) in high.iter_mut().zip(low) {
+                    (*high, *low) =
+                        (*high * root, high.mul_add(root, -(*high * root)) + *low * root);
+                }
+            }
+        },
+    );
 }
 
 /// The distance to the rows that lie so many half blocks further down.

@@ -60,8 +60,7 @@ impl<T: Scalar> Updatable<T> {
         let last = self.target();
         self.rows.data_mut().copy_from_slice(rows.data());
         y.iter().enumerate().for_each(|(l, &y)| self.rows[(last, l)] = y);
-        self.support.clear();
-        self.factor.clear();
+        self.clear();
         self.sweep(cx, None).map(drop)
     }
 
@@ -74,6 +73,25 @@ impl<T: Scalar> Updatable<T> {
             rows.col_mut(l).iter_mut().zip(&columns).for_each(|(entry, &j)| *entry = row[j]);
         }
         Self::new(cx, rows, collect(0..self.len())?)
+    }
+
+    /// As [`Self::restricted`], where only the rows of the triangle are kept. `columns` are the support,
+    /// then some others, and then the target.
+    pub fn narrowed(&self, columns: &[usize]) -> Result<Self> {
+        Ok(Self {
+            rows: Mat::from_fn(columns.len(), self.len(), |k, l| self.rows[(columns[k], l)])?,
+            support: collect(0..self.len())?,
+            remaining: collect(columns.iter().map(|&j| self.remaining[j]))?,
+            correlations: collect(columns.iter().map(|&j| self.correlations[j]))?,
+            factor: self.factor.clone(),
+            room: Vec::new(),
+        })
+    }
+
+    /// Empties the support. The measures are then the caller's to set.
+    pub fn clear(&mut self) {
+        self.support.clear();
+        self.factor.clear();
     }
 
     pub fn len(&self) -> usize {
@@ -133,14 +151,18 @@ impl<T: Scalar> Updatable<T> {
     }
 
     /// The quick way where the rows are many, at half the digits: `products` are those of the column
-    /// with all others. Only the rows of the triangle are then kept.
-    pub fn enter_by_products(&mut self, column: usize, products: &[T]) -> Result<()> {
+    /// with all others, and then with the target. Only the rows of the triangle are then kept.
+    pub fn enter_by_products(
+        &mut self,
+        column: usize,
+        products: impl Iterator<Item = T>,
+    ) -> Result<()> {
         let (k, width, inverse) =
             (self.len(), self.rows.rows(), self.remaining[column].sqrt().recip());
         self.room.clear();
         self.room.extend((0..k).map(|l| self.rows[(column, l)].conj()));
         let (earlier, row) = self.rows.up_to_col(k)?;
-        row.copy_from_slice(products);
+        products.enumerate().for_each(|(j, product)| row[j] = product);
         add_columns(
             row,
             -1.0,

@@ -42,8 +42,9 @@ impl<'a, T: Scalar> Joined<'a, T> {
             let (upright, mut out) = (self.transpose(), out.transpose_mut());
             return match cols {
                 Columns::Run(run) => upright.read(run.start, &across, out),
-                Columns::Picked(picked) => (picked.iter().enumerate())
-                    .try_for_each(|(k, &i)| upright.read(i, &across, out.rb_mut().subrows_mut(k, 1))),
+                Columns::Picked(picked) => (picked.iter().enumerate()).try_for_each(|(k, &i)| {
+                    upright.read(i, &across, out.rb_mut().subrows_mut(k, 1))
+                }),
             };
         }
         match cols {

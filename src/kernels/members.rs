@@ -93,10 +93,13 @@ impl<'a> Members<'a> {
         for (lane, start) in starts.iter_mut().enumerate().take(S::F64_LANES) {
             *start = self.get((some.start + lane).min(some.end - 1)).start;
         }
-        match self.kind() {
-            Kind::F32 => self.gather_as::<S, f32>(starts, out, stride),
-            Kind::F64 => self.gather_as::<S, f64>(starts, out, stride),
-            Kind::C32 | Kind::C64 => unreachable!("lanes are real"),
+        // Where the lanes share a member, its entries are read once.
+        let is_shared = starts[..S::F64_LANES].iter().all(|&start| start == starts[0]);
+        match (self.kind(), is_shared) {
+            (Kind::F64, true) => self.gather_as::<S, f64>([starts[0]; MOST_LANES], out, stride),
+            (Kind::F64, false) => self.gather_as::<S, f64>(starts, out, stride),
+            (Kind::F32, _) => self.gather_as::<S, f32>(starts, out, stride),
+            (Kind::C32 | Kind::C64, _) => unreachable!("lanes are real"),
         }
     }
 

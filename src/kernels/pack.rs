@@ -69,7 +69,8 @@ impl<S: Simd> Pack<S> {
 
     #[inline(always)]
     pub fn abs(self) -> Self {
-        Self(self.0, self.0.abs_f64s(self.1))
+        // pulp's own is not always inlined.
+        Self(self.0, self.0.and_f64s(self.1, self.all(f64::from_bits(u64::MAX >> 1)).1))
     }
 
     #[inline(always)]

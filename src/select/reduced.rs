@@ -42,7 +42,18 @@ pub(super) fn for_search<'p, 'a, T: Scalar>(
 impl<'a, T: Scalar> Reduced<'a, T> {
     pub fn of(cx: Context<'_>, problem: &'a Problem<'a, T>, options: &Options<'_>) -> Result<Self> {
         // No pursuit will use the survey's inner products.
-        let data = Surveyed::of(cx, problem, &options.max_terms(0), Targets::Each)?;
+        Self::of_survey(
+            cx,
+            problem,
+            Surveyed::of(cx, problem, &options.max_terms(0), Targets::Each)?,
+        )
+    }
+
+    pub fn of_survey(
+        cx: Context<'_>,
+        problem: &'a Problem<'a, T>,
+        data: Surveyed<'a, T>,
+    ) -> Result<Self> {
         let (dictionary, y) = (data.dictionary(), data.y.view());
         let (work, y) = match dictionary.x.data_rows > dictionary.len() + 1 {
             true => triangle(cx, dictionary, y, &[])?,

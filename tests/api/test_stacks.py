@@ -42,7 +42,7 @@ def test_min_norm_gives_each_member_its_own_answer(rng, shape, dtype):
             alone = poafd.min_norm(
                 X[k], Y[k], weights=None if given is None else given[k], **options
             )
-            assert_same_fit(out, alone, allowed, k)
+            assert_same_fit(out, alone, allowed, k, np.linalg.norm(Y[k]))
             assert (out.rank[k], out.n_rows[k]) == (alone.rank, alone.n_rows)
 
 

@@ -71,14 +71,19 @@ impl<'a, S: Simd> Rows<'a, S> {
             }
             holds = row[width].if_below(zero, zero, holds);
             if drops {
-                let (mut sum, mut largest) = (zero, zero);
-                for entry in &*row {
-                    let size = entry.abs();
-                    (sum, largest) = (sum + size, largest.if_below(size, size, largest));
+                let (mut sum, mut first) = (zero, 0);
+                for &entry in &row[..columns] {
+                    sum = sum.plus(entry, zero);
                 }
-                holds = holds.and_below(largest, zero.all(f64::INFINITY));
-                for entry in &mut *row {
-                    *entry = zero.all(-1.0).if_below(sum, *entry, zero);
+                if !sum.if_below(one, zero, one).any() {
+                    first = n;
+                }
+                // From a gap on, the row becomes zero. So does its weight, which comes last.
+                let mut is_whole = one;
+                for entry in &mut row[first..] {
+                    holds = zero.all(f64::MAX).if_below(entry.abs(), zero, holds);
+                    is_whole = is_whole.and_below(zero.all(-1.0), entry.abs());
+                    *entry = is_whole.choose(*entry, zero);
                 }
             }
             count = count + row[width].choose(one, zero);
@@ -87,12 +92,10 @@ impl<'a, S: Simd> Rows<'a, S> {
         for j in (0..columns).chain(n..n + p).filter(|_| model.intercept) {
             self.shift[j] = self.shift_of(j);
         }
-        if model.intercept || weights.is_some() {
-            for row in self.entries.chunks_exact_mut(width + 1) {
-                let root = if weights.is_some() { row[width].sqrt() } else { row[width] };
-                for (entry, &shift) in row[..n + p].iter_mut().zip(&self.shift) {
-                    *entry = (*entry - shift) * root;
-                }
+        for row in self.entries.chunks_exact_mut(width + 1) {
+            let root = if weights.is_some() { row[width].sqrt() } else { row[width] };
+            for (entry, &shift) in row[..n + p].iter_mut().zip(&self.shift) {
+                *entry = (*entry - shift) * root;
             }
         }
         holds

@@ -35,7 +35,8 @@ pub(super) fn singular_values<S: Simd>(
         if !open.any() || sweep == MOST_SWEEPS {
             break;
         }
-        let mut moved = zero;
+        // The largest sine, and the largest cosine between two lines, both squared.
+        let mut largest = [zero; 2];
         // The pairs whose indices have one sum, modulo `n`, are disjoint. So their long chains of
         // roots and quotients overlap.
         for sum in 0..n {
@@ -47,15 +48,18 @@ pub(super) fn singular_values<S: Simd>(
             }
             for ((i, j), turn) in pairs.clone().zip(&mut turns) {
                 let (product, gap) = (turn[0], (squares[j] - squares[i]) * zero.all(0.5));
-                let turning =
-                    open.and_below(orthogonal * squares[i] * squares[j], product * product);
+                let leaning = product * product / (squares[i] * squares[j]);
+                let turning = open.and_below(orthogonal, leaning);
                 let root = (gap * gap).plus(product, product).sqrt();
                 let tangent =
                     turning.choose(product / gap.if_below(zero, gap - root, gap + root), zero);
                 let cosine = one / one.plus(tangent, tangent).sqrt();
                 squares[i] = squares[i].minus(tangent, product);
                 squares[j] = squares[j].plus(tangent, product);
-                (*turn, moved) = ([cosine, cosine * tangent], turning.choose(one, moved));
+                *turn = [cosine, cosine * tangent];
+                for (most, new) in largest.iter_mut().zip([turn[1] * turn[1], leaning]) {
+                    *most = most.if_below(new, new, *most);
+                }
             }
             for ((i, j), &[cosine, sine]) in pairs.zip(&turns) {
                 let (head, tail) = lines.split_at_mut(j * n);
@@ -64,7 +68,8 @@ pub(super) fn singular_values<S: Simd>(
                 }
             }
         }
-        open = moved;
+        // A rotation spoils those before it by no more than the product of the two.
+        open = open.and_below(orthogonal, largest[0] * largest[1] * zero.all(n as f64));
     }
     for j in 0..n {
         let mut value = squares[j].sqrt();

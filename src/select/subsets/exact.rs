@@ -17,8 +17,9 @@ const MOST_WORKERS: usize = 16;
 const MOST_ENTRIES: usize = 1 << 25;
 /// The work of a worker in the first round, and in the longest: about a millisecond.
 const QUANTA: std::ops::RangeInclusive<usize> = 1 << 12..=1 << 21;
-/// A node is reordered if it has so many children to visit. Its subtree then outweighs the cost.
-const REORDER_FROM: usize = 7;
+/// A node is reordered if it has so many children to visit, and more free columns than the second.
+/// Its subtree then outweighs the cost.
+const REORDER_FROM: [usize; 2] = [13, 22];
 const ROUNDS_TO_A_REPORT: usize = 8;
 
 /// What one run of the search may cover and spend.
@@ -216,8 +217,8 @@ impl<T: Scalar> Worker<'_, T> {
         }
         child.share = share;
         if self.most - child.size > 3
-            && child.columns.len() > REORDER_FROM
-            && self.children(&child) >= REORDER_FROM
+            && child.columns.len() > REORDER_FROM[1]
+            && self.children(&child) >= REORDER_FROM[0]
         {
             self.work += child.cost() * child.columns.len();
             child.reorder(cx, space)?;

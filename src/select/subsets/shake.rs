@@ -1,4 +1,4 @@
-//! The way out of a local optimum, for columns without groups: drop a random half, add a random
+//! The way out of a local optimum, for columns without groups: drop some at random, add a random
 //! column, fill up by forward selection, and exchange until nothing gains.
 //!
 //! It works on inner products, which is quick and has half the digits. So it only proposes.
@@ -7,19 +7,25 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::table::Table;
-use crate::base::{Context, Result, Scalar, grain};
-use crate::factor::{Updatable, arbitrary};
-use crate::kernels::{Mat, adjoint, collect, plain, product, vectorized};
+use crate::base::{Context, Error, Result, Scalar, grain};
+use crate::factor::{Updatable, arbitrary, gram, mirror};
+use crate::input::View;
+use crate::kernels::{Mat, collect, plain, product, vectorized};
 use crate::select::space::Space;
 
 /// A size is left after so many shakes in a row have failed.
-const PATIENCE: usize = 30;
+const PATIENCE: usize = 24;
+const DROPPED_PERCENT: Range<usize> = 15..51;
+/// The walk goes on from an optimum whose sum of squares is within this factor of the least.
+const NEARLY_AS_GOOD: f64 = 1.05;
 /// Many columns make each shake dear, so a size gets no more than about this many multiply-adds.
 const MOST_WORK: usize = 1 << 29;
 /// A column that keeps less than this share of its squared norm is left to the careful search.
 const LEAST_SHARE: f64 = 1e-9;
 /// A gain counts if it is over these shares of the sum of squares, now and at the start.
 const LEAST_GAIN: [f64; 2] = [1e-9, 1e-13];
+/// Exchanges are tried among so many columns, which a bound picks.
+const SHORT_LIST: usize = 64;
 /// Up to this width all inner products are formed at once, and beyond it as they are needed.
 const WHOLE_GRAM: usize = 2048;
 
@@ -29,6 +35,17 @@ struct Shaker<'a, T> {
     columns: Vec<OnceLock<Mat<T>>>,
     /// The least squared norm that each column must keep. Infinite for those that may not enter.
     floors: Vec<f64>,
+}
+
+/// The search at one size, which is `count` columns beyond the included ones.
+struct Walk<T> {
+    state: Updatable<T>,
+    count: usize,
+    /// What is shaken next.
+    here: Vec<usize>,
+    /// What has beaten the table, and the sum of squares to beat now.
+    best: Option<Vec<usize>>,
+    least: f64,
 }
 
 /// Searches at each size, from its own subset and from those beside it, until none is improved.
@@ -45,11 +62,14 @@ pub(super) fn run<T: Scalar>(
         Some(Some(_)) => (LEAST_SHARE * root.remaining[j]).max(space.goal.plan.rank_test.slack(j)),
         _ => f64::INFINITY,
     };
+    let whole = || {
+        let mut whole = gram(cx, &[View::of(rest).adjoint()])?;
+        mirror(&mut whole);
+        Ok::<_, Error>(whole)
+    };
     let shaker = Shaker {
         space,
-        whole: (width <= WHOLE_GRAM)
-            .then(|| product(cx, plain(rest), adjoint(rest)))
-            .transpose()?,
+        whole: (width <= WHOLE_GRAM).then(whole).transpose()?,
         columns: collect((0..width).map(|_| OnceLock::new()))?,
         floors: collect((0..width).map(floor))?,
     };
@@ -92,35 +112,53 @@ impl<T: Scalar> Shaker<'_, T> {
         size: usize,
         is_shaken: bool,
     ) -> Result<Option<Vec<usize>>> {
-        let (count, mut work) = (size - self.space.size_of(&self.space.root), 0);
-        let (mut best, mut least, mut is_new) = (Vec::new(), table.limit(size), false);
-        let mut consider = |state: Updatable<T>, best: &mut Vec<usize>| {
-            let is_better = state.len() == count && self.gains(least, state.rss());
-            if is_better {
-                (least, is_new, *best) = (state.rss(), true, state.support);
-            }
-            is_better
-        };
-        table.best[size].iter().for_each(|own| best.clone_from(&own.columns));
-        let mut failures = if is_shaken { PATIENCE } else { 0 };
+        let (root, count) = (&self.space.root, size - self.space.size_of(&self.space.root));
+        let mut state = Updatable::of_measures(&root.remaining, &root.correlations);
+        state.rows.reserve_cols(count + 1)?;
+        let here = table.best[size].as_ref().map_or(Vec::new(), |own| own.columns.clone());
+        let mut walk = Walk { state, count, here, best: None, least: table.limit(size) };
+        let patience = PATIENCE.min(4 * count);
+        let mut failures = if is_shaken { patience } else { 0 };
         for start in table.best[size - 1..].iter().take(3).flatten() {
-            if consider(self.descend(cx, &start.columns, &[], count, &mut work)?, &mut best) {
-                failures = 0;
-            }
+            failures = if self.step(cx, &mut walk, &start.columns, &[])? { 0 } else { failures };
         }
-        let mut draws = (size << 32 | (table.limit(size).to_bits() >> 32) as usize..)
-            .map(|k| arbitrary(k).to_bits() as usize >> 8);
+        let seed = size << 32 | (table.limit(size).to_bits() >> 32) as usize;
+        let mut draws = (seed..).map(|k| (arbitrary(k).to_bits() >> 8) as usize);
         let mut draw = |below: usize| draws.next().map_or(0, |bits| bits % below);
-        while failures < PATIENCE && work < MOST_WORK && best.len() == count {
-            let mut columns = best.clone();
+        let mut shakes = 0..MOST_WORK / (count * (count + 8) * self.floors.len());
+        while failures < patience && walk.here.len() == count && shakes.next().is_some() {
+            let mut columns = walk.here.clone();
             (1..count).for_each(|l| columns.swap(l, draw(l + 1)));
-            let dropped = columns.split_off(count / 2);
+            let percent = DROPPED_PERCENT.start + draw(DROPPED_PERCENT.len());
+            let dropped = columns.split_off(count - (count * percent).div_ceil(100));
             let stranger = self.space.units[draw(self.space.units.len())][0];
-            columns.extend((!best.contains(&stranger)).then_some(stranger));
-            let state = self.descend(cx, &columns, &dropped, count, &mut work)?;
-            failures = if consider(state, &mut best) { 0 } else { failures + 1 };
+            columns.extend((!walk.here.contains(&stranger)).then_some(stranger));
+            failures = if self.step(cx, &mut walk, &columns, &dropped)? { 0 } else { failures + 1 };
         }
-        Ok(is_new.then(|| best.iter().filter_map(|&j| self.space.unit_of[j]).collect()))
+        Ok(walk.best.map(|best| best.iter().filter_map(|&j| self.space.unit_of[j]).collect()))
+    }
+
+    /// Descends from `columns`, and says whether that has given a new best.
+    fn step(
+        &self,
+        cx: Context<'_>,
+        walk: &mut Walk<T>,
+        columns: &[usize],
+        barred: &[usize],
+    ) -> Result<bool> {
+        let (mut found, mut rss) =
+            self.descend(cx, &mut walk.state, columns, barred, walk.count)?;
+        let is_better = found.len() == walk.count && self.gains(walk.least, rss);
+        // A new optimum has another short list.
+        while found.len() == walk.count && self.gains(walk.least, rss) {
+            walk.least = rss;
+            (found, rss) =
+                self.descend(cx, &mut walk.state, walk.best.insert(found), &[], walk.count)?;
+        }
+        if found.len() == walk.count && rss < NEARLY_AS_GOOD * walk.least {
+            walk.here = found;
+        }
+        cx.check().map(|()| is_better)
     }
 
     fn gains(&self, before: f64, after: f64) -> bool {
@@ -128,61 +166,104 @@ impl<T: Scalar> Shaker<'_, T> {
     }
 
     /// From `columns` to `count` of them, without those `barred`, and then by exchanges to an optimum.
+    /// It returns its columns and its sum of squares.
     fn descend(
         &self,
         cx: Context<'_>,
+        state: &mut Updatable<T>,
         columns: &[usize],
         barred: &[usize],
         count: usize,
-        work: &mut usize,
-    ) -> Result<Updatable<T>> {
-        let (root, width) = (&self.space.root, self.floors.len());
-        let (mut state, mut floors) =
-            (Updatable::of_measures(&root.remaining, &root.correlations), self.floors.clone());
-        state.rows.reserve_cols(count + 1)?;
+    ) -> Result<(Vec<usize>, f64)> {
+        let (root, mut floors) = (&self.space.root, self.floors.clone());
+        state.clear();
+        state.remaining.copy_from_slice(&root.remaining);
+        state.correlations.copy_from_slice(&root.correlations);
+        let enter = |state: &mut Updatable<T>, j: usize| {
+            state.enter_by_products(j, self.products(cx, j)?.iter().copied())
+        };
         for &j in columns {
             if state.remaining[j] > floors[j] {
-                self.enter(cx, &mut state, j)?;
+                enter(state, j)?;
             }
         }
         barred.iter().for_each(|&j| floors[j] = f64::INFINITY);
-        let no_row = vec![T::ZERO; width];
+        let no_row = vec![T::ZERO; floors.len()];
         while state.len() < count {
-            let Some((j, _)) = best_entry(&state, &no_row, &floors, 0.0) else { break };
-            self.enter(cx, &mut state, j)?;
+            let Some((j, _)) = best_entry(state, &no_row, &floors, 0.0) else { break };
+            enter(state, j)?;
         }
+        let listed = self.short_list(state, barred, &floors);
+        self.exchange(cx, state.narrowed(&listed)?, &listed, count)
+    }
+
+    /// The support, the columns that it has just lost, the likeliest others, and the target.
+    ///
+    /// A column can replace only one whose leaving costs less than `|g|² (4 ‖x‖² - 2 d) / d²`, where `d`
+    /// is what remains of it and `g` its product with the residual. The largest such bounds win.
+    fn short_list(&self, state: &Updatable<T>, barred: &[usize], floors: &[f64]) -> Vec<usize> {
+        let (first, most) = (&self.space.root.remaining, SHORT_LIST);
+        let (mut list, mut least) = (Vec::with_capacity(2 * most), 0.0);
+        let keep_best = |list: &mut Vec<(f64, usize)>| {
+            let least = list.select_nth_unstable_by(most, |a, b| b.0.total_cmp(&a.0)).1.0;
+            list.truncate(most);
+            least
+        };
+        for (j, (&d, g)) in state.remaining.iter().zip(&state.correlations).enumerate() {
+            let energy = g.abs_squared() * (2.0 * first[j] - d);
+            if energy > least * d * d && d > floors[j] {
+                list.push((energy / (d * d), j));
+                least = if list.len() == 2 * most { keep_best(&mut list) } else { least };
+            }
+        }
+        if list.len() > most {
+            keep_best(&mut list);
+        }
+        let others = barred.iter().copied().chain(list.into_iter().map(|entry| entry.1));
+        state.support.iter().copied().chain(others).chain([state.target()]).collect()
+    }
+
+    /// `state` has the columns `listed`. Any beyond `count` leave first.
+    fn exchange(
+        &self,
+        cx: Context<'_>,
+        mut state: Updatable<T>,
+        listed: &[usize],
+        count: usize,
+    ) -> Result<(Vec<usize>, f64)> {
         // Errors could make exchanges go round in a circle.
         for _ in 0..4 * count + 4 {
-            *work += (count * count + 16 * count) * width / 2;
             let rows = state.leaving_rows(cx, 0, 0)?;
-            let rise = |l: usize| rows[(width - 1, l)].abs_squared();
+            let rise = |l: usize| rows[(state.target(), l)].abs_squared();
             if state.len() > count {
                 state.leave(
                     (0..state.len()).min_by(|&a, &b| rise(a).total_cmp(&rise(b))).unwrap_or(0),
                 )?;
                 continue;
             }
-            floors.copy_from_slice(&self.floors);
-            state.support.iter().for_each(|&j| floors[j] = f64::INFINITY);
+            let mut floors = collect(listed.iter().map(|&j| self.floors[j]))?;
+            state.support.iter().for_each(|&k| floors[k] = f64::INFINITY);
             let (mut best, mut fall) = (None, 0.0);
             for l in 0..state.len() {
-                if let Some((j, gain)) = best_entry(&state, rows.col(l), &floors, rise(l) + fall) {
-                    (best, fall) = (Some((l, j)), gain - rise(l));
+                if let Some((k, gain)) = best_entry(&state, rows.col(l), &floors, rise(l) + fall) {
+                    (best, fall) = (Some((l, k)), gain - rise(l));
                 }
             }
-            let Some((place, j)) = best.filter(|_| self.gains(state.rss(), state.rss() - fall))
+            let Some((place, k)) = best.filter(|_| self.gains(state.rss(), state.rss() - fall))
             else {
                 break;
             };
+            let products = self.products(cx, listed[k])?;
             state.leave(place)?;
-            self.enter(cx, &mut state, j)?;
+            state.enter_by_products(k, listed.iter().map(|&j| products[j]))?;
         }
-        Ok(state)
+        Ok((state.support.iter().map(|&k| listed[k]).collect(), state.rss()))
     }
 
-    fn enter(&self, cx: Context<'_>, state: &mut Updatable<T>, column: usize) -> Result<()> {
+    /// Those of a column with all others, and with the target.
+    fn products(&self, cx: Context<'_>, column: usize) -> Result<&[T]> {
         if let Some(whole) = &self.whole {
-            return state.enter_by_products(column, whole.col(column));
+            return Ok(whole.col(column));
         }
         let (root, known) = (&self.space.root, &self.columns[column]);
         if known.get().is_none() {
@@ -190,7 +271,7 @@ impl<T: Scalar> Shaker<'_, T> {
             let own = Mat::adjoint_of(rest.subrows(column, 1))?;
             drop(known.set(product(cx, plain(rest), plain(own.view()))?));
         }
-        state.enter_by_products(column, known.get().expect("it has just been set").data())
+        Ok(known.get().expect("it has just been set").data())
     }
 }
 

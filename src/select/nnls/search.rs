@@ -1,0 +1,143 @@
+//! The active-set method of Lawson and Hanson, with the rule of Matrix-POAFD for the column that enters.
+
+use std::collections::HashSet;
+
+use crate::base::{Arithmetic, Context, EPS, Options, Result};
+use crate::factor::{Updatable, arbitrary};
+use crate::kernels::norm;
+use crate::pursuit::goal::Goal;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Bar {
+    None,
+    /// Until another column has left.
+    ForNow,
+    ForGood,
+}
+
+/// The workspace of one target after another.
+pub(super) struct Search {
+    pub state: Updatable<f64>,
+    /// Positive but for the constant's, in the order of the support.
+    pub w: Vec<f64>,
+    /// Those of least squares on the support.
+    free: Vec<f64>,
+    bars: Vec<Bar>,
+    /// A digest of each support at which a column had just left.
+    seen: HashSet<u64>,
+}
+
+impl Search {
+    pub fn new(state: Updatable<f64>) -> Self {
+        Self { state, w: Vec::new(), free: Vec::new(), bars: Vec::new(), seen: HashSet::new() }
+    }
+
+    /// The residual falls with each round, so in exact arithmetic no support comes twice. Where rounding
+    /// brings one back, the column that has led there is barred. So it ends either way.
+    ///
+    /// `enter` adds a column to the support, unless it is dependent.
+    pub fn descend(
+        &mut self,
+        cx: Context<'_>,
+        goal: &Goal<'_, f64>,
+        enter: impl Fn(&mut Updatable<f64>, usize) -> Result<bool>,
+    ) -> Result<()> {
+        let (plan, y_norm) = (goal.plan, goal.squared_norm.sqrt());
+        self.bars.clear();
+        self.bars.extend(
+            plan.starting
+                .iter()
+                .map(|square| if square.is_finite() { Bar::None } else { Bar::ForGood }),
+        );
+        self.seen.clear();
+        if let Some(constant) = plan.constant.filter(|&j| plan.starting[j].is_finite()) {
+            enter(&mut self.state, constant)?;
+        }
+        let (fixed, Options { tol, rtol, max_terms, .. }) = (self.state.len(), plan.options);
+        self.state.coefficients(self.state.target(), &mut self.w);
+        let first = self.state.rss().sqrt();
+        while self.state.len() < plan.dimension
+            && max_terms.is_none_or(|most| self.state.len() - fixed < most)
+        {
+            if tol.or(rtol).is_some() {
+                let rss =
+                    goal.misfit(self.state.rss(), coef_norm(goal, &self.state.support, &self.w));
+                if tol.is_some_and(|tol| goal.unscaled(rss) <= tol)
+                    || rtol.is_some_and(|rtol| rss.sqrt() <= rtol * first)
+                {
+                    break;
+                }
+            }
+            let (mut best, mut most) = (None, (4.0 * EPS * y_norm).powi(2));
+            for (j, &bar) in self.bars.iter().enumerate() {
+                let (slope, remaining) = (self.state.correlations[j], self.state.remaining[j]);
+                if (slope * slope.abs() > most * remaining) & (bar == Bar::None) & (remaining > 0.0)
+                {
+                    (best, most) = (Some(j), self.state.gain(j));
+                }
+            }
+            let Some(j) = best else { break };
+            cx.check()?;
+            if !enter(&mut self.state, j)? {
+                self.bars[j] = Bar::ForNow;
+                continue;
+            }
+            let (size, last) = (self.state.len(), self.state.len() - 1);
+            self.state.coefficients(self.state.target(), &mut self.free);
+            if self.free[last] <= 0.0 {
+                self.state.leave(last)?;
+                self.bars[j] = Bar::ForNow;
+                continue;
+            }
+            self.w.push(0.0);
+            self.step_back(fixed)?;
+            if self.state.len() < size {
+                self.bars
+                    .iter_mut()
+                    .filter(|bar| **bar == Bar::ForNow)
+                    .for_each(|bar| *bar = Bar::None);
+                let digest = self
+                    .state
+                    .support
+                    .iter()
+                    .fold(0u64, |sum, &j| sum.wrapping_add(arbitrary(j).to_bits()));
+                if !self.seen.insert(digest) {
+                    self.bars[j] = Bar::ForGood;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes from `w` towards `free` until a coefficient is zero and leaves, and again until all of
+    /// `free` are positive.
+    fn step_back(&mut self, fixed: usize) -> Result<()> {
+        loop {
+            let blocked = (fixed..self.w.len()).filter(|&l| self.free[l] <= 0.0);
+            let shares = blocked.map(|l| {
+                (l, if self.w[l] > 0.0 { self.w[l] / (self.w[l] - self.free[l]) } else { 0.0 })
+            });
+            let Some((place, share)) = shares.min_by(|a, b| a.1.total_cmp(&b.1)) else {
+                std::mem::swap(&mut self.w, &mut self.free);
+                return Ok(());
+            };
+            self.w.iter_mut().zip(&self.free).for_each(|(w, free)| *w += share * (free - *w));
+            self.w.remove(place);
+            self.state.leave(place)?;
+            self.state.coefficients(self.state.target(), &mut self.free);
+        }
+    }
+}
+
+/// In the user's units, without the constant. Only a ridge term needs it, and it is else zero.
+pub(super) fn coef_norm(goal: &Goal<'_, f64>, support: &[usize], w: &[f64]) -> f64 {
+    if goal.plan.options.model.ridge == 0.0 {
+        return 0.0;
+    }
+    let entries = support.iter().zip(w).filter(|(j, _)| Some(**j) != goal.plan.constant);
+    norm(
+        &entries
+            .map(|(&j, w)| w.ldexp(goal.plan.units.exponent(j) - goal.exponent))
+            .collect::<Vec<_>>(),
+    )
+}
