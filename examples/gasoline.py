@@ -28,6 +28,12 @@ INNER = KFold(5, shuffle=True, random_state=1)
 MOST = 20
 MODELS = {
     "POAFDRegressorCV": POAFDRegressorCV(MOST, cv=INNER),
+    "the same, ridge": make_pipeline(
+        StandardScaler(), POAFDRegressorCV(MOST, cv=INNER, ridge="auto")
+    ),
+    "the first 8": POAFDRegressor(8),
+    "the best 8": POAFDRegressor(8, search="swap"),
+    "POAFDRegressorCV, swaps": POAFDRegressorCV(8, cv=INNER, search="swap"),
     "OrthogonalMatchingPursuitCV": make_pipeline(
         StandardScaler(), OrthogonalMatchingPursuitCV(max_iter=MOST, cv=INNER)
     ),

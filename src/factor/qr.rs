@@ -178,18 +178,32 @@ pub(crate) struct Reflections<T> {
 }
 
 impl<T: Scalar> Reflections<T> {
-    /// Multiplies `b` by the product, a panel at a time.
-    pub fn apply(&self, cx: Context<'_>, mut b: MatMut<'_, T>) -> Result<()> {
-        let m = self.vectors.rows();
-        let panels: Vec<_> = pieces(0..self.taus.len(), if m < 192 { 12 } else { 48 }).collect();
-        for panel in panels.into_iter().rev() {
+    /// Multiplies `b` by the product, or by its adjoint. Many columns take a panel at a time.
+    pub fn apply(&self, cx: Context<'_>, mut b: MatMut<'_, T>, is_adjoint: bool) -> Result<()> {
+        let (m, count) = (self.vectors.rows(), self.taus.len());
+        if b.ncols() < 8 {
+            for k in (0..count).map(|k| if is_adjoint { k } else { count - 1 - k }) {
+                let (heads, tails) = b.rb_mut().subrows_mut(k, m - k).split_at_row_mut(1);
+                reflect(self.taus[k], &self.vectors.col(k)[k + 1..], heads, tails);
+            }
+            return cx.check();
+        }
+        let mut panels: Vec<_> = pieces(0..count, if m < 192 { 12 } else { 48 }).collect();
+        if !is_adjoint {
+            panels.reverse();
+        }
+        for panel in panels {
             let first = panel.start;
             let entry = |i, k| if i < k { T::ZERO } else { self.vectors[(first + i, first + k)] };
             let v = Mat::from_fn(m - first, panel.len(), entry)?;
             let t = block_triangle(cx, v.view(), &self.taus[panel])?;
             let b = b.rb_mut().subrows_mut(first, m - first);
             let products = product(cx, adjoint(v.view()), plain(b.rb()))?;
-            let amounts = product(cx, plain(t.view()), plain(products.view()))?;
+            let amounts = product(
+                cx,
+                if is_adjoint { adjoint } else { plain }(t.view()),
+                plain(products.view()),
+            )?;
             gemm(cx, b, -1.0, plain(v.view()), plain(amounts.view()))?;
         }
         Ok(())

@@ -56,6 +56,11 @@ impl RankTest {
         remaining > self.slacks[column] + borrowed
     }
 
+    /// False only if the column is so clearly dependent that it would be in any order.
+    pub fn may_be_independent(&self, column: usize, remaining: f64, borrowed: f64) -> bool {
+        self.is_independent(column, 4.0 * remaining, borrowed)
+    }
+
     /// Up to this estimated condition number of unit columns, all of them pass in any order.
     pub fn most_condition(rcond: f64) -> f64 {
         1.0 / (ESTIMATE_MARGIN * rcond)

@@ -6,7 +6,7 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use crate::base::{Context, Result, Scalar, grain, pieces};
+use crate::base::{Context, Error, Result, Scalar, grain, pieces};
 use crate::input::{View, total_cols, with_offsets};
 use crate::kernels::{
     Mat, Scratch, add_product, add_term, adjoint, collect, column, column_mut, gemm, largest,
@@ -80,6 +80,11 @@ impl<T: Scalar> Pass<'_, T> {
         {
             return Pass { a: &parts, ..*self }.run_into(cx, kept);
         }
+        if let [part] = self.a
+            && let Some((whole, picked)) = part.unpicked().filter(|_| p <= 4 && self.y.rows >= 256)
+        {
+            return self.on_whole(cx, whole, picked, kept);
+        }
         if self.a.iter().any(|part| part.is_thin()) {
             return self.by_entries(cx, kept);
         }
@@ -103,6 +108,35 @@ impl<T: Scalar> Pass<'_, T> {
                 a.rss[t] += b.rss[t];
             }
             Ok(a)
+        })
+    }
+
+    /// With zeros for the columns that are not `picked`, which is quicker than gathering the others.
+    fn on_whole(
+        &self,
+        cx: Context<'_>,
+        whole: View<'_, T>,
+        picked: &[usize],
+        kept: MatMut<'_, T>,
+    ) -> Result<Residual<T>> {
+        let spread = |part: &Mat<T>| {
+            let mut all = Mat::zeros(whole.cols, part.cols())?;
+            (0..part.cols())
+                .for_each(|t| picked.iter().zip(part.col(t)).for_each(|(&j, &w)| all[(j, t)] += w));
+            Ok::<_, Error>(all)
+        };
+        let (w, mut norms) = (
+            DoubleDouble { high: spread(&self.w.high)?, low: spread(&self.w.low)? },
+            zeros(whole.cols)?,
+        );
+        picked.iter().zip(self.norms).for_each(|(&j, &norm)| norms[j] = norm);
+        let Residual { gradient, rss } =
+            Pass { a: &[whole], norms: &norms, y: self.y, w: &w }.run_into(cx, kept)?;
+        let gather =
+            |all: Mat<T>| Mat::from_fn(picked.len(), all.cols(), |l, t| all[(picked[l], t)]);
+        Ok(Residual {
+            gradient: DoubleDouble { high: gather(gradient.high)?, low: gather(gradient.low)? },
+            rss,
         })
     }
 

@@ -26,6 +26,8 @@ pub(crate) struct Updatable<T> {
     pub correlations: Vec<T>,
     /// A packed copy of the triangle.
     pub factor: Vec<T>,
+    /// Whether the rank test has refused a column that another order might have let in.
+    pub has_close_call: bool,
     room: Vec<T>,
 }
 
@@ -33,8 +35,15 @@ impl<T: Scalar> Updatable<T> {
     /// The first rows are already the triangle of `support`.
     pub fn new(cx: Context<'_>, rows: Mat<T>, support: Vec<usize>) -> Result<Self> {
         let (remaining, correlations) = (zeros(rows.rows())?, zeros(rows.rows())?);
-        let mut new =
-            Self { rows, support, remaining, correlations, factor: Vec::new(), room: Vec::new() };
+        let mut new = Self {
+            rows,
+            support,
+            remaining,
+            correlations,
+            factor: Vec::new(),
+            has_close_call: false,
+            room: Vec::new(),
+        };
         new.copy_triangle(0)?;
         new.sweep(cx, None).map(|_| new)
     }
@@ -43,7 +52,15 @@ impl<T: Scalar> Updatable<T> {
     pub fn of_measures(remaining: &[f64], correlations: &[T]) -> Self {
         let (rows, support) = (Mat::from_vec(Vec::new(), remaining.len(), 0), Vec::new());
         let (remaining, correlations) = (remaining.to_vec(), correlations.to_vec());
-        Self { rows, support, remaining, correlations, factor: Vec::new(), room: Vec::new() }
+        Self {
+            rows,
+            support,
+            remaining,
+            correlations,
+            factor: Vec::new(),
+            has_close_call: false,
+            room: Vec::new(),
+        }
     }
 
     pub fn try_clone(&self) -> Result<Self> {
@@ -84,6 +101,7 @@ impl<T: Scalar> Updatable<T> {
             remaining: collect(columns.iter().map(|&j| self.remaining[j]))?,
             correlations: collect(columns.iter().map(|&j| self.correlations[j]))?,
             factor: self.factor.clone(),
+            has_close_call: false,
             room: Vec::new(),
         })
     }
@@ -128,13 +146,15 @@ impl<T: Scalar> Updatable<T> {
         test: &RankTest,
     ) -> Result<bool> {
         let remaining = self.remaining[column];
-        if !test.is_independent(column, remaining, 0.0) {
+        if !test.may_be_independent(column, remaining, 0.0) {
             return Ok(false);
         }
         let mut c = std::mem::take(&mut self.room);
         self.coefficients(column, &mut c);
-        let is_independent =
-            test.is_independent(column, remaining, test.borrowed(&self.support, &c));
+        let borrowed = test.borrowed(&self.support, &c);
+        let is_independent = test.is_independent(column, remaining, borrowed);
+        self.has_close_call |=
+            !is_independent && test.may_be_independent(column, remaining, borrowed);
         self.room = c;
         if is_independent {
             self.enter(cx, column)?;

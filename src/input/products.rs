@@ -45,6 +45,10 @@ pub(crate) fn pass<T: Scalar>(
         }
         return Ok((products, norms));
     }
+    if let Some((whole, picked)) = x.unpicked().filter(|_| v.cols <= 2 && !with_norms) {
+        let all = pass(cx, whole, v, false)?.0;
+        return Ok((Mat::from_fn(x.cols, v.cols, |l, t| all[(picked[l], t)])?, Vec::new()));
+    }
     match x.store {
         Store::Sparse(matrix) => sparse_pass(cx, matrix, x, v, with_norms),
         Store::Remote(supplier) if !x.is_picked() && !with_norms => {

@@ -1,13 +1,14 @@
 //! Loops that visit each column once and do all their work on it while it is in cache.
 
-use bytemuck::{cast_slice, cast_slice_mut};
+use bytemuck::{cast, cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
+use num_complex::Complex64;
 use pulp::{Simd, WithSimd};
 
 use super::gemv::{add_four, four_columns};
 use super::mat::{column, column_mut, part_of};
-use super::simd::dispatch;
+use super::simd::{dispatch, prefetch_after};
 use super::vector::{axpy_with, dot_with, squared_norm};
 use crate::base::Scalar;
 
@@ -133,9 +134,11 @@ impl<T: Scalar> WithSimd for BidiagonalStep<'_, T> {
     type Output = ();
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let grouped = if T::PARTS == 1 { self.amounts.len() / 4 * 4 } else { 0 };
-        for j in (0..grouped).step_by(4) {
-            self.four_real(simd, j);
+        let group = if T::PARTS == 1 { 4 } else { 2 };
+        let is_packed = T::PARTS == 1 || size_of::<S::c64s>() == size_of::<S::f64s>();
+        let grouped = if is_packed { self.amounts.len() / group * group } else { 0 };
+        for j in (0..grouped).step_by(group) {
+            if T::PARTS == 1 { self.four_real(simd, j) } else { self.two_complex(simd, j) }
         }
         for (j, amounts) in self.amounts.iter_mut().enumerate().skip(grouped) {
             let a = column_mut(self.columns.rb_mut(), j);
@@ -149,6 +152,76 @@ impl<T: Scalar> WithSimd for BidiagonalStep<'_, T> {
 }
 
 impl<T: Scalar> BidiagonalStep<'_, T> {
+    /// As [`Self::four_real`], on real lanes: `z x` is `Re z` times `x`, plus `Im z` times `i x`.
+    #[inline(always)]
+    fn two_complex<S: Simd>(&mut self, simd: S, j: usize) {
+        let lead = 4 * self.columns.col_stride();
+        let (a, b) = self.columns.rb_mut().subcols_mut(j, 2).split_at_col_mut(1);
+        let mut columns = [column_mut(a, 0), column_mut(b, 0)];
+        let count = self.v.len() / S::C64_LANES;
+        let amounts = &mut self.amounts[j..j + 2];
+        let [p, q, v] = [self.pending[0], self.pending[1], self.v];
+        let (p_body, q_body, v_body) = (
+            complex_body::<S, T>(p, count),
+            complex_body::<S, T>(q, count),
+            complex_body::<S, T>(v, count),
+        );
+        let [first, second] = &mut columns;
+        let bodies = [
+            &mut S::as_mut_simd_c64s(cast_slice_mut(first)).0[..count],
+            &mut S::as_mut_simd_c64s(cast_slice_mut(second)).0[..count],
+        ];
+        let zero = simd.splat_f64s(0.0);
+        let (mut by, mut sums) = ([[[zero; 2]; 2]; 2], [[zero; 2]; 2]);
+        for k in 0..2 {
+            by[k] = [multiplier(simd, -amounts[k][0]), multiplier(simd, -amounts[k][1])];
+        }
+        for i in 0..count {
+            let (p, q, v) = (
+                with_swapped(simd, p_body[i]),
+                with_swapped(simd, q_body[i]),
+                with_swapped(simd, v_body[i]),
+            );
+            for k in 0..2 {
+                let a = add_multiple(
+                    simd,
+                    add_multiple(simd, cast(bodies[k][i]), by[k][0], p),
+                    by[k][1],
+                    q,
+                );
+                bodies[k][i] = cast(a);
+                sums[k] = [
+                    simd.mul_add_e_f64s(v[0], a, sums[k][0]),
+                    simd.mul_add_e_f64s(v[1], a, sums[k][1]),
+                ];
+            }
+        }
+        for (k, a) in columns.iter_mut().enumerate() {
+            let crossed = simd.reduce_sum_c64s(cast(sums[k][1]));
+            let mut sum = T::new(simd.reduce_sum_f64s(sums[k][0]), crossed.im - crossed.re);
+            for i in count * S::C64_LANES..v.len() {
+                a[i] -= amounts[k][0] * p[i] + amounts[k][1] * q[i];
+                sum += v[i].conj() * a[i];
+            }
+            amounts[k] = [sum.times(self.tau), (a[0] - sum.times(self.tau)).conj()];
+        }
+        let by = [multiplier(simd, amounts[0][1]), multiplier(simd, amounts[1][1])];
+        let bodies =
+            [complex_body::<S, T>(columns[0], count), complex_body::<S, T>(columns[1], count)];
+        for (i, sum) in
+            S::as_mut_simd_c64s(cast_slice_mut(self.gathered)).0[..count].iter_mut().enumerate()
+        {
+            for k in 0..2 {
+                prefetch_after(&bodies[k][i], lead);
+                *sum =
+                    cast(add_multiple(simd, cast(*sum), by[k], with_swapped(simd, bodies[k][i])));
+            }
+        }
+        for i in count * S::C64_LANES..v.len() {
+            self.gathered[i] += amounts[0][1] * columns[0][i] + amounts[1][1] * columns[1][i];
+        }
+    }
+
     /// Four columns at a time, which share the loads of the vectors.
     #[inline(always)]
     fn four_real<S: Simd>(&mut self, simd: S, j: usize) {
@@ -192,4 +265,25 @@ impl<T: Scalar> BidiagonalStep<'_, T> {
             lead,
         );
     }
+}
+
+#[inline(always)]
+fn complex_body<S: Simd, T: Scalar>(values: &[T], count: usize) -> &[S::c64s] {
+    &S::as_simd_c64s(cast_slice(values)).0[..count]
+}
+
+/// The parts of each number as they are, and the other way round.
+#[inline(always)]
+fn with_swapped<S: Simd>(simd: S, x: S::c64s) -> [S::f64s; 2] {
+    [cast(x), cast(simd.swap_re_im_c64s(x))]
+}
+
+#[inline(always)]
+fn multiplier<S: Simd, T: Scalar>(simd: S, z: T) -> [S::f64s; 2] {
+    [simd.splat_f64s(z.re()), cast(simd.splat_c64s(Complex64::new(-z.im(), z.im())))]
+}
+
+#[inline(always)]
+fn add_multiple<S: Simd>(simd: S, sum: S::f64s, z: [S::f64s; 2], x: [S::f64s; 2]) -> S::f64s {
+    simd.mul_add_e_f64s(z[1], x[1], simd.mul_add_e_f64s(z[0], x[0], sum))
 }

@@ -11,8 +11,8 @@ use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::factor::{Inverse, Refiner, solve as divide};
 use crate::input::{SAFE_SQUARES, View};
 use crate::kernels::{
-    Mat, Scratch, add_squared_norms, adjoint, collect, gemm, plain, prefer_huge_pages, product,
-    zeros,
+    Mat, Scratch, add_combinations, add_squared_norms, adjoint, collect, gemm, interleaved,
+    part_of, plain, prefer_huge_pages, product, squared_norm, zeros,
 };
 
 /// The entries of `X` that stay in cache, and the least number of targets.
@@ -21,6 +21,8 @@ const LEAST_TARGETS: usize = 1024;
 /// The entries of the targets that are read twice while in cache, and their rows if those are contiguous.
 const BLOCK: usize = 1 << 15;
 const BAND: usize = 32;
+/// So many columns would leave most of a register tile idle.
+const FEW_COLUMNS: usize = 6;
 
 /// `None` unless it suits the data. It leaves all refusals of `y` to the other routes.
 pub(super) fn solve<T: Scalar>(
@@ -43,6 +45,7 @@ pub(super) fn solve<T: Scalar>(
     let mut inverse = Mat::identity(n)?;
     divide(cx, triangle.r(), Inverse::Plain, inverse.view_mut())?;
     let q_star = product(cx, adjoint(inverse.view()), adjoint(a.view()))?;
+    let q = Mat::adjoint_of(q_star.view())?;
     let refiner = Refiner {
         a: &[View::of(a.view())],
         norms: &norms,
@@ -61,10 +64,21 @@ pub(super) fn solve<T: Scalar>(
             let block = y.subcols(some.clone()).block(0..m, &mut room)?;
             let mut squares = zeros(some.len())?;
             let mut z = Mat::zeros(n, some.len())?;
-            for rows in pieces(0..m, if by_rows { BAND } else { m }) {
-                let band = block.subrows(rows.start, rows.len());
-                add_squared_norms(&mut squares, band);
-                gemm(cx, z.view_mut(), 1.0, plain(q_star.block(0..n, rows)), plain(band))?;
+            if by_rows && T::PARTS == 1 && n <= FEW_COLUMNS {
+                let mut turned = Mat::zeros(some.len(), n)?;
+                add_combinations(
+                    part_of(block.transpose(), 0),
+                    part_of(q.view(), 0),
+                    turned.view_mut(),
+                    &mut squares,
+                );
+                View::of(turned.view()).read(0, interleaved(z.view_mut()).transpose_mut())?;
+            } else {
+                for rows in pieces(0..m, if by_rows { BAND } else { m }) {
+                    let band = block.subrows(rows.start, rows.len());
+                    add_squared_norms(&mut squares, band);
+                    gemm(cx, z.view_mut(), 1.0, plain(q_star.block(0..n, rows)), plain(band))?;
+                }
             }
             let is_zero = |t: usize| block.col(t).iter().all(|&y| y == T::ZERO);
             if !squares
@@ -79,8 +93,7 @@ pub(super) fn solve<T: Scalar>(
             // Fresh pages are cheaper if they are written first.
             w.fill(T::ZERO);
             gemm(cx, w.rb_mut(), 1.0, plain(inverse.view()), plain(z.view()))?;
-            let left =
-                |(z, square): (&[T], &f64)| square - z.iter().map(|z| z.abs_squared()).sum::<f64>();
+            let left = |(z, square): (&[T], &f64)| square - squared_norm(z);
             let mut rss = collect(z.data().chunks_exact(n).zip(&squares).map(left))?;
             if !rss.iter().zip(&squares).all(|(&rss, &square)| quality.suffices(rss, square)) {
                 let found =

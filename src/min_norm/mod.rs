@@ -10,6 +10,7 @@ mod design;
 pub(crate) mod discrepancy;
 mod elimination;
 pub(crate) mod fits;
+mod gap;
 mod ladder;
 pub(crate) mod lstsq;
 mod many_targets;
@@ -33,6 +34,7 @@ mod two_step;
 
 use self::design::Design;
 use self::fits::Fit;
+use self::ridge::Ridge;
 use self::solver::Solver;
 #[cfg(feature = "python")]
 pub(crate) use self::system::Answer;
@@ -63,8 +65,14 @@ fn at_rounding<T: Scalar>(
     let design = Design::of(cx, problem, options.model.intercept, rounding)?;
     let solver = Solver::new(options, problem.y.cols, rounding.rcond());
     let penalty = problem.weights.penalty(options.model.ridge);
+    let (has_rcond, is_compressed) = (options.rcond.is_some(), problem.shifts.is_some());
     let mut answer = design.with(cx, |x, y| match penalty > 0.0 && x.rows > 0 {
-        true => ridge::solve(cx, solver, [x, y], design.free, penalty, options.rcond.is_some()),
+        true => ridge::solve(
+            cx,
+            solver,
+            [x, y],
+            Ridge { penalty, free: design.free, has_rcond, is_compressed },
+        ),
         false => solver.shortest_but_for(cx, x, y, design.free),
     })?;
     answer.intercepts = design.take_intercepts(&mut answer.coef)?;

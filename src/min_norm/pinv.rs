@@ -4,12 +4,12 @@ use faer::MatRef;
 use ndarray::Array2;
 
 use super::ladder::{Factorization, Route, climb};
+use super::split::Split;
 use super::system::{Settings, System};
-use super::triangle::Triangle;
-use super::truncated::solve_gram;
+use super::triangle::{Triangle, solve_gram};
 use crate::base::{Context, CutoffOptions, EPS, Error, Result, Scalar};
 use crate::factor::{Inverse, arbitrary, solve};
-use crate::input::{Matrix, View, with_matrix};
+use crate::input::{Matrix, View, default_rcond, with_matrix};
 use crate::kernels::{Mat, adjoint, axpy, plain, product, squared_norm};
 
 pub(crate) const DEFAULT_CUTOFF: f64 = 1e-15;
@@ -18,6 +18,8 @@ const NORMAL_EQUATIONS_SERVE: f64 = 4.0;
 /// Up to these, a triangle from the Gram matrix or from QR makes the columns nearly orthonormal.
 const GRAM_SERVES: f64 = 1e5;
 const QR_SERVES: f64 = 1e13;
+/// With a shorter side, the SVD is as quick as a split.
+const LEAST_SPLIT: usize = 64;
 /// Of `R⁻¹ R - I`, for each unit of the condition number.
 const MOST_DEFECT: f64 = 8.0 * EPS;
 
@@ -58,18 +60,27 @@ pub(super) fn by_ladder<T: Scalar>(
     x: View<'_, T>,
     cutoff: f64,
 ) -> Result<(Mat<T>, Route)> {
-    let routes = &[Route::Cholesky, Route::Qr, Route::Svd];
-    let settings = Settings::new(cutoff, false);
+    let routes = &[Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::Svd];
+    let routes = if x.rows.min(x.cols) < LEAST_SPLIT {
+        &[Route::Cholesky, Route::Qr, Route::Svd][..]
+    } else {
+        routes
+    };
+    let settings =
+        Settings { cutoff, ..Settings::new(default_rcond(EPS, x.rows.min(x.cols)), false) };
     let found =
         climb(cx, x, View::nothing(x.rows), routes, settings, |system, found| match found {
             Factorization::Triangle(triangle) => by_triangle(cx, system, triangle, cutoff),
-            Factorization::Svd(svd) => {
-                let small = Mat::from_fn(svd.v.rows(), svd.rank(), |j, k| {
-                    svd.v[(j, k)].over(T::real(svd.values[k]))
-                })?;
-                assemble(cx, system, &small, svd.u.view(), svd.exponent).map(Some)
-            }
-            _ => Ok(None),
+            Factorization::Split(split, _) => by_split(cx, system, split, cutoff),
+            Factorization::Svd(svd) => assemble(
+                cx,
+                system,
+                &svd.small_factor(cx)?,
+                svd.long_factor(cx)?.view(),
+                svd.exponent,
+            )
+            .map(Some),
+            Factorization::Lu(_) => Ok(None),
         })?;
     Ok(found.expect("the last route serves"))
 }
@@ -118,11 +129,39 @@ fn by_triangle<T: Scalar>(
         return with_matrix(cx, a.view(), |a| assemble(cx, system, &small, a, 0)).map(Some);
     }
     // `Q = A R⁻¹` is nearly orthonormal, so its own normal equations are safe: `A⁺ = R⁻¹ Q⁺`.
-    let mut q = Mat::adjoint_of(a.view().to_mat(cx)?.view())?;
-    solve(cx, r, Inverse::Adjoint, q.view_mut())?;
-    let q = Mat::adjoint_of(q.view())?;
+    let q = triangle.basis(cx, a.view())?;
     let Some(small) = solve_gram(cx, &q, small)? else { return Ok(None) };
     assemble(cx, system, &Mat::adjoint_of(small.view())?, q.view(), 0).map(Some)
+}
+
+/// `A⁺ = M⁺ Aₛ⁺`. `None` unless the cutoff is shown to lie in the gap that the split has found.
+fn by_split<T: Scalar>(
+    cx: Context<'_>,
+    system: &System<'_, T>,
+    split: &Split<T>,
+    cutoff: f64,
+) -> Result<Option<Mat<T>>> {
+    let Some(mixing) = &split.mixing else { return Ok(None) };
+    let (a, rank) = (&system.a, split.support.len());
+    let (whole, chosen) =
+        (a.squared_norms.iter().sum::<f64>(), split.support.iter().map(|&j| a.squared_norms[j]));
+    // No value that is kept lies below the least of `Aₛ`.
+    let least = chosen.fold(f64::INFINITY, f64::min).sqrt() / (4.0 * split.condition());
+    if least <= 2.0 * cutoff * whole.sqrt() {
+        return Ok(None);
+    }
+    let of_mixing = by_ladder(cx, View::of(mixing.view()), 0.0)?.0;
+    let of_mixing = of_mixing.view().transpose();
+    if split.leftover > 0.5 * cutoff * (whole / rank as f64).sqrt()
+        && split.next_value_share(cx, a, of_mixing)? > 0.5 * cutoff
+    {
+        return Ok(None);
+    }
+    // This is the transpose of `Aₛ⁺`, and `assemble` wants the adjoint.
+    let mut long =
+        by_ladder(cx, View::of(a.view().pick(&split.support).to_mat(cx)?.view()), 0.0)?.0;
+    long.data_mut().iter_mut().for_each(|entry| *entry = entry.conj());
+    assemble(cx, system, &Mat::copy_of(of_mixing)?, long.view(), 0).map(Some)
 }
 
 /// About the Frobenius norm of `inverse R - I`. Substitution makes only `R inverse - I` small, and

@@ -5,9 +5,9 @@
 
 use super::ladder::{self, Route};
 use super::solver::Solver;
-use super::system::{Answer, Settings, residual_norms};
+use super::system::{Answer, residual_norms};
 use crate::base::{Context, EPS, Method, Result, Scalar};
-use crate::input::{Compressed, Scaled, Store, View, default_rcond, evenly_spaced};
+use crate::input::{Compressed, Scaled, Store, View, correlate, default_rcond, evenly_spaced};
 use crate::kernels::{Mat, norm};
 
 /// Refinement leaves an error of `(κε)²`. So where the rank has a clear gap, a penalty below this
@@ -17,25 +17,37 @@ const NEGLIGIBLE_PENALTY: f64 = 1e-11;
 const CLEAR_GAP: f64 = 1e6;
 /// A residual norm below this share of the penalised one is measured, and not found by subtraction.
 const CANCELLED_BELOW: f64 = 0.1;
+/// Without extra precision the error is `κ²ε`, which matters beyond this condition number.
+const PLAIN_SERVES: f64 = 100.0;
 
-/// `penalty` is `√λ`, and spares the column `free`, which is the last. The rank is that of `x`, by the
-/// solver's `rcond`. Unless that `is_given`, the fit takes the data for exact.
+pub(super) struct Ridge {
+    /// `√λ`.
+    pub penalty: f64,
+    /// The column that it spares, which is the last.
+    pub free: Option<usize>,
+    /// Unless the user has given `rcond`, that only decides the rank, and the data counts as exact.
+    pub has_rcond: bool,
+    /// Whether the rows are an accumulator's, whose rounding is not the data's own.
+    pub is_compressed: bool,
+}
+
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
-    solver: Solver,
-    [mut x, y]: [View<'_, T>; 2],
-    free: Option<usize>,
-    penalty: f64,
-    is_given: bool,
+    given: Solver,
+    [data, y]: [View<'_, T>; 2],
+    Ridge { penalty, free, has_rcond, is_compressed }: Ridge,
 ) -> Result<Answer<T>> {
+    let mut x = data;
     let (m, n, short) = (x.rows, x.cols, x.rows.min(x.cols));
-    let plain = rank_of(cx, solver, x)?;
-    let rcond = match plain.knows_rank && plain.rank < short && plain.condition <= CLEAR_GAP {
-        _ if is_given => solver.settings.rcond,
-        true => NEGLIGIBLE_PENALTY,
-        false => default_rcond(EPS, short),
-    };
-    let solver = Solver { settings: Settings { rcond, ..solver.settings }, ..solver };
+    let plain = rank_of(cx, given, x)?;
+    let has_gap = plain.knows_rank && plain.rank < short && plain.condition <= CLEAR_GAP;
+    let mut solver = given;
+    if !has_rcond {
+        solver.settings.rcond =
+            if has_gap { NEGLIGIBLE_PENALTY } else { default_rcond(EPS, short) };
+    }
+    // The outer product of the rows would have those of the penalty too.
+    solver.method = if solver.method == Method::OneStep { Method::Auto } else { solver.method };
     x.offsets = &[];
     if let Store::Sparse(matrix) = x.store {
         matrix.complete(cx)?;
@@ -54,7 +66,12 @@ pub(super) fn solve<T: Scalar>(
             View::sparse(&copy)
         }
     };
-    let mut answer = solver.shortest_but_for(cx, longer, y.bordered(longer.rows - m, 0.0), free)?;
+    let targets = y.bordered(longer.rows - m, 0.0);
+    let mut answer = solver.shortest_but_for(cx, longer, targets, free)?;
+    if !solver.settings.extra_precise && answer.condition > PLAIN_SERVES {
+        solver.settings.extra_precise = true;
+        answer = solver.shortest_but_for(cx, longer, targets, free)?;
+    }
 
     let mut is_sound = true;
     for (t, residual) in answer.residual_norms.iter_mut().enumerate() {
@@ -69,6 +86,11 @@ pub(super) fn solve<T: Scalar>(
         }
     }
     answer.coef.truncate(n, y.cols);
+    // The solution lies in the row space. Rounding that is not refined away puts `ε / λ` outside it.
+    if has_gap && (is_compressed || answer.is_by_iteration) {
+        let fitted = correlate(cx, data.adjoint(), View::of(answer.coef.view()))?;
+        answer.coef = given.shortest_but_for(cx, data, View::of(fitted.view()), free)?.coef;
+    }
     if !is_sound {
         answer.residual_norms =
             residual_norms(cx, x, &Scaled::new("y", y).measured(cx)?, &answer.coef)?;

@@ -7,7 +7,7 @@ use super::{one_step, sparse};
 use crate::base::{Context, Error, Method, MinNormOptions, Result, Scalar};
 use crate::factor::is_extra_precise;
 use crate::input::{Scaled, Store, View, side_by_side};
-use crate::kernels::{Mat, axpy};
+use crate::kernels::{Mat, axpy, squared_norm};
 
 #[derive(Clone, Copy)]
 pub(super) struct Solver {
@@ -100,7 +100,9 @@ impl Solver {
 }
 
 fn finite<T: Scalar>(answer: Answer<T>) -> Result<Answer<T>> {
-    if answer.coef.data().iter().fold(true, |all, w| all & w.finite()) {
+    // The sum of squares is quicker, but can overflow by itself.
+    let coef = answer.coef.data();
+    if squared_norm(coef).is_finite() || coef.iter().all(|w| w.finite()) {
         Ok(answer)
     } else {
         Err(Error::Overflow)

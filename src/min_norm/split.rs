@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use faer::MatRef;
+
 use super::system::System;
 use super::triangle::Triangle;
 use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
@@ -224,7 +226,7 @@ impl<T: Scalar> Split<T> {
         }))
     }
 
-    pub fn r(&self) -> faer::MatRef<'_, T> {
+    pub fn r(&self) -> MatRef<'_, T> {
         self.triangle.factor.view()
     }
 

@@ -18,6 +18,8 @@ const GRAM_HAS_THE_DIGITS: f64 = 100.0;
 const THIN_GRAM_HAS_THE_DIGITS: f64 = 3000.0;
 /// A dependent column needs a combination if that gives it this many times its own rounding.
 const MARGIN: f64 = 16.0;
+/// It needs the intercept, too, if that makes up this share of it.
+const SHOWING_SHARE: f64 = 1e-2;
 
 /// How uncertain the fit of some targets is.
 pub(crate) struct Spread<T> {
@@ -145,6 +147,7 @@ impl<T: Scalar> Independent<'_, T> {
             axpy(&mut combined, design.in_intercept(j), rows.col(l));
         }
         let (sound, mut of_intercept) = (errors.clone(), norm(&combined));
+        let norm_of = |j: usize| a.squared_norms[j].sqrt().ldexp(-a.units.exponent(j));
         let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
         for (k, c) in (0..errors.len())
             .filter(|&k| sound[k].is_nan())
@@ -163,7 +166,13 @@ impl<T: Scalar> Independent<'_, T> {
                 errors[j] = if is_needed(c, sound[j]) { f64::NAN } else { errors[j] };
                 amount += c * design.in_intercept(j);
             }
-            of_intercept = if is_needed(amount, of_intercept) { f64::NAN } else { of_intercept };
+            // Far from zero, rounding could explain any constant. One that shows beside the spread counts.
+            let shows = design.free.is_some_and(|free| {
+                let of_ones = norm_of(free) / design.in_intercept(free).modulus();
+                amount.modulus() * of_ones > SHOWING_SHARE * norm_of(k)
+            });
+            of_intercept =
+                if shows || is_needed(amount, of_intercept) { f64::NAN } else { of_intercept };
         }
         design.free.into_iter().for_each(|free| errors[free] = of_intercept);
         Ok(errors)

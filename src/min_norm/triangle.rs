@@ -1,13 +1,13 @@
 //! Systems of full rank, solved with a triangle and refined.
 
-use super::system::{Answer, Settings, System, unscaled};
+use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use crate::base::{Context, Result, Scalar, exponent_of};
 use crate::factor::{
-    Inverse, Quality, Refined, Refiner, clear_lower, compress, factor_upper, gram, inverse_norm,
-    mirror, restore, solve,
+    Inverse, Quality, Refined, Refiner, cholesky, clear_lower, compress, factor_upper, gram,
+    inverse_norm, mirror, restore, solve, solve_normal,
 };
-use crate::input::correlate;
-use crate::kernels::{Mat, norm, scale_by_power, squared_norm};
+use crate::input::{View, correlate};
+use crate::kernels::{Mat, norm, plain, prefer_huge_pages, product, scale_by_power, squared_norm};
 
 /// Refinement has to gain two digits a pass at least, or QR is the quicker way.
 pub(super) const SLOWEST_CONTRACTION: f64 = 1e-2;
@@ -15,6 +15,9 @@ pub(super) const SLOWEST_CONTRACTION: f64 = 1e-2;
 const LEAST_PIVOT_SHARE: f64 = 1e-13;
 /// Beyond this, refinement cannot be relied on to converge, whatever `rcond` is.
 const MOST_CONDITION: f64 = 1e14;
+
+/// Beyond this, refining a wide system needs extra precision, which many targets make dearer than `Q`.
+const BASIS_FROM: f64 = 1e7;
 
 /// A triangle with `R* R = A* A`.
 pub(super) struct Triangle<T> {
@@ -62,6 +65,26 @@ impl<T: Scalar> Triangle<T> {
         Self::new(cx, factor, &a.norms(), false)
     }
 
+    /// `Q = A R⁻¹`. It is orthonormal only to κε, but `Q R` is within ε of `A`.
+    pub fn basis(&self, cx: Context<'_>, a: View<'_, T>) -> Result<Mat<T>> {
+        let mut rows = Mat::zeros(a.cols, a.rows)?;
+        prefer_huge_pages(rows.data_mut());
+        a.read(0, rows.view_mut().transpose_mut())?;
+        rows.data_mut().iter_mut().for_each(|entry| *entry = entry.conj());
+        solve(cx, self.r(), Inverse::Adjoint, rows.view_mut())?;
+        Mat::adjoint_of(rows.view())
+    }
+
+    /// For a wide system: `Q (Q* Q)⁻¹ R⁻* Y`, which is backward stable with no refinement.
+    fn by_basis(&self, cx: Context<'_>, system: &System<'_, T>) -> Result<Option<Answer<T>>> {
+        let (q, mut b) = (self.basis(cx, system.a.view())?, system.y.view().to_mat(cx)?);
+        solve(cx, self.r(), Inverse::Adjoint, b.view_mut())?;
+        let Some(b) = solve_gram(cx, &q, b)? else { return Ok(None) };
+        let w = unscaled(product(cx, plain(q.view()), plain(b.view()))?, &[], |_| 0, &system.y).0;
+        let residual_norms = residual_norms(cx, system.x, &system.y, &w)?;
+        Ok(Some(Answer::new(w, residual_norms, q.cols(), self.quality.condition)))
+    }
+
     /// `None` unless it shows full rank, and refinement with it converges.
     pub fn solve(
         &self,
@@ -82,6 +105,15 @@ impl<T: Scalar> Triangle<T> {
         };
         let exponent = |j| system.a.units.exponent(j);
         if system.is_wide() {
+            let is_dear = !settings.extra_precise
+                && self.quality.condition > BASIS_FROM
+                && 8 * system.y.raw.cols >= n;
+            if is_dear
+                && system.a.units.scale.is_empty()
+                && let Some(answer) = self.by_basis(cx, system)?
+            {
+                return Ok(Some(answer));
+            }
             let (w, defects, converged) =
                 shortest(cx, &refiner, exponent, &system.y.raw.to_mat(cx)?, 0.0)?;
             return Ok(converged.then(|| Answer::new(w, defects, n, self.quality.condition)));
@@ -137,4 +169,15 @@ pub(super) fn shortest<T: Scalar>(
             .for_each(|(i, d)| *d = d.ldexp(size - exponent(i)));
     }
     Ok((w, (0..b.cols()).map(|t| norm(defect.col(t))).collect(), converged))
+}
+
+/// `(Q* Q)⁻¹ b`, unless the columns of `q` are too far from orthogonal for that to be safe.
+pub(super) fn solve_gram<T: Scalar>(
+    cx: Context<'_>,
+    q: &Mat<T>,
+    mut b: Mat<T>,
+) -> Result<Option<Mat<T>>> {
+    let Some(r) = cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)? else { return Ok(None) };
+    solve_normal(cx, r.view(), b.view_mut())?;
+    Ok(Some(b))
 }

@@ -1,24 +1,26 @@
 //! The singular value decomposition at NumPy's cutoff, for `lstsq` and `pinv`.
 
+use std::borrow::Cow;
+
 use super::system::{Answer, System, is_squarish, residual_norms, unscaled};
-use super::triangle::Triangle;
+use super::triangle::{Triangle, solve_gram};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, exponent_of};
-use crate::factor::{DoubleDouble, Pass, Residual, Svd, cholesky, count_above, gram, solve_normal};
-use crate::input::{Scaled, View, correlate, with_matrix};
+use crate::factor::{DoubleDouble, Implicit, Pass, Residual, Side, count_above};
+use crate::input::{Scaled, View, with_matrix};
 use crate::kernels::{Mat, adjoint, largest, plain, product, scale_by_power};
 
 /// Shares of the largest singular value: what the decomposition can make of a zero, and far more.
 const OWN_ROUNDING: f64 = 128.0 * EPS;
 const CLEAR_OF_ROUNDING: f64 = 1e-11;
 
-/// `A⁺ = 2^exponent v diag(values)⁻¹ u*`, with a column in `u` and `v` for each value that is kept.
+/// `A⁺ = 2^exponent V diag(values)⁻¹ U*`, for the first `rank` values.
 pub(super) struct Truncated<T> {
-    pub u: Mat<T>,
-    pub v: Mat<T>,
-    /// All of them, times `2^exponent`.
-    pub values: Vec<f64>,
+    /// Of `A` times `2^exponent`, or of its triangle.
+    svd: Implicit<T>,
     pub exponent: i32,
-    /// For a tall system, `Q* Y`. `u` is then in the coordinates of `Q` too.
+    rank: usize,
+    /// If it is that of a triangle: `U`, or else for a tall system `Q* Y`.
+    u: Option<Mat<T>>,
     targets: Option<Mat<T>>,
 }
 
@@ -26,41 +28,57 @@ impl<T: Scalar> Truncated<T> {
     /// Of a copy or a triangle of `a`.
     fn of(cx: Context<'_>, copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
         let (copy, exponent) = in_one_unit(copy, a);
-        let Svd { u, values, v } = Svd::of(cx, copy, rcond)?;
-        let mut found = Self { u, v, values, exponent, targets: None };
+        let svd = Implicit::of(cx, copy)?;
+        let mut found =
+            Self { rank: count_above(&svd.values, rcond), svd, exponent, u: None, targets: None };
         found.drop_own_rounding(cx, a, rcond)?;
         Ok(found)
+    }
+
+    /// `V diag(values)⁻¹`.
+    pub fn small_factor(&self, cx: Context<'_>) -> Result<Mat<T>> {
+        let mut v = self.svd.vectors(cx, Side::Right, self.rank)?;
+        for (k, &value) in self.svd.values.iter().enumerate().take(self.rank) {
+            v.col_mut(k).iter_mut().for_each(|entry| *entry = entry.over(T::real(value)));
+        }
+        Ok(v)
+    }
+
+    /// `U`, for a system without targets.
+    pub fn long_factor(&self, cx: Context<'_>) -> Result<Cow<'_, Mat<T>>> {
+        self.u.as_ref().map_or_else(
+            || self.svd.vectors(cx, Side::Left, self.rank).map(Cow::Owned),
+            |u| Ok(Cow::Borrowed(u)),
+        )
     }
 
     /// On constant data all rounding errors point one way, and can lift a zero above a cutoff of a
     /// few epsilons. So values of that size behind a clear gap are measured again, as what `A v` in
     /// extra precision has outside the range of the others.
     fn drop_own_rounding(&mut self, cx: Context<'_>, a: &Scaled<'_, T>, rcond: f64) -> Result<()> {
-        let (n, sound) = (a.raw.cols, count_above(&self.values, CLEAR_OF_ROUNDING));
-        let doubtful = self.rank().saturating_sub(sound);
-        if rcond < EPS || doubtful == 0 || count_above(&self.values, OWN_ROUNDING) > sound {
+        let (n, sound) = (a.raw.cols, count_above(&self.svd.values, CLEAR_OF_ROUNDING));
+        let doubtful = self.rank.saturating_sub(sound);
+        if rcond < EPS || doubtful == 0 || count_above(&self.svd.values, OWN_ROUNDING) > sound {
             return Ok(());
         }
+        let v = self.svd.vectors(cx, Side::Right, self.rank)?;
         let unit = |j: usize, entry: T| entry.ldexp(self.exponent - a.units.exponent(j));
-        let w = DoubleDouble::new(
-            Mat::from_fn(n, doubtful, |j, k| unit(j, self.v[(j, sound + k)]))?,
-            true,
-        )?;
+        let w =
+            DoubleDouble::new(Mat::from_fn(n, doubtful, |j, k| unit(j, v[(j, sound + k)]))?, true)?;
         let zero = Mat::zeros(a.raw.rows, doubtful)?;
         let pass = Pass { a: &[a.view()], norms: &a.norms(), y: View::of(zero.view()), w: &w };
         let Residual { gradient, rss } = pass.run(cx)?;
         let gradient = Mat::from_fn(n, doubtful, |j, k| unit(j, gradient.high[(j, k)]))?;
-        let inside = product(cx, adjoint(self.v.block(0..n, 0..sound)), plain(gradient.view()))?;
+        let inside = product(cx, adjoint(v.block(0..n, 0..sound)), plain(gradient.view()))?;
         let is_above = |&k: &usize| {
             let parts =
-                inside.col(k).iter().zip(&self.values).map(|(g, s)| g.abs_squared() / (s * s));
-            rss[k] - parts.sum::<f64>() > (rcond * self.values[0]).powi(2)
+                inside.col(k).iter().zip(&self.svd.values).map(|(g, s)| g.abs_squared() / (s * s));
+            rss[k] - parts.sum::<f64>() > (rcond * self.svd.values[0]).powi(2)
         };
         let rank = (0..doubtful).rfind(is_above).map_or(sound, |k| sound + k + 1);
-        let cutoff = rcond * self.values[0];
-        self.values[rank..].iter_mut().for_each(|value| *value = value.min(cutoff));
-        self.u.truncate(self.u.rows(), rank);
-        self.v.truncate(n, rank);
+        let cutoff = rcond * self.svd.values[0];
+        self.svd.values[rank..].iter_mut().for_each(|value| *value = value.min(cutoff));
+        self.rank = rank;
         Ok(())
     }
 
@@ -80,17 +98,16 @@ impl<T: Scalar> Truncated<T> {
         if !is_squarish(&system.x) {
             let qr = qr()?;
             let small = Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)?;
-            let to_u = Mat::from_fn(a.raw.cols, small.rank(), |j, k| {
-                small.v[(j, k)]
-                    .over(T::real(small.values[k]))
-                    .ldexp(small.exponent - a.units.exponent(j))
-            })?;
+            let mut to_u = small.small_factor(cx)?;
+            for (at, entry) in to_u.data_mut().iter_mut().enumerate() {
+                *entry = entry.ldexp(small.exponent - a.units.exponent(at % n));
+            }
             // These are orthonormal only to κε, but they are exact for a matrix within ε of `A`. So
             // their dual basis is as good as `U`.
             let q = with_matrix(cx, a.view(), |a| product(cx, plain(a), plain(to_u.view())))?;
-            if let Some(inverse) = solve_gram(cx, &q, Mat::identity(small.rank())?)? {
+            if let Some(inverse) = solve_gram(cx, &q, Mat::identity(small.rank)?)? {
                 return Ok(Self {
-                    u: product(cx, plain(q.view()), plain(inverse.view()))?,
+                    u: Some(product(cx, plain(q.view()), plain(inverse.view()))?),
                     ..small
                 });
             }
@@ -98,39 +115,31 @@ impl<T: Scalar> Truncated<T> {
         Self::of(cx, a.view().to_mat(cx)?, a, rcond)
     }
 
-    pub fn rank(&self) -> usize {
-        self.v.cols()
-    }
-
     /// In the user's units.
     pub fn singular_values(&self) -> Vec<f64> {
-        self.values.iter().map(|value| value.ldexp(-self.exponent)).collect()
+        self.svd.values.iter().map(|value| value.ldexp(-self.exponent)).collect()
     }
 
     pub fn solve(&self, cx: Context<'_>, system: &System<'_, T>) -> Result<Answer<T>> {
-        let (left, right) = if system.is_wide() { (&self.v, &self.u) } else { (&self.u, &self.v) };
+        if system.y.raw.cols == 0 {
+            return Ok(Answer::new(Mat::zeros(system.x.cols, 0)?, Vec::new(), self.rank, 1.0));
+        }
         let b = self.targets.as_ref().map_or(system.y.view(), |b| View::of(b.view()));
-        let mut inner = correlate(cx, View::of(left.view()), b)?;
+        let [left, right] =
+            if system.is_wide() { [Side::Right, Side::Left] } else { [Side::Left, Side::Right] };
+        let mut inner = self.svd.project(cx, left, self.rank, b.to_mat(cx)?)?;
         for t in 0..b.cols {
-            let entries = inner.col_mut(t).iter_mut().zip(&self.values);
+            let entries = inner.col_mut(t).iter_mut().zip(&self.svd.values);
             entries.for_each(|(entry, &value)| *entry = entry.over(T::real(value)));
         }
-        let w = product(cx, plain(right.view()), plain(inner.view()))?;
+        let w = match &self.u {
+            Some(u) => product(cx, plain(u.view()), plain(inner.view()))?,
+            None => self.svd.expand(cx, right, &inner)?,
+        };
         let (coef, _) = unscaled(w, &[], |_| self.exponent, &system.y);
         let residual_norms = residual_norms(cx, system.x, &system.y, &coef)?;
-        Ok(Answer::new(coef, residual_norms, self.rank(), 1.0))
+        Ok(Answer::new(coef, residual_norms, self.rank, 1.0))
     }
-}
-
-/// `(Q* Q)⁻¹ b`, unless the columns of `q` are too far from orthogonal for that to be safe.
-pub(super) fn solve_gram<T: Scalar>(
-    cx: Context<'_>,
-    q: &Mat<T>,
-    mut b: Mat<T>,
-) -> Result<Option<Mat<T>>> {
-    let Some(r) = cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)? else { return Ok(None) };
-    solve_normal(cx, r.view(), b.view_mut())?;
-    Ok(Some(b))
 }
 
 /// Undoes the scales of the columns of `a` in a copy or a triangle of it, and then scales the whole

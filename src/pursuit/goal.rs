@@ -112,10 +112,15 @@ impl<T: Scalar> Goal<'_, T> {
     pub fn score(&self, criterion: Criterion, rss: f64, terms: usize) -> f64 {
         let (m, p) = (self.plan.observations, self.y.cols as f64);
         let fit = m * rss.ln();
+        let search = if criterion == Criterion::Ebic { self.search_cost(terms) } else { 0.0 };
+        p * (fit + per_term(criterion, m) * terms as f64) + search
+    }
+
+    /// Twice the logarithm of the number of ways to choose so many columns.
+    pub fn search_cost(&self, terms: usize) -> f64 {
         let ways = (0..terms.min(self.plan.choosable))
             .map(|k| ((self.plan.choosable - k) as f64 / (k + 1) as f64).ln());
-        let search = if criterion == Criterion::Ebic { 2.0 * ways.sum::<f64>() } else { 0.0 };
-        p * (fit + per_term(criterion, m) * terms as f64) + search
+        2.0 * ways.sum::<f64>()
     }
 
     /// The `score` of one target as R's `step()` prints it: in the user's units, and with the intercept.

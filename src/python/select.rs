@@ -122,14 +122,14 @@ impl<T: Number> Found<T> {
     fn into_record(self, py: Python<'_>) -> PyResult<Record<'_>> {
         match self {
             Self::Solutions(solutions) => record(py, solutions),
-            Self::Subsets(Subsets { proven, criterion, scores, solutions, .. }) => {
+            Self::Subsets(Subsets { proven, criterion, scores, preferred, solutions, .. }) => {
                 let (record, name) = (
                     record(py, solutions)?,
                     CRITERIA.iter().find(|named| Some(named.1) == criterion),
                 );
                 record.set_item(
                     "search",
-                    (vector(py, proven), name.map(|named| named.0), vector(py, scores)),
+                    (vector(py, proven), name.map(|named| named.0), vector(py, scores), preferred),
                 )?;
                 Ok(record)
             }

@@ -3,6 +3,8 @@
 //! A *unit* is what enters and leaves as one: a column, or a group. A subset is a list of units, beside
 //! the constant and the included columns, and its size counts the independent columns among all those.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use super::reduced::Reduced;
 use crate::base::{Context, Criterion, EPS, Result, Scalar};
 use crate::factor::Updatable;
@@ -44,13 +46,22 @@ pub(super) struct Space<'a, T> {
     /// The unit of each column that is in one.
     pub unit_of: Vec<Option<usize>>,
     pub is_grouped: bool,
+    /// Once set, which subsets count as independent depends on the order of their columns.
+    pub has_close_call: AtomicBool,
 }
 
 impl<'a, T: Scalar> Space<'a, T> {
     pub fn new(cx: Context<'_>, reduced: &Reduced<'_, T>, goal: &'a Goal<'a, T>) -> Result<Self> {
         let (plan, root) = (goal.plan, Updatable::new(cx, reduced.rows()?, Vec::new())?);
         let unit_of = collect(std::iter::repeat_n(None, root.target()))?;
-        let mut space = Self { goal, root, units: Vec::new(), unit_of, is_grouped: false };
+        let mut space = Self {
+            goal,
+            root,
+            units: Vec::new(),
+            unit_of,
+            is_grouped: false,
+            has_close_call: false.into(),
+        };
         let forced: Vec<usize> = plan.constant.into_iter().chain(plan.included.concat()).collect();
         let mut is_free = collect(plan.starting.iter().map(|square| square.is_finite()))?;
         for j in forced {
@@ -109,7 +120,14 @@ impl<'a, T: Scalar> Space<'a, T> {
                 added.push(j);
             }
         }
+        self.note(&small);
         Ok((added, small.rss()))
+    }
+
+    fn note(&self, state: &Updatable<T>) {
+        if state.has_close_call {
+            self.has_close_call.store(true, Ordering::Relaxed);
+        }
     }
 
     pub fn columns_of(&self, units: &[usize]) -> Vec<usize> {
@@ -150,6 +168,7 @@ impl<'a, T: Scalar> Space<'a, T> {
                 state.enter_if_independent(cx, j, &plan.rank_test)?;
             }
         }
+        self.note(state);
         Ok(self.subset(state.support[first..].to_vec(), state.rss()))
     }
 

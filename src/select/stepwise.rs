@@ -188,7 +188,7 @@ fn first_units<T: Scalar>(
     if let Some(j) = columns.iter().find(|&&j| j >= n || plan.options.exclude.contains(&j)) {
         return Err(Error::option(
             "start",
-            format!("has column {j}, which is excluded or not among the {n} of X"),
+            format!("has column {j}, which is {}", if *j < n { "excluded" } else { "not in X" }),
         ));
     }
     let label = |j: usize| plan.options.groups.map_or(j, |labels| labels[j]);

@@ -259,3 +259,28 @@ def test_stepwise_refuses_what_has_no_criterion(rng):
         poafd.stepwise(X, y, ridge=1)
     with pytest.raises(ValueError, match="start has column 2, which is excluded"):
         poafd.stepwise(X, y, start=[2], exclude=[2])
+
+
+@pytest.mark.parametrize("shape", [(15, 30), (20, 100), (50, 200), (60, 400)])
+def test_the_best_of_wide_data_is_no_fit_of_the_noise(rng, shape):
+    X = gaussian(rng, shape)
+    y = 5 * X[:, 0] + 5 * X[:, 1] + gaussian(rng, len(X))
+    assert sorted(poafd.best_subsets(X, y, search="swap").best.support[:4]) == [0, 1]
+
+
+def test_a_large_exact_fit_is_still_the_best(rng):
+    X = gaussian(rng, (40, 200))
+    y = X[:, :12] @ 1.6 ** np.arange(12)
+    assert sorted(poafd.best_subsets(X, y, search="swap").best.support) == list(range(12))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nothing_is_proven_that_rests_on_a_close_call_of_the_rank_test(seed):
+    rng = np.random.default_rng(seed)
+    X, y = gaussian(rng, (20, 7)), gaussian(rng, 20, np.float32)
+    X[:, 1:3] = X[:, :1] + 1e-6 * gaussian(rng, (20, 2))
+    sets = poafd.best_subsets(X := X.astype(np.float32), y, search="exact")
+    for size in sets.sizes[sets.proven]:
+        for columns in itertools.combinations(range(7), size):
+            fit = poafd.solve(X[:, columns], y)
+            assert len(fit.support) < size or fit.residual_norm >= sets[size].residual_norm - 1e-6

@@ -278,3 +278,20 @@ def test_the_singular_values_of_a_large_matrix_of_low_rank(shape, rank, dtype, r
     assert found == expected[2] == rank
     np.testing.assert_allclose(values, expected[3], rtol=0, atol=1e-14)
     assert_close(x, expected[0], 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(150, 150), (300, 80), (80, 300)])
+def test_pinv_of_a_low_rank_heeds_a_small_value_behind_the_gap(rng, shape, dtype):
+    for small, cutoff, rank in [
+        (0, 1e-15, 30),
+        (2e-14, 1e-13, 30),
+        (2e-14, 5e-15, 31),
+        (0, 0.7, 15),
+    ]:
+        spectrum = np.r_[np.ones(15), np.full(15, 0.5), small]
+        A = with_spectrum(rng, *shape, spectrum, dtype)
+        P = poafd.pinv(A, cutoff)
+        assert round(np.trace(A @ P).real) == rank
+        if rank < 31:
+            assert_close(P, np.linalg.pinv(A, max(cutoff, 1e-12)), 1e-12)

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -100,3 +101,15 @@ def test_it_stands_in_for_scipys(rng):
     assert poafd.nnls(np.empty((0, 2)), [])[0].tolist() == [0, 0]
     with pytest.raises(TypeError, match="real data"):
         poafd.nnls(X * 1j, y)
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-12, 1e-14])
+@pytest.mark.parametrize("targets", [1, 40])
+def test_the_residual_is_that_of_the_coefficients_returned(rng, gap, targets):
+    X, Y = np.array([[1, -1], [1, -1 + gap]]) * rng.random(2), gaussian(rng, (2, targets))
+    exact = np.vectorize(Fraction, [object])
+    W, norms = poafd.nnls(X, Y)
+    left = (exact(Y) - exact(X) @ exact(W)).astype(float)
+    np.testing.assert_allclose(norms, np.linalg.norm(left, axis=0), rtol=1e-6, atol=1e-11)
+    alone = [min(poafd.nnls(X[:, [j]], y)[1] for j in (0, 1)) for y in Y.T]
+    assert (norms <= 1.02 * np.array(alone) + 1e-11).all()

@@ -133,6 +133,7 @@ def test_leading_axes_broadcast(rng):
     assert_close(
         out.predict(X[0, 0])[1, 2, 3], X[0, 0] @ out.coef[1, 2, 3] + out.intercept[1, 2, 3], 1e-14
     )
+    assert poafd.min_norm(X[0], Y[..., 0]).coef.shape == (4, 2)
     assert poafd.min_norm(X[:0], np.ones(12)).coef.shape == (0, 1, 2)
     assert poafd.min_norm(X[0, 0], Y[0, :, 0], weights=weights[:, 0, 0]).coef.shape == (2, 2)
     with pytest.raises(ValueError, match="do not broadcast"):

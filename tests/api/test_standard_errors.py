@@ -139,3 +139,13 @@ def test_errors_must_be_asked_for():
     for ask in (lambda: out.standard_errors, out.covariance, out.summary):
         with pytest.raises(ValueError, match="covariance=True"):
             ask()
+
+
+@pytest.mark.parametrize("offset", [0, 1e7, 1.7e9])
+def test_a_column_that_is_another_plus_one_leaves_the_intercept_open(rng, offset):
+    X, y = np.round(8 * gaussian(rng, (40, 3))) + offset, gaussian(rng, 40)
+    fits = (
+        poafd.min_norm(np.c_[X, X[:, 0] + step], y, intercept=True, covariance=True)
+        for step in (0, 1)
+    )
+    assert [np.isnan(out.intercept_error) for out in fits] == [False, True]

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import dask.array as da
 import mpmath
@@ -305,3 +306,26 @@ def test_what_cannot_be_served_is_refused_by_name(rng):
     for message, call in refused.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("ridge", [1e-16, 1e-9])
+@pytest.mark.parametrize("way", [*WAYS, "one-step"])
+def test_a_small_ridge_is_accurate_without_the_usual_refinement(rng, way, ridge):
+    X, y = np.round(8 * gaussian(rng, (40, 3)))[:, [0, 1, 2, 0]], gaussian(rng, 40)
+    solve = WAYS.get(way, partial(poafd.min_norm, method="one-step"))
+    assert_close(
+        solve(X, np.tile(y, (6, 1)).T, ridge=ridge).coef[:, 5], exact_ridge(X, y, ridge), 1e-9
+    )
+
+
+@pytest.mark.parametrize("ridge", [1e-5, 1e-9])
+def test_a_small_ridge_is_accurate_on_the_sparse_route(rng, ridge):
+    X, y = np.c_[indicators(rng, 3000, 200), indicators(rng, 3000, 30)], gaussian(rng, 3000)
+    out = poafd.min_norm(sp.csr_array(X), y, ridge=ridge, intercept=True)
+    assert_same_fit(out, regression(X, y, ridge=ridge, intercept=True), 1e-9)
+
+
+@pytest.mark.parametrize("function", [poafd.min_norm, poafd.solve, poafd.stepwise])
+def test_an_empty_column_that_drops_every_row_is_a_warning(function):
+    with pytest.warns(poafd.AccuracyWarning, match="every row has a gap"):
+        function([[1, np.nan], [2, np.nan]], [1, 2], missing="drop")

@@ -106,7 +106,7 @@ def stepwise(
 ) -> Solution:
     """Make the move of one column or group that lowers the criterion most, until none does.
 
-    It is R's ``step()``.
+    It is R's ``step()``, but that the sum of any weights counts as the number of rows.
 
     Parameters
     ----------

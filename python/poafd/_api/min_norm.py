@@ -135,6 +135,7 @@ def min_norm(
         found = _core.min_norm(system.x, system.y, settings.request(weights=row_weights(weights)))
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
+    system.check_rows_left(missing, found["rows"])
     return presented(found, settings, system.outline(), hides_rank=is_large)
 
 

@@ -204,7 +204,7 @@ def select(
     if get("weights") is not None:
         frames.check_same_rows(X=X, y=Y, weights=options["weights"])
     try:
-        return run(
+        record = run(
             partial(_core.select, system.x, system.y),
             function,
             options,
@@ -213,3 +213,5 @@ def select(
         )
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
+    system.check_rows_left(get("missing"), record.get("own_counts") or record.get("rows", 1))
+    return record

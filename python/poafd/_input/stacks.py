@@ -10,6 +10,8 @@ from .arrays import Array
 def as_matrices(a: Array, b: Array) -> tuple[Array, bool] | None:
     """`b` with an axis over its targets, and whether it lacked that. None unless it fits `a`."""
     is_vector = b.ndim == 1 or (b.ndim > 1 and b.shape == a.shape[:-1])
+    # Leading axes that only broadcast mean vectors too, where they cannot mean matrices.
+    is_vector |= 1 < b.ndim < a.ndim and b.shape[-2] != a.shape[-2]
     b = b[..., None] if is_vector else b
     return (b, is_vector) if 2 <= b.ndim <= a.ndim and b.shape[-2] == a.shape[-2] else None
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors import non_finite
+from .._errors import non_finite, warn
 from .._optional import is_instance
 from . import factors, frames, sparse
 from .arrays import Array, DType, as_array, native_dtype, result_dtype
@@ -136,6 +136,11 @@ class System:
             frames.check_same_rows(**{"X": X, y_name: Y})
         values = self.x if isinstance(self.x, np.ndarray) else self.x.values
         self.shape, self.dtype = self.x.shape, result_dtype(values.dtype, self.y.dtype)
+
+    def check_rows_left(self, missing: Any, rows: Any) -> None:
+        """Warns if no target has kept any of its `rows`."""
+        if missing == "drop" and self.shape[0] and np.size(rows) and not np.any(rows):
+            warn("every row has a gap or no weight, so nothing is fitted; look for an empty column")
 
     def outline(self) -> Outline:
         """For the checks of the options, and for the result."""

@@ -179,7 +179,7 @@ class MinNorm:
         target, layout, stack = self._target(target), self._layout(), self._stack
         index = member if isinstance(member, tuple) else (member,)
         if len(index) != len(stack):
-            raise ValueError(f"member must be an index into the leading axes {stack}, not {member}")
+            raise ValueError(f"the leading axes are {stack}; give member=, with an index for each")
 
         def own(values: Any) -> Any:
             values = np.asarray(values)[index]

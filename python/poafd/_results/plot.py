@@ -39,7 +39,7 @@ def plot(record: Record, ax: Any) -> Any:
 
 def plot_subsets(record: Record, ax: Any) -> Any:
     """A row for each size. Only columns that some size has are shown, in order of first entry."""
-    sizes, (proven, criterion, scores) = np.diff(record["starts"]), record["search"]
+    sizes, (proven, criterion, scores, preferred) = np.diff(record["starts"]), record["search"]
     used = list(dict.fromkeys(record["support"].tolist()))
     if ax is None:
         width, height = (
@@ -77,7 +77,7 @@ def plot_subsets(record: Record, ax: Any) -> Any:
         panels[1].set_xlabel(criterion.upper() if criterion else "residual norm")
         panels[1].grid(alpha=0.25)
     for panel in panels if criterion else ():
-        best = sizes[np.argmin(scores)]
+        best = sizes[preferred]
         panel.axhspan(best - 0.5, best + 0.5, color="0.87", zorder=0)
     return ax
 

@@ -56,7 +56,7 @@ class Subsets(Stored):
                 "a ridge term has no criterion, so no size is best; index by a size, or choose one "
                 "by cross-validation (poafd.estimators.POAFDRegressorCV)"
             )
-        return Solution(single(self._record, int(np.argmin(self._record["search"][2]))))
+        return Solution(single(self._record, self._record["search"][3]))
 
     def __len__(self) -> int:
         return len(self._record["stop_reasons"])

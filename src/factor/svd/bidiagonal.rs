@@ -2,6 +2,7 @@
 
 use faer::MatMut;
 
+use super::Side;
 use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::qr::Reflections;
 use crate::kernels::{BidiagonalStep, Mat, Reflection, axpy, phase, zeros};
@@ -20,29 +21,19 @@ impl<T: Scalar> Bidiagonal<T> {
         self.entries.iter().map(|entry| entry.modulus()).collect()
     }
 
-    /// The singular vectors of `A`, from the `kept` ones of that real matrix.
-    pub fn restore(
-        &self,
-        cx: Context<'_>,
-        u: &Mat<f64>,
-        v: &Mat<f64>,
-        kept: &[usize],
-    ) -> Result<(Mat<T>, Mat<T>)> {
-        let (m, n) = (self.q.vectors.rows(), u.rows());
+    /// `Q` or `P`: its reflections, the rows that they leave alone, and the phases that take the real
+    /// matrix back to `B`.
+    pub fn factor(&self, side: Side) -> (&Reflections<T>, usize, Vec<T>) {
         // Those of the columns and of the rows, alternating.
         let mut phases = vec![T::ONE];
         for (k, &entry) in self.entries.iter().enumerate() {
             phases.push(phase(phases[k] * phase(entry)));
         }
-        let left = |i: usize, k: usize| phases[2 * i + 1].times(u[(i, kept[k])]);
-        let mut u = Mat::from_fn(m, kept.len(), |i, k| if i < n { left(i, k) } else { T::ZERO })?;
-        let mut v = Mat::from_fn(n, kept.len(), |i, k| phases[2 * i].times(v[(i, kept[k])]))?;
-        self.q.apply(cx, u.view_mut())?;
-        self.p.apply(cx, v.view_mut().subrows_mut(1, n - 1))?;
-        Ok((u, v))
+        let own = phases.into_iter().skip(usize::from(side == Side::Left)).step_by(2).collect();
+        if side == Side::Left { (&self.q, 0, own) } else { (&self.p, 1, own) }
     }
 
-    /// Of a matrix that is not empty. Only `with_vectors` can [`Self::restore`] follow.
+    /// Of a matrix that is not empty. Only `with_vectors` can [`Self::factor`] follow.
     pub fn of(cx: Context<'_>, mut a: Mat<T>, with_vectors: bool) -> Result<Self> {
         let (m, n) = (a.rows(), a.cols());
         let (mut entries, mut taus) = (Vec::with_capacity(2 * n), Vec::with_capacity(n));

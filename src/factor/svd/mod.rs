@@ -12,7 +12,7 @@ mod secular;
 
 use self::bidiagonal::Bidiagonal;
 use crate::base::{Context, Result, Scalar};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, adjoint, plain, product};
 
 /// Of a matrix with no more columns than rows and its largest entry near 1, largest first.
 pub(crate) fn singular_values<T: Scalar>(cx: Context<'_>, a: Mat<T>) -> Result<Vec<f64>> {
@@ -39,12 +39,89 @@ impl<T: Scalar> Svd<T> {
             let Self { u, values, v } = Self::of(cx, Mat::adjoint_of(a.view())?, rcond)?;
             return Ok(Self { u: v, values, v: u });
         }
+        let svd = Implicit::of(cx, a)?;
+        let rank = count_above(&svd.values, rcond);
+        Ok(Self {
+            u: svd.vectors(cx, Side::Left, rank)?,
+            v: svd.vectors(cx, Side::Right, rank)?,
+            values: svd.values,
+        })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Side {
+    Left,
+    Right,
+}
+
+/// The same with its vectors left as products, since a solve needs only to multiply by them.
+pub(crate) struct Implicit<T> {
+    pub values: Vec<f64>,
+    reduced: Bidiagonal<T>,
+    /// Of the real bidiagonal matrix, with the place of each of `values` in it.
+    small: Svd<f64>,
+    order: Vec<usize>,
+}
+
+impl<T: Scalar> Implicit<T> {
+    /// Of a matrix with no more columns than rows, and at least one.
+    pub fn of(cx: Context<'_>, a: Mat<T>) -> Result<Self> {
         let reduced = Bidiagonal::of(cx, a, true)?;
-        let Svd { u, values, v } = divide::decompose(cx, &reduced.magnitudes())?;
-        let mut order: Vec<usize> = (0..values.len()).collect();
-        order.sort_by(|&a, &b| values[b].total_cmp(&values[a]));
-        let values: Vec<f64> = order.iter().map(|&k| values[k]).collect();
-        let (u, v) = reduced.restore(cx, &u, &v, &order[..count_above(&values, rcond)])?;
-        Ok(Self { u, values, v })
+        let small = divide::decompose(cx, &reduced.magnitudes())?;
+        let mut order: Vec<usize> = (0..small.values.len()).collect();
+        order.sort_by(|&a, &b| small.values[b].total_cmp(&small.values[a]));
+        Ok(Self { values: order.iter().map(|&k| small.values[k]).collect(), reduced, small, order })
+    }
+
+    /// The first `rank` vectors of `B`.
+    fn inner(&self, side: Side, rank: usize) -> Result<Mat<T>> {
+        let (real, phases) = (
+            if side == Side::Left { &self.small.u } else { &self.small.v },
+            self.reduced.factor(side).2,
+        );
+        Mat::from_fn(real.rows(), rank, |i, k| phases[i].times(real[(i, self.order[k])]))
+    }
+
+    /// From the coordinates of `B` to those of `A`.
+    fn outer(&self, cx: Context<'_>, side: Side, mut b: Mat<T>) -> Result<Mat<T>> {
+        let (reflections, first, _) = self.reduced.factor(side);
+        let rows = reflections.vectors.rows();
+        if first + rows > b.rows() {
+            b = Mat::from_fn(first + rows, b.cols(), |i, k| {
+                if i < b.rows() { b[(i, k)] } else { T::ZERO }
+            })?;
+        }
+        reflections.apply(cx, b.view_mut().subrows_mut(first, rows), false).map(|()| b)
+    }
+
+    pub fn vectors(&self, cx: Context<'_>, side: Side, rank: usize) -> Result<Mat<T>> {
+        self.outer(cx, side, self.inner(side, rank)?)
+    }
+
+    /// The first vectors times `z`.
+    pub fn expand(&self, cx: Context<'_>, side: Side, z: &Mat<T>) -> Result<Mat<T>> {
+        self.outer(
+            cx,
+            side,
+            product(cx, plain(self.inner(side, z.rows())?.view()), plain(z.view()))?,
+        )
+    }
+
+    /// The adjoint of the first `rank` vectors times `b`.
+    pub fn project(
+        &self,
+        cx: Context<'_>,
+        side: Side,
+        rank: usize,
+        mut b: Mat<T>,
+    ) -> Result<Mat<T>> {
+        let (reflections, first, _) = self.reduced.factor(side);
+        reflections.apply(cx, b.view_mut().subrows_mut(first, reflections.vectors.rows()), true)?;
+        product(
+            cx,
+            adjoint(self.inner(side, rank)?.view()),
+            plain(b.view().subrows(0, self.values.len())),
+        )
     }
 }

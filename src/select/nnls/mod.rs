@@ -10,7 +10,7 @@ use std::ops::Range;
 use faer::MatMut;
 use ndarray::{Array2, ArrayView2};
 
-use self::search::{Search, coef_norm};
+use self::search::{Search, coef_norm, weight};
 use super::Targets;
 use super::finish::CANCELLED_BELOW;
 use super::reduced::Reduced;
@@ -27,6 +27,8 @@ use crate::pursuit::plan::Plan;
 
 /// Up to this condition number, one correction gives a solution from the Gram matrix LAPACK's digits.
 const GRAM_SERVES: f64 = 1e4;
+/// Coefficients of unit columns that are this many times the target are refined and measured in any case.
+const CANCELLING: f64 = 1e4;
 /// So many targets share a pass over `X`.
 const BATCH: usize = 96;
 
@@ -199,16 +201,30 @@ impl Job<'_> {
                 }
                 Source::Rows(rows, y) => {
                     state.restart(cx, rows, y.col(t))?;
+                    search.soundest = Some((f64::INFINITY, Vec::new()));
                     search.descend(cx, &goal, |state, j| {
                         state.enter_if_independent(cx, j, &self.plan.rank_test)
                     })?;
+                    // Nearly opposite columns can lead to coefficients whose rounding undoes their gain.
+                    let reached =
+                        search.assured_norm(&goal) - CANCELLING * EPS * goal.squared_norm.sqrt();
+                    if let Some((_, support)) =
+                        search.soundest.take().filter(|found| found.0 < 0.99 * reached)
+                    {
+                        search.state.restart(cx, rows, y.col(t))?;
+                        support.into_iter().try_for_each(|j| search.state.enter(cx, j))?;
+                        search.state.coefficients(n, &mut search.w);
+                    }
                 }
             }
             fit.support.clone_from(&search.state.support);
             fit.factor.clone_from(&search.state.factor);
             fit.w.clone_from(&search.w);
             fit.rss = search.state.rss().max(0.0);
-            if self.data.extra_precise {
+            fit.clamp(self.plan);
+            if self.data.extra_precise
+                || matches!(self.source, Source::Rows(..)) && fit.cancels(&goal)
+            {
                 self.refine(cx, &goal, fit)?;
             }
         }
@@ -245,7 +261,7 @@ impl Job<'_> {
         if k == 0 {
             return Ok(());
         }
-        let norms = collect(fit.support.iter().map(|&j| self.plan.starting[j].sqrt()))?;
+        let norms = fit.norms(self.plan)?;
         let (a, r) = (self.data.dictionary().pick(&fit.support), unpacked(&fit.factor, k)?);
         let quality = Quality::new(inverse_norm(cx, r.view(), &norms)?, from_gram);
         let refiner = Refiner { a: &a, norms: &norms, r: r.view(), quality, extra_precise: true };
@@ -260,19 +276,29 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The sum of squares without any ridge term.
+    /// The sum of squares of the coefficients as they are returned, without any ridge term.
     fn misfit(&self, cx: Context<'_>, goal: &Goal<'_, f64>, fit: &Fit) -> Result<f64> {
         let misfit = goal.misfit(fit.rss, coef_norm(goal, &fit.support, &fit.w));
-        if misfit >= CANCELLED_BELOW * fit.rss {
+        if misfit >= CANCELLED_BELOW * fit.rss && !fit.cancels(goal) {
             return Ok(misfit);
         }
-        let w = DoubleDouble::new(Mat::from_vec(fit.w.clone(), fit.w.len(), 1), false)?;
-        let a = self.data.dictionary().pick(&fit.support).map(View::data);
-        Ok(Pass { a: &a, norms: &[], y: goal.y.data(), w: &w }.run(cx)?.rss[0])
+        let w = DoubleDouble::new(Mat::from_vec(fit.w.clone(), fit.w.len(), 1), true)?;
+        let (a, norms) =
+            (self.data.dictionary().pick(&fit.support).map(View::data), fit.norms(self.plan)?);
+        Ok(Pass { a: &a, norms: &norms, y: goal.y.data(), w: &w }.run(cx)?.rss[0])
     }
 }
 
 impl Fit {
+    fn norms(&self, plan: &Plan<'_, f64>) -> Result<Vec<f64>> {
+        collect(self.support.iter().map(|&j| plan.starting[j].sqrt()))
+    }
+
+    /// Whether the rounding of the coefficients can show in the residual.
+    fn cancels(&self, goal: &Goal<'_, f64>) -> bool {
+        weight(goal, &self.support, &self.w) > CANCELLING * goal.squared_norm.sqrt()
+    }
+
     /// A coefficient that is zero but for rounding can come out on either side of it.
     fn clamp(&mut self, plan: &Plan<'_, f64>) {
         let bounded =

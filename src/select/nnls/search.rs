@@ -25,11 +25,20 @@ pub(super) struct Search {
     bars: Vec<Bar>,
     /// A digest of each support at which a column had just left.
     seen: HashSet<u64>,
+    /// If it is kept: the support that has fitted best once the rounding of its coefficients is counted.
+    pub soundest: Option<(f64, Vec<usize>)>,
 }
 
 impl Search {
     pub fn new(state: Updatable<f64>) -> Self {
-        Self { state, w: Vec::new(), free: Vec::new(), bars: Vec::new(), seen: HashSet::new() }
+        Self {
+            state,
+            w: Vec::new(),
+            free: Vec::new(),
+            bars: Vec::new(),
+            seen: HashSet::new(),
+            soundest: None,
+        }
     }
 
     /// The residual falls with each round, so in exact arithmetic no support comes twice. Where rounding
@@ -56,6 +65,7 @@ impl Search {
         let (fixed, Options { tol, rtol, max_terms, .. }) = (self.state.len(), plan.options);
         self.state.coefficients(self.state.target(), &mut self.w);
         let first = self.state.rss().sqrt();
+        self.remember(goal);
         while self.state.len() < plan.dimension
             && max_terms.is_none_or(|most| self.state.len() - fixed < most)
         {
@@ -91,6 +101,7 @@ impl Search {
             }
             self.w.push(0.0);
             self.step_back(fixed)?;
+            self.remember(goal);
             if self.state.len() < size {
                 self.bars
                     .iter_mut()
@@ -107,6 +118,21 @@ impl Search {
             }
         }
         Ok(())
+    }
+
+    /// A bound on the residual norm of `w` as it is stored.
+    pub fn assured_norm(&self, goal: &Goal<'_, f64>) -> f64 {
+        self.state.rss().sqrt() + EPS * weight(goal, &self.state.support, &self.w)
+    }
+
+    fn remember(&mut self, goal: &Goal<'_, f64>) {
+        if let Some((least, mut support)) = self.soundest.take() {
+            let norm = self.assured_norm(goal);
+            if norm < least {
+                support.clone_from(&self.state.support);
+            }
+            self.soundest = Some((norm.min(least), support));
+        }
     }
 
     /// Goes from `w` towards `free` until a coefficient is zero and leaves, and again until all of
@@ -140,4 +166,9 @@ pub(super) fn coef_norm(goal: &Goal<'_, f64>, support: &[usize], w: &[f64]) -> f
             .map(|(&j, w)| w.ldexp(goal.plan.units.exponent(j) - goal.exponent))
             .collect::<Vec<_>>(),
     )
+}
+
+/// The norm of the coefficients of unit columns, which sets the size of rounding errors.
+pub(super) fn weight(goal: &Goal<'_, f64>, support: &[usize], w: &[f64]) -> f64 {
+    support.iter().zip(w).map(|(&j, w)| w * w * goal.plan.starting[j]).sum::<f64>().sqrt()
 }

@@ -239,7 +239,7 @@ impl<T: Scalar> Worker<'_, T> {
 
     fn may_be_independent(&self, column: usize, share: f64) -> bool {
         let plan = self.space.goal.plan;
-        plan.rank_test.is_independent(column, share * plan.starting[column], 0.0)
+        plan.rank_test.may_be_independent(column, share * plan.starting[column], 0.0)
     }
 
     fn evaluation_cost(&self, node: &Node<T>) -> usize {

@@ -7,6 +7,7 @@ mod swap;
 mod table;
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use ndarray::{ArrayView1, Axis};
 
@@ -20,6 +21,7 @@ use crate::base::{
     grain,
 };
 use crate::input::{Gaps, Matrix, Problem};
+use crate::pursuit::goal::Goal;
 
 /// Up to so many candidates all sizes are searched by default, and beyond it those up to the second.
 const ALL_SIZES_UP_TO: usize = 40;
@@ -56,6 +58,8 @@ pub struct Subsets<T> {
     pub criterion: Option<Criterion>,
     /// Its values, on the scale of R's `step()`. Empty if there is none.
     pub scores: Vec<f64>,
+    /// The place in these vectors of the size that it prefers.
+    pub(crate) preferred: Option<usize>,
     pub(crate) solutions: Solutions<T>,
 }
 
@@ -75,10 +79,9 @@ impl<T: Scalar> Subsets<T> {
     /// # Errors
     /// With a ridge term, which has no criterion.
     pub fn best(&self) -> Result<Solution<T>> {
-        let least =
-            (0..self.scores.len()).min_by(|&a, &b| self.scores[a].total_cmp(&self.scores[b]));
         self.solutions.get(
-            least.ok_or_else(|| Error::option("ridge", "has no criterion, so no size is best"))?,
+            self.preferred
+                .ok_or_else(|| Error::option("ridge", "has no criterion, so no size is best"))?,
         )
     }
 }
@@ -170,14 +173,36 @@ pub(crate) fn run<T: Scalar>(
             goal.printed(criterion, space.score(criterion, subset.rss, subset.size))
         })
     };
+    let scores: Vec<f64> = found.iter().filter_map(score).collect();
+    let judged = |k: usize| {
+        scores[k]
+            + if criterion == Some(Criterion::Ebic) { shortfall(&goal, found[k].size) } else { 0.0 }
+    };
     Ok(Subsets {
+        preferred: (0..scores.len()).min_by(|&a, &b| judged(a).total_cmp(&judged(b))),
         sizes: found.iter().map(|subset| subset.size).collect(),
         residual_norms: solutions.residual_norm().to_vec(),
         proven: found.iter().map(|subset| proven[subset.size]).collect(),
         criterion,
-        scores: found.iter().filter_map(score).collect(),
+        scores,
         solutions,
     })
+}
+
+/// What EBIC charges too little for a size that is large beside the `m` rows.
+///
+/// The best of `C` subsets of `k` columns lowers `m ln RSS` by about `2 ln C · m / (m - k)` on pure noise.
+/// EBIC charges `2 ln C + k ln m`, and the excess over its first part counts once it nears the second.
+fn shortfall<T: Scalar>(goal: &Goal<'_, T>, size: usize) -> f64 {
+    const NEARS: f64 = 0.6;
+    let (m, k) = (goal.plan.rows as f64, size as f64);
+    let freedom = m - k - f64::from(goal.plan.constant.is_some());
+    let excess = goal.search_cost(size) * k / freedom;
+    match () {
+        () if freedom <= 0.0 && size > 0 => f64::INFINITY,
+        () if excess > NEARS * k * m.ln() => excess,
+        () => 0.0,
+    }
 }
 
 /// Improves the table, and says of each size whether it is proven.
@@ -213,9 +238,12 @@ fn find<T: Scalar>(
         }
         swap::polish(cx, space, table)?;
     }
+    let base = space.size_of(&space.root);
+    if space.has_close_call.load(Ordering::Relaxed) {
+        proven[base + 1..].fill(false);
+    }
     // One column more than the included ones has been tried in every way.
-    if let Some(next) = proven.get_mut(space.size_of(&space.root) + 1).filter(|_| !space.is_grouped)
-    {
+    if let Some(next) = proven.get_mut(base + 1).filter(|_| !space.is_grouped) {
         *next = true;
     }
     report(table, 1.0);
