@@ -4,11 +4,16 @@
 
 use num_complex::Complex64;
 
+use ndarray::Array3;
+
 use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
+use crate::batch::{Stack, Task};
 use crate::factor::{arbitrary, gram, rough_gram};
 use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
-use crate::kernels::{Mat, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain};
+use crate::kernels::{
+    Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain,
+};
 use crate::min_norm::lstsq;
 use crate::select::Targets;
 
@@ -95,6 +100,27 @@ fn check_vectors<T: Scalar>() {
             let mut sum = b.clone();
             axpy(sum.data_mut(), factor, a.data());
             assert!((0..length).all(|i| sum[(i, 0)] == b[(i, 0)] + factor * a[(i, 0)]));
+        });
+    }
+}
+
+#[test]
+fn stacks_are_solved_in_lanes_of_any_width() {
+    for (m, n) in [(9, 2), (37, 11)] {
+        let (x, w) = (integers::<f64>(1, 19 * m, n), integers::<f64>(2, n, 1));
+        let stack =
+            |a: &Mat<f64>| Array3::from_shape_fn((19, m, a.cols()), |(k, i, j)| a[(k * m + i, j)]);
+        let (xs, ys, options) = (stack(&x), stack(&product(&x, &w)), MinNormOptions::new());
+        at_each(|level| {
+            for task in [Task::MinNorm(&options), Task::Lstsq(None)] {
+                let [x, y] = [&xs, &ys].map(|all| Members::of_array(all.view()));
+                let fits = Stack { x, y, weights: None, task }.solve::<f64>(CX).unwrap();
+                let mut pairs = fits.coef.iter().zip(w.data().iter().cycle());
+                assert!(pairs.all(|(found, w)| (found - w).abs() < 1e-12), "{level:?}");
+                let squares: f64 = fits.singular_values.iter().map(|value| value * value).sum();
+                let whole: f64 = xs.iter().map(|x| x * x).sum();
+                assert!(matches!(task, Task::MinNorm(_)) || (squares / whole - 1.0).abs() < 1e-13);
+            }
         });
     }
 }

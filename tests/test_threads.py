@@ -24,6 +24,8 @@ PARALLEL_WORK = {
     "tall, ill-conditioned": ("min_norm", (12007, 47), 1, {"cond": 1e10}, {}),
     "tall, many targets": ("min_norm", (4001, 67), 45, {}, {}),
     "rank-deficient": ("min_norm", (1501, 331), 1, {"cond": 10, "rank": 150}, {}),
+    "falling to rounding": ("min_norm", (701, 331), 1, {"cond": 1e19}, {}),
+    "regression": ("min_norm", (30011, 53), 2, {}, {"intercept": True, "ridge": 0.5}),
     "square": ("min_norm", (523, 523), 1, {}, {}),
     "wide": ("min_norm", (53, 20011), 1, {"dtype": np.float32}, {}),
     "wide, ill-conditioned": ("min_norm", (47, 6007), 1, {"cond": 1e10}, {}),
@@ -32,6 +34,10 @@ PARALLEL_WORK = {
     "selection, tall": ("solve", (20011, 61), 1, {}, {"max_terms": 20}),
     "selection, wide": ("solve", (301, 6007), 1, {}, {"max_terms": 30}),
     "selection, ill-conditioned": ("solve", (61, 6007), 1, {"cond": 1e11}, {}),
+    "selection, long": ("solve", (401, 907), 1, {}, {}),
+    "stepwise": ("stepwise", (3001, 83), 1, {}, {"direction": "backward"}),
+    "non-negative": ("nnls", (1201, 301), 1, {}, {}),
+    "non-negative, many": ("nnls", (101, 13), 2003, {}, {}),
     "matching pursuit": ("solve", (201, 5003), 1, {}, {"rule": "mp", "max_terms": 20}),
     "many": ("solve_many", (48, 160), 2003, {}, {"max_terms": 6}),
     "joint": ("solve_joint", (301, 3001), 9, {}, {"max_terms": 15}),
@@ -51,6 +57,16 @@ def test_results_have_the_same_bits_for_any_number_of_threads(rng, case):
     Y = gaussian(rng, (len(X), targets), X.dtype)
     first, *others = (bits(getattr(poafd, name)(X, Y, n_threads=k, **options)) for k in (1, 2, 5))
     assert others == [first, first]
+
+
+def test_stacks_and_gaps_have_the_same_bits_for_any_number_of_threads(rng):
+    X, Y = gaussian(rng, (3001, 30, 7)), gaussian(rng, (3001, 30))
+    X[::97, :, 1] = X[::97, :, 0]
+    gappy = np.where(rng.random(Y.shape) < 0.1, np.nan, Y).T
+    for data in (X, Y), (X[1], gappy):
+        calls = (poafd.min_norm(*data, missing="drop", n_threads=k) for k in (1, 2, 5))
+        first, *others = map(bits, calls)
+        assert others == [first, first]
 
 
 def test_many_python_threads_get_the_answers_of_one(rng):

@@ -87,7 +87,7 @@ impl<T: Scalar> Stacked<T> {
 ///
 /// let (x, y) = (array![[[1.0], [1.0]], [[0.0], [2.0]]], array![[[1.0], [3.0]], [[5.0], [6.0]]]);
 /// let out = poafd::min_norm_stack(x.view(), y.view(), None, &poafd::MinNormOptions::new())?;
-/// assert_eq!(out.coef(), array![[[2.0], [3.0]]]);
+/// assert_eq!(out.coef(), array![[[2.0]], [[3.0]]]);
 /// assert_eq!(out.get(1)?.residual_norm, [5.0]);
 /// # Ok::<(), poafd::Error>(())
 /// ```

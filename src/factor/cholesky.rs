@@ -3,7 +3,6 @@
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
-use super::gram::mirror;
 use super::triangle::{Inverse, forward_solve, solve};
 use crate::base::{Context, Result, Scalar};
 use crate::kernels::{Mat, add_columns, adjoint, column, column_mut, gemm, plain, squared_norm};
@@ -33,30 +32,45 @@ pub(crate) fn clear_lower<T: Scalar>(r: &mut Mat<T>) {
     (0..r.cols()).for_each(|j| r.col_mut(j)[j + 1..].fill(T::ZERO));
 }
 
-/// Takes the column with the largest remainder until only rounding noise is left. Returns those
-/// taken, and `Z` with `Z Z* ≈ G`, or `None` for a remainder that is neither sound nor noise.
-pub(crate) fn pivoted<T: Scalar>(
-    cx: Context<'_>,
-    mut gram: Mat<T>,
-) -> Result<Option<(Vec<usize>, Mat<T>)>> {
+/// What pivoting shows of a Gram matrix `G`.
+pub(crate) enum Pivots<T> {
+    /// These columns are sound, and leave only rounding noise of the others. `Z Z* ≈ G`.
+    Clear {
+        support: Vec<usize>,
+        z: Mat<T>,
+    },
+    /// The remainders fall smoothly into the noise along these columns, so fast that the rank is likely short.
+    Falling(Vec<usize>),
+    Unclear,
+}
+
+/// Takes the column with the largest remainder, again and again.
+pub(crate) fn pivoted<T: Scalar>(cx: Context<'_>, mut gram: Mat<T>) -> Result<Pivots<T>> {
     /// Shares of a column's squared norm.
     const UNCLEAR: std::ops::Range<f64> = 1e-12..1e-8;
     const PANEL: usize = 64;
-    mirror(&mut gram);
     let n = gram.cols();
     let squared_norms: Vec<f64> = (0..n).map(|j| gram[(j, j)].re()).collect();
     let (mut remaining, mut support, mut z) =
         (squared_norms.clone(), Vec::new(), Mat::zeros(n, 0)?);
+    let mut is_clear = true;
     loop {
         cx.check()?;
         let live = (0..n).filter(|&j| remaining[j] > UNCLEAR.start * squared_norms[j]);
         let Some(k) = live.max_by(|&a, &b| remaining[a].total_cmp(&remaining[b])) else {
-            return Ok(Some((support, z)));
+            return Ok(if is_clear {
+                Pivots::Clear { support, z }
+            } else {
+                Pivots::Falling(support)
+            });
         };
-        if remaining[k] < UNCLEAR.end * squared_norms[k] {
-            return Ok(None);
+        is_clear &= remaining[k] >= UNCLEAR.end * squared_norms[k];
+        // Six digits lost within this share of the columns make fourteen in all.
+        if !is_clear && 7 * support.len() > 3 * n {
+            return Ok(Pivots::Unclear);
         }
         let (mut new, inverse) = (gram.col(k).to_vec(), 1.0 / remaining[k].sqrt());
+        (k + 1..n).for_each(|j| new[j] = gram[(k, j)].conj());
         let panel = z.cols() / PANEL * PANEL;
         let above: Vec<T> = (panel..z.cols()).map(|l| z[(k, l)].conj()).collect();
         add_columns(&mut new, -1.0, z.block(0..n, panel..z.cols()), &above);
@@ -68,8 +82,8 @@ pub(crate) fn pivoted<T: Scalar>(
         support.push(k);
         z.push_col(&new)?;
         if z.cols() == panel + PANEL {
-            let panel = z.block(0..n, panel..z.cols());
-            gemm(cx, gram.view_mut(), -1.0, plain(panel), adjoint(panel))?;
+            let panel = Mat::adjoint_of(z.block(0..n, panel..z.cols()))?;
+            subtract_gram(cx, gram.view_mut(), panel.view())?;
         }
     }
 }

@@ -53,6 +53,22 @@ pub(crate) fn compress<T: Scalar>(
     )
 }
 
+/// An order of `n` columns to compress them in. A pursuit that starts with those of `lead` then finds
+/// them co-projected already.
+pub(crate) fn led_by(lead: &[usize], n: usize) -> Vec<usize> {
+    let mut is_later = vec![true; n];
+    lead.iter().for_each(|&j| is_later[j] = false);
+    lead.iter().copied().chain((0..n).filter(|&j| is_later[j])).collect()
+}
+
+/// The columns of a factor that was compressed in some `order`, back in their places, and its targets.
+pub(crate) fn reordered<T: Scalar>(factor: &Mat<T>, order: &[usize]) -> Result<(Mat<T>, Mat<T>)> {
+    let n = order.len();
+    let mut columns = Mat::zeros(n + 1, n)?;
+    order.iter().enumerate().for_each(|(k, &j)| columns.col_mut(j).copy_from_slice(factor.col(k)));
+    Ok((columns, Mat::copy_of(factor.block(0..n + 1, n..factor.cols()))?))
+}
+
 /// Adds the rows of `block`, which it overwrites, to a compressed factor.
 pub(crate) fn absorb<T: Scalar>(
     cx: Context<'_>,

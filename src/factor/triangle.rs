@@ -1,24 +1,39 @@
 //! Solving with a triangle. The entries of its matrix outside it are never read.
 
+use bytemuck::{cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
-    Mat, adjoint, as_column_mut, axpy, column, column_mut, dot, gemm, norm, plain, squared_norm,
+    Mat, add_four_backwards, adjoint, as_column_mut, axpy, column, column_mut, dot, gemm, norm,
+    plain, squared_norm,
 };
 
 /// A triangle up to this size is solved by plain substitution.
 const SMALL: usize = 12;
+/// Columns of this length are subtracted four at a time.
+const LONG: usize = 96;
 
 /// `b ← R⁻¹ b`, where `column(j)` starts with the `j + 1` entries of column `j` of `R`.
 #[inline]
 pub(crate) fn back_solve<'a, T: Scalar>(column: impl Fn(usize) -> &'a [T], b: &mut [T]) {
-    for j in (0..b.len()).rev() {
-        let (column, (above, here)) = (column(j), b.split_at_mut(j));
-        here[0] = here[0].over(column[j]);
-        axpy(above, -here[0], &column[..j]);
+    let substitute = |b: &mut [T], from: usize| {
+        for j in (from..b.len()).rev() {
+            let (column, (above, here)) = (column(j), b.split_at_mut(j));
+            here[0] = here[0].over(column[j]);
+            axpy(&mut above[from..], -here[0], &column[from..j]);
+        }
+    };
+    let mut end = b.len();
+    while T::PARTS == 1 && end >= LONG {
+        substitute(&mut b[..end], end - 4);
+        end -= 4;
+        let (above, known) = b.split_at_mut(end);
+        let columns = [3, 2, 1, 0].map(|k| cast_slice(&column(end + k)[..end]));
+        add_four_backwards(cast_slice_mut(above), columns, [3, 2, 1, 0].map(|k| -known[k].re()));
     }
+    substitute(&mut b[..end], 0);
 }
 
 /// `b ← R⁻* b`.

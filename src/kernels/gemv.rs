@@ -31,6 +31,22 @@ pub(crate) fn add_columns<T: Scalar>(y: &mut [T], sign: f64, a: MatRef<'_, T>, x
     dispatch(Kernel(y, sign, a, x));
 }
 
+/// `y += Σ factorsₖ columnsₖ`, for a triangle that is read from its last column to its first.
+pub(crate) fn add_four_backwards(y: &mut [f64], columns: [&[f64]; 4], factors: [f64; 4]) {
+    struct Kernel<'a>(&'a mut [f64], [&'a [f64]; 4], [f64; 4]);
+    impl WithSimd for Kernel<'_> {
+        type Output = ();
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let Self(y, columns, factors) = self;
+            let step =
+                (columns[1].as_ptr().addr() as isize - columns[0].as_ptr().addr() as isize) / 8;
+            add_four(simd, y, columns, factors, 4 * step);
+        }
+    }
+    dispatch(Kernel(y, columns, factors));
+}
+
 /// `y += sign * A* x`, for an `A` with contiguous columns.
 pub(crate) fn dot_columns<T: Scalar>(y: &mut [T], sign: f64, a: MatRef<'_, T>, x: &[T]) {
     struct Kernel<'a, T>(&'a mut [T], f64, MatRef<'a, T>, &'a [T]);

@@ -72,7 +72,8 @@ pub(crate) struct CoProjection<'a, T> {
     /// Without it, the top row is part of what remains.
     pub step: Option<(f64, &'a [T], T)>,
     pub columns: MatMut<'a, T>,
-    /// Squared norms of what remains. An infinity marks a column that is skipped.
+    /// Squared norms of what remains. Infinity marks a column that is skipped, and its negative
+    /// one that is only reflected.
     pub remaining: &'a mut [f64],
     /// The residuals, and where their products with each column go. Without it nothing is measured.
     pub measure: Option<(MatRef<'a, T>, MatMut<'a, T>)>,
@@ -89,7 +90,7 @@ impl<T: Scalar> WithSimd for CoProjection<'_, T> {
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
         for (j, remaining) in self.remaining.iter_mut().enumerate() {
-            if remaining.is_infinite() {
+            if *remaining == f64::INFINITY {
                 continue;
             }
             let mut rest = column_mut(self.columns.rb_mut(), j);
@@ -99,7 +100,9 @@ impl<T: Scalar> WithSimd for CoProjection<'_, T> {
                 head[0] *= turn;
                 rest = tail;
             }
-            if let Some((residuals, correlations)) = &mut self.measure {
+            if let Some((residuals, correlations)) = &mut self.measure
+                && remaining.is_finite()
+            {
                 *remaining = dot_with::<S, f64>(simd, cast_slice(rest), cast_slice(rest));
                 for t in 0..residuals.ncols() {
                     correlations[(j, t)] = dot_with(simd, rest, column(*residuals, t));
@@ -217,8 +220,8 @@ impl<T: Scalar> BidiagonalStep<'_, T> {
                     cast(add_multiple(simd, cast(*sum), by[k], with_swapped(simd, bodies[k][i])));
             }
         }
-        for i in count * S::C64_LANES..v.len() {
-            self.gathered[i] += amounts[0][1] * columns[0][i] + amounts[1][1] * columns[1][i];
+        for (i, sum) in self.gathered.iter_mut().enumerate().skip(count * S::C64_LANES) {
+            *sum += amounts[0][1] * columns[0][i] + amounts[1][1] * columns[1][i];
         }
     }
 

@@ -44,7 +44,6 @@ pub(super) const AUTOMATIC: &[Route] = &[
     Route::PivotedQr,
 ];
 
-#[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 pub(super) enum Factorization<'f, T> {
     Lu(Elimination<T>),
     Triangle(&'f Triangle<T>),
@@ -123,7 +122,7 @@ pub(super) fn climb<T: Scalar, R>(
     let mut routes = routes.iter().copied().filter(is_rung).peekable();
     // The first pass checks the entries, and forms the Gram matrix if that is wanted first.
     let (system, gram) = System::survey(cx, x, y, routes.peek() == Some(&Route::Cholesky))?;
-    let mut kept = Kept { gram, cholesky: None, qr: None };
+    let mut kept = Kept { gram, cholesky: None, qr: None, lead: Vec::new() };
     for route in routes {
         if let Some(found) = kept.factorize(cx, &system, route, settings)?
             && let Some(result) = serve(&system, &found)?
@@ -139,6 +138,8 @@ struct Kept<T> {
     gram: Option<Mat<T>>,
     cholesky: Option<Triangle<T>>,
     qr: Option<Triangle<T>>,
+    /// The first pivots, if the singular values fall smoothly to rounding.
+    lead: Vec<usize>,
 }
 
 impl<T: Scalar> Kept<T> {
@@ -149,12 +150,11 @@ impl<T: Scalar> Kept<T> {
         route: Route,
         settings: Settings,
     ) -> Result<Option<Factorization<'f, T>>> {
-        let Self { gram, cholesky, qr } = self;
+        let Self { gram, cholesky, qr, lead } = self;
         *cholesky = None;
         // Other routes would hold its memory for nothing.
         let mut spare =
             gram.take().filter(|_| matches!(route, Route::Cholesky | Route::PivotedCholesky));
-        let mut take_qr = || qr.take().map_or_else(|| Triangle::by_qr(cx, system), Ok);
         Ok(match route {
             Route::SingleCholesky | Route::ByBlocks => None,
             Route::Lu => Elimination::of(cx, system, settings)?.map(Factorization::Lu),
@@ -164,23 +164,22 @@ impl<T: Scalar> Kept<T> {
                 cholesky.as_ref().map(Factorization::Triangle)
             }
             Route::PivotedCholesky => {
-                let split = Split::by_gram(cx, system, spare, settings.rcond)?;
+                let split = Split::by_gram(cx, system, spare, lead, settings.rcond)?;
                 split.map(|split| Factorization::Split(split, None))
             }
-            Route::Qr => {
-                let found = take_qr()?;
-                Some(Factorization::Triangle(qr.insert(found)))
-            }
+            Route::Qr if !lead.is_empty() => None,
+            Route::Qr => Some(Factorization::Triangle(qr.insert(Triangle::by_qr(cx, system)?))),
             Route::PivotedQr | Route::Pursuit => {
                 let pivoting =
                     if route == Route::Pursuit { Pivoting::ByGain } else { Pivoting::ByNorm };
-                let (split, columns) = Split::of(cx, system, take_qr, pivoting, settings.rcond)?;
+                let (split, columns) =
+                    Split::of(cx, system, qr.take(), lead, pivoting, settings.rcond)?;
                 Some(Factorization::Split(split, columns))
             }
             Route::Svd => Some(Factorization::Svd(Truncated::of_system(
                 cx,
                 system,
-                take_qr,
+                qr.take(),
                 settings.cutoff,
             )?)),
         })

@@ -7,7 +7,9 @@ use faer::MatRef;
 use super::system::System;
 use super::triangle::Triangle;
 use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
-use crate::factor::{Inverse, RankTest, Refiner, gram, pivoted, solve};
+use crate::factor::{
+    Inverse, Pivots, RankTest, Refiner, compress, gram, led_by, pivoted, reordered, solve,
+};
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
 use crate::pursuit::explicit::Explicit;
@@ -27,6 +29,8 @@ const HANDICAP: f64 = LEAST_PIVOT / 2.0;
 const MOST_RUNS: usize = 16;
 /// Beyond this condition number of `Aₛ`, the Gram matrix is not trusted to have chosen it.
 const MOST_GRAM_CONDITION: f64 = 1e5;
+/// Fewer pivots from the Gram matrix would save too little.
+const LEAST_LEAD: usize = 48;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
 const MOST_SPREAD: f64 = 64.0;
 /// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
@@ -54,11 +58,12 @@ pub(super) struct Split<T> {
 
 impl<T: Scalar> Split<T> {
     /// By a pursuit. A wide `X` is split by rows, as its `A` is, where that shows the same rank.
-    /// Otherwise its columns are returned too.
+    /// Otherwise its columns are returned too. Earlier routes may have left its `qr`, or its first pivots.
     pub fn of<'a>(
         cx: Context<'_>,
         system: &System<'a, T>,
-        qr: impl FnOnce() -> Result<Triangle<T>>,
+        qr: Option<Triangle<T>>,
+        lead: &[usize],
         pivoting: Pivoting,
         rcond: f64,
     ) -> Result<(Self, Option<Scaled<'a, T>>)> {
@@ -70,16 +75,24 @@ impl<T: Scalar> Split<T> {
                     cx,
                     &columns,
                     [columns.view(), system.y.view()],
+                    &[],
                     pivoting,
                     rcond,
                 )?;
                 return Ok((split, Some(columns)));
             }
         }
-        let factor = qr()?.factor;
-        let copied = [0..n, n..factor.cols()].map(|cols| View::of(factor.block(0..n + 1, cols)));
+        let (order, targets) = (led_by(lead, n), system.riding_targets());
+        let factor = match qr {
+            Some(qr) => qr.factor,
+            None if lead.is_empty() => compress(cx, &[system.a.view(), targets], n)?,
+            None => compress(cx, &[system.a.view().pick(&order), targets], n)?,
+        };
+        let (columns, targets) = reordered(&factor, &order)?;
+        drop(factor);
+        let copied = [View::of(columns.view()), View::of(targets.view())];
         let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
-        Ok((Self::by_pursuit(cx, &system.a, copied, pivoting, rcond)?, None))
+        Ok((Self::by_pursuit(cx, &system.a, copied, lead, pivoting, rcond)?, None))
     }
 
     /// It works on a copy of the `copied` columns and targets: `a` and its own, or their compression.
@@ -87,6 +100,7 @@ impl<T: Scalar> Split<T> {
         cx: Context<'_>,
         a: &Scaled<'_, T>,
         copied: [View<'_, T>; 2],
+        mut lead: &[usize],
         pivoting: Pivoting,
         rcond: f64,
     ) -> Result<Self> {
@@ -105,8 +119,13 @@ impl<T: Scalar> Split<T> {
                 exponent: 0,
                 shift: &[],
             };
-            let mut projector = Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?;
-            let chooser = ToRank { shares: &shares, energies: zeros(shares.len())? };
+            let mut projector =
+                Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?.following();
+            let chooser = ToRank {
+                lead: std::mem::take(&mut lead),
+                shares: &shares,
+                energies: zeros(shares.len())?,
+            };
             Pursuit::new(&goal, &mut projector, &mut path)
                 .run(cx, chooser)
                 .map_err(Halt::into_error)?;
@@ -170,10 +189,12 @@ impl<T: Scalar> Split<T> {
 
     /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
     /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
+    /// Where the remainders fall smoothly, it leaves the first pivots in `lead`.
     pub fn by_gram(
         cx: Context<'_>,
         system: &System<'_, T>,
         kept: Option<Mat<T>>,
+        lead: &mut Vec<usize>,
         rcond: f64,
     ) -> Result<Option<Self>> {
         let (a, n) = (&system.a, system.a.raw.cols);
@@ -183,10 +204,13 @@ impl<T: Scalar> Split<T> {
             return Ok(None);
         }
         let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
-        let Some((support, z)) =
-            pivoted(cx, gram)?.filter(|(support, _)| (1..n).contains(&support.len()))
-        else {
-            return Ok(None);
+        let (support, z) = match pivoted(cx, gram)? {
+            Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
+            Pivots::Falling(first) if first.len() >= LEAST_LEAD.max(n / 8) => {
+                *lead = first;
+                return Ok(None);
+            }
+            _ => return Ok(None),
         };
         let rank = support.len();
         let r = Mat::from_fn(
@@ -199,9 +223,7 @@ impl<T: Scalar> Split<T> {
         if triangle.quality.condition > MOST_GRAM_CONDITION.min(system.most_condition(rcond)) {
             return Ok(None);
         }
-        let mut is_other = vec![true; n];
-        support.iter().for_each(|&j| is_other[j] = false);
-        let others: Vec<usize> = (0..n).filter(|&j| is_other[j]).collect();
+        let others = led_by(&support, n).split_off(rank);
         let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
         drop(z);
         solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
@@ -262,6 +284,8 @@ fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
 /// Remainders are compared in the user's units, times `shares`. A large dependent column is then
 /// retired before a small one enters, and its rounding errors never become coefficients of that.
 struct ToRank<'a> {
+    /// The first columns that it would choose, if those are known.
+    lead: &'a [usize],
     shares: &'a [f64],
     energies: Vec<f64>,
 }
@@ -276,6 +300,11 @@ impl<T: Scalar> Chooser<T> for ToRank<'_> {
         let (plan, shares) = (pursuit.goal.plan, self.shares);
         if pursuit.path.len() == plan.dimension {
             return Ok(Some(StopReason::Converged));
+        }
+        let taken = pursuit.path.len();
+        if taken < self.lead.len() && taken == pursuit.path.step_ends.len() {
+            step.push(self.lead[taken]);
+            return Ok(None);
         }
         let candidates = pursuit.candidates(cx)?;
         energies(candidates.correlations, &mut self.energies);

@@ -90,6 +90,11 @@ impl<'a, T: Scalar> System<'a, T> {
         RankTest::most_condition(rcond * self.a.coarsening())
     }
 
+    /// The targets that are compressed with `A`: none, if `X` is wide.
+    pub fn riding_targets(&self) -> View<'_, T> {
+        if self.is_wide() { View::nothing(self.a.raw.rows) } else { self.y.view() }
+    }
+
     pub fn is_wide(&self) -> bool {
         self.x.rows < self.x.cols
     }

@@ -4,7 +4,7 @@ use super::ladder::{AUTOMATIC, Route, solve};
 use super::system::Settings;
 use super::{lstsq, pinv, sparse};
 use crate::base::Context;
-use crate::factor::arbitrary;
+use crate::factor::{Pivots, arbitrary, gram, pivoted};
 use crate::input::{Compressed, View};
 use crate::kernels::{Mat, adjoint, plain, product};
 
@@ -77,6 +77,17 @@ fn each_function_takes_the_cheapest_route_that_serves() {
         ];
         assert_eq!(taken, expected);
     }
+}
+
+#[test]
+fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
+    let (left, right) = (matrix(300, 160, 1.0, 1.0), matrix(161, 160, 1.0, 1.0));
+    let graded = Mat::from_fn(160, 160, |i, j| right[(i + 1, j)] * 0.77f64.powi(i as i32)).unwrap();
+    let x = product(CX, plain(left.view()), plain(graded.view())).unwrap();
+    let found = pivoted(CX, gram(CX, &[View::of(x.view())]).unwrap()).unwrap();
+    assert!(matches!(found, Pivots::Falling(lead) if lead.len() >= 48));
+    let (a, b) = (View::of(x.view()), View::ones(300));
+    assert_eq!(solve(CX, a, b, AUTOMATIC, SETTINGS).unwrap().unwrap().1, Route::PivotedQr);
 }
 
 #[test]

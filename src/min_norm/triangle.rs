@@ -60,8 +60,8 @@ impl<T: Scalar> Triangle<T> {
     }
 
     pub fn by_qr(cx: Context<'_>, system: &System<'_, T>) -> Result<Self> {
-        let (a, parts) = (&system.a, [system.a.view(), system.y.view()]);
-        let factor = compress(cx, &parts[..if system.is_wide() { 1 } else { 2 }], a.raw.cols)?;
+        let a = &system.a;
+        let factor = compress(cx, &[a.view(), system.riding_targets()], a.raw.cols)?;
         Self::new(cx, factor, &a.norms(), false)
     }
 

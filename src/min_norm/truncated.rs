@@ -82,15 +82,17 @@ impl<T: Scalar> Truncated<T> {
         Ok(())
     }
 
-    /// Of `system.a`. `qr` gives its QR factorisation.
+    /// Of `system.a`. An earlier route may have left its `qr`.
     pub fn of_system(
         cx: Context<'_>,
         system: &System<'_, T>,
-        qr: impl FnOnce() -> Result<Triangle<T>>,
+        qr: Option<Triangle<T>>,
         rcond: f64,
     ) -> Result<Self> {
         let (a, n, p) = (&system.a, system.a.raw.cols, system.y.raw.cols);
-        if !system.is_wide() && p > 0 {
+        let triangle_pays = qr.is_some() || 4 * a.raw.rows > 5 * n;
+        let qr = || qr.map_or_else(|| Triangle::by_qr(cx, system), Ok);
+        if !system.is_wide() && p > 0 && triangle_pays {
             let qr = qr()?;
             let targets = Some(Mat::copy_of(qr.factor.block(0..n, n..n + p))?);
             return Ok(Self { targets, ..Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)? });

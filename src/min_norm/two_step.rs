@@ -9,9 +9,12 @@ use super::split::Split;
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use super::triangle::shortest;
 use crate::base::{Context, Error, Result, Scalar};
-use crate::factor::solve_normal;
+use crate::factor::{Refined, solve_normal};
 use crate::input::{Scaled, View, correlate};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, norm};
+
+/// A residual norm that moves by less than this share of itself is not measured again.
+const UNMOVED: f64 = 1e-13;
 
 /// `M⁺ b`, for a matrix of full rank.
 type SecondStep<'a, T> = &'a dyn Fn(View<'_, T>, View<'_, T>) -> Result<Mat<T>>;
@@ -27,43 +30,57 @@ impl<T: Scalar> Split<T> {
         second_step: SecondStep<'_, T>,
     ) -> Result<Answer<T>> {
         let System { x, a, y, .. } = system;
-        let coef = match columns.or((!system.is_wide()).then_some(a)) {
-            _ if self.support.is_empty() || y.raw.cols == 0 => Mat::zeros(x.cols, y.raw.cols),
-            Some(columns) => self.by_columns(cx, columns, y, settings, second_step),
-            None => self.by_rows(cx, system, settings, second_step),
+        let found = match columns.or((!system.is_wide()).then_some(a)) {
+            _ if self.support.is_empty() || y.raw.cols == 0 => {
+                Ok((Mat::zeros(x.cols, y.raw.cols)?, None))
+            }
+            Some(columns) => self.by_columns(cx, system, columns, settings, second_step),
+            None => self.by_rows(cx, system, settings, second_step).map(|coef| (coef, None)),
         };
         // The user's numbers have been checked, so any that are not finite are our own.
-        let coef = coef.map_err(|error| {
+        let (coef, first_norms) = found.map_err(|error| {
             if let Error::NonFinite { .. } = error { Error::Overflow } else { error }
         })?;
-        let residual_norms = residual_norms(cx, *x, y, &coef)?;
+        // The second step moves the fit only by what the split leaves over.
+        let stands =
+            |(t, &first): (usize, &f64)| self.leftover * norm(coef.col(t)) < UNMOVED * first;
+        let residual_norms = first_norms
+            .filter(|norms| norms.iter().enumerate().all(stands))
+            .map_or_else(|| residual_norms(cx, *x, y, &coef), Ok)?;
         Ok(Answer::new(coef, residual_norms, self.support.len(), self.condition()))
     }
 
-    /// `X⁺ Y = M⁺ Xₛ⁺ Y`.
+    /// `X⁺ Y = M⁺ Xₛ⁺ Y`, and the residual norms of the first step if a pass has measured them.
     fn by_columns(
         &self,
         cx: Context<'_>,
+        system: &System<'_, T>,
         x: &Scaled<'_, T>,
-        y: &Scaled<'_, T>,
         settings: Settings,
         second_step: SecondStep<'_, T>,
-    ) -> Result<Mat<T>> {
-        let chosen = [x.view().pick(&self.support)];
+    ) -> Result<(Mat<T>, Option<Vec<f64>>)> {
+        let (chosen, y) = ([x.view().pick(&self.support)], &system.y);
         let refiner = self.refiner(&chosen, settings.extra_precise);
-        let mut w =
-            self.fit.as_ref().map_or_else(|| correlate(cx, chosen[0], y.view()), Mat::try_clone)?;
+        let mut w = match (&self.fit, &system.correlations) {
+            (Some(fit), _) => fit.try_clone(),
+            (None, Some(all)) => {
+                Mat::from_fn(self.support.len(), all.cols(), |l, t| all[(self.support[l], t)])
+            }
+            (None, None) => correlate(cx, chosen[0], y.view()),
+        }?;
         if self.fit.is_none() {
             solve_normal(cx, refiner.r, w.view_mut())?;
         }
+        let mut rss = Vec::new();
         if self.fit.is_none() || settings.extra_precise {
-            w = refiner.least_squares(cx, y.view(), w)?.w;
+            Refined { w, rss, .. } = refiner.least_squares(cx, y.view(), w)?;
         }
-        let (w, _) = unscaled(w, &[], |l| x.units.exponent(self.support[l]), y);
-        match &self.mixing {
+        let (w, norms) = unscaled(w, &rss, |l| x.units.exponent(self.support[l]), y);
+        let coef = match &self.mixing {
             Some(mixing) => second_step(View::of(mixing.view()), View::of(w.view())),
             None => scatter(&w, &self.support, x.raw.cols),
-        }
+        }?;
+        Ok((coef, (!norms.is_empty()).then_some(norms)))
     }
 
     /// The mirror image for a wide `X = M* Xₛ`, with `Xₛ` some rows: `X⁺ Y = Xₛ⁺ (M*)⁺ Y`.

@@ -18,7 +18,7 @@ use crate::kernels::{
 
 const PANEL: usize = 64;
 /// From so many steps on, this is quicker than taking them one by one.
-pub(crate) const LONG_PURSUIT: usize = 384;
+const LONG_PURSUIT: usize = 384;
 
 pub(crate) struct Blocked<T> {
     /// The columns that were still in the running at the last update, and the place of each in that.
@@ -34,6 +34,11 @@ pub(crate) struct Blocked<T> {
 }
 
 impl<T: Scalar> Blocked<T> {
+    /// Whether so many `steps` among `n` columns are enough.
+    pub fn pays(steps: usize, n: usize) -> bool {
+        steps >= LONG_PURSUIT.max(n / 4)
+    }
+
     pub fn new(cx: Context<'_>, all: &Mat<T>, most_steps: usize) -> Result<Self> {
         let (n, live) = (all.cols(), collect(0..all.cols())?);
         let mut gram = Mat::zeros(n, n)?;

@@ -8,14 +8,22 @@ use faer::MatMut;
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
-use crate::base::{Context, Result, Scalar, grain};
-use crate::factor::{Inverse, RankTest, solve};
+use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
+use crate::factor::{Inverse, solve};
 use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
+
+/// In `remaining`: out of the running, but still co-projected.
+const FOLLOWED: f64 = f64::NEG_INFINITY;
+/// So much of a column can be left by the reflections alone.
+const OWN_ROUNDING: f64 = 4.0 * EPS;
+/// The rounding errors of a column must not become coefficients of one that is smaller by this factor.
+const FAR_SMALLER: f64 = 64.0;
 
 pub(crate) struct Explicit<'a, T> {
     work: Mat<T>,
     y: Mat<T>,
-    rank_test: &'a RankTest,
+    plan: &'a Plan<'a, T>,
+    follows: bool,
     remaining: Vec<f64>,
     correlations: Mat<T>,
     steps: usize,
@@ -27,7 +35,7 @@ pub(crate) struct Explicit<'a, T> {
 impl<'a, T: Scalar> Explicit<'a, T> {
     /// Without `with_correlations`, [`Projector::candidates`] gives the norms only.
     pub fn new(
-        plan: &'a Plan<'_, T>,
+        plan: &'a Plan<'a, T>,
         work: Mat<T>,
         y: Mat<T>,
         with_correlations: bool,
@@ -37,13 +45,25 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         Ok(Self {
             work,
             y,
-            rank_test: &plan.rank_test,
+            plan,
+            follows: false,
             remaining,
             correlations,
             steps: 0,
             pending: None,
             is_measured: false,
         })
+    }
+
+    /// Goes on co-projecting what remains of dependent columns. Where the singular values have no gap, that
+    /// is as large as the last pivots, and to drop it would change its coefficients on them entirely.
+    pub fn following(self) -> Self {
+        Self { follows: true, ..self }
+    }
+
+    fn drop_remainder(&mut self, column: usize) {
+        self.remaining[column] = f64::INFINITY;
+        self.work.col_mut(column)[self.steps..].fill(T::ZERO);
     }
 
     /// Once no column is left, the top rows of this are `U* X`, but for the chosen columns.
@@ -78,7 +98,8 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         if measure {
             self.is_measured = true;
             for j in 0..self.remaining.len() {
-                if !self.rank_test.is_independent(j, self.remaining[j], 0.0) {
+                let remaining = self.remaining[j];
+                if remaining.is_finite() && !self.plan.rank_test.is_independent(j, remaining, 0.0) {
                     self.retire(j);
                 }
             }
@@ -109,6 +130,15 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
 
     fn co_project(&mut self, _: Context<'_>, path: &mut Path<T>) -> Outcome<()> {
         let (column, rows) = (path.support[path.len() - 1], self.work.rows());
+        let (starting, units) = (&self.plan.starting, &self.plan.units);
+        let ratio = |j: usize| {
+            (starting[j] / starting[column]).ldexp(2 * (units.exponent(column) - units.exponent(j)))
+        };
+        for j in 0..if self.follows { self.remaining.len() } else { 0 } {
+            if self.remaining[j] == FOLLOWED && ratio(j) > FAR_SMALLER * FAR_SMALLER {
+                self.drop_remainder(j);
+            }
+        }
         let (head, tail) =
             self.work.col(column)[self.steps..].split_first().expect("it has a pivot");
         // The columns of a triangle end early, which makes taking them in order nearly free.
@@ -126,8 +156,11 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
     }
 
     fn retire(&mut self, column: usize) {
-        self.remaining[column] = f64::INFINITY;
-        self.work.col_mut(column)[self.steps..].fill(T::ZERO);
+        let share = self.remaining[column] * self.plan.inverse_squares[column];
+        match self.follows && share > OWN_ROUNDING * OWN_ROUNDING {
+            true => self.remaining[column] = FOLLOWED,
+            false => self.drop_remainder(column),
+        }
     }
 
     fn retire_dependent(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
@@ -139,8 +172,8 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
             let mut c = Mat::from_fn(self.steps, batch.len(), |l, k| self.work[(l, batch[k])])?;
             solve(cx, r.view(), Inverse::Plain, c.view_mut())?;
             for (k, &j) in batch.iter().enumerate() {
-                let borrowed = self.rank_test.borrowed(&path.support, c.col(k));
-                if !self.rank_test.is_independent(j, self.remaining[j], borrowed) {
+                let borrowed = self.plan.rank_test.borrowed(&path.support, c.col(k));
+                if !self.plan.rank_test.is_independent(j, self.remaining[j], borrowed) {
                     self.retire(j);
                 }
             }

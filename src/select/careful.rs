@@ -9,7 +9,7 @@ use super::forward::Forward;
 use super::results::{Ending, Route, Solutions};
 use super::survey::{Supply, Surveyed};
 use crate::base::{Context, Result, Rule, Scalar, StopReason, grain};
-use crate::factor::compress;
+use crate::factor::{compress, led_by, reordered};
 use crate::input::{View, side_by_side};
 use crate::kernels::Mat;
 use crate::pursuit::dictionary::Dictionary;
@@ -99,8 +99,7 @@ fn solve_with<T: Scalar, P: Projector<T>>(
     Ok(solved)
 }
 
-/// The dictionary and the targets, compressed. The constant and the columns of `early` are factored
-/// first, so that a pursuit that starts with them finds them co-projected already.
+/// The dictionary and the targets, compressed, with the constant and the columns of `early` first.
 pub(super) fn triangle<T: Scalar>(
     cx: Context<'_>,
     dictionary: Dictionary<'_, T>,
@@ -108,15 +107,7 @@ pub(super) fn triangle<T: Scalar>(
     early: &[usize],
 ) -> Result<(Mat<T>, Mat<T>)> {
     let (width, n) = (dictionary.x.cols, dictionary.len());
-    let mut is_early = vec![false; width];
-    early.iter().for_each(|&j| is_early[j] = true);
-    let order: Vec<usize> = (width..n)
-        .chain(early.iter().copied())
-        .chain((0..width).filter(|&j| !is_early[j]))
-        .collect();
+    let order: Vec<usize> = (width..n).chain(led_by(early, width)).collect();
     let [constant, x] = dictionary.pick(&order);
-    let factor = compress(cx, &[constant, x, y], n)?;
-    let mut work = Mat::zeros(n + 1, n)?;
-    order.iter().enumerate().for_each(|(k, &j)| work.col_mut(j).copy_from_slice(factor.col(k)));
-    Ok((work, Mat::copy_of(factor.view().subcols(n, y.cols))?))
+    reordered(&compress(cx, &[constant, x, y], n)?, &order)
 }

@@ -34,7 +34,7 @@ use self::results::{Ending, Route, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
 use crate::base::{Context, Element, Options, Result, Rule, Scalar, Step, grain};
 use crate::input::{Gaps, Matrix, Problem, View, left_by_centring};
-use crate::pursuit::blocked::{Blocked, LONG_PURSUIT};
+use crate::pursuit::blocked::Blocked;
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
 use crate::pursuit::path::Path;
@@ -244,8 +244,7 @@ fn pursue_fast<T: Scalar>(
         .min(dictionary.len());
     // Only a limit on the terms says beforehand how long a pursuit that may stop early will be.
     let is_long = indices.len() == 1
-        && 3 * steps >= dictionary.len()
-        && steps >= LONG_PURSUIT
+        && Blocked::<T>::pays(steps, dictionary.len())
         && (plan.options.max_terms.is_some() || !plan.options.has_stop());
     let (route, products) = match &data.supply {
         Supply::Gram(gram) if is_long => {

@@ -8,6 +8,7 @@ use crate::input::{
     Problem, Rounding, Scaled, Store, Units, View, pass, side_by_side, squared_norms,
 };
 use crate::kernels::Mat;
+use crate::pursuit::blocked::Blocked;
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::plan::Plan;
@@ -102,7 +103,8 @@ fn gram_pays<T: Scalar>(x: View<'_, T>, options: &Options<'_>, pursuits: usize) 
         m.min(n)
     });
     let passes = if options.rule == Rule::Mp { steps } else { steps.div_ceil(STEPS_A_PASS) };
-    let fits = n <= m.max(if pursuits > 1 { 4096 } else { 128 });
+    let is_long = x.is_dense() && options.rule != Rule::Mp && Blocked::<T>::pays(steps, n);
+    let fits = n <= m.max(if pursuits > 1 || is_long { 4096 } else { 128 });
     match x.store {
         Store::Dense(_) | Store::Joined(_) => {
             fits && n * T::PARTS

@@ -30,14 +30,19 @@ fn each_route_is_taken_where_it_is_meant_to_be() {
 
 #[test]
 fn a_long_pursuit_takes_its_steps_in_blocks() {
-    let (m, n) = (2000, 400);
+    [(2000, 400), (420, 900)].into_iter().for_each(|(m, n)| check_blocks(m, n));
+}
+
+fn check_blocks(m: usize, n: usize) {
     let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + j)).round()).unwrap();
     let y = Mat::from_fn(m, 1, |i, _| arbitrary(m * n + i)).unwrap();
     let pursue = |options: Options<'_>| {
         let problem = Problem::unweighted(View::of(x.view()), View::of(y.view()));
         run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap()
     };
-    let (whole, part) = (pursue(Options::new()), pursue(Options::new().max_terms(380)));
-    assert_eq!((whole.endings[0].route, part.endings[0].route), (Route::Blocked, Route::Gram));
+    let (whole, part) =
+        (pursue(Options::new().max_terms(400)), pursue(Options::new().max_terms(380)));
+    let by_steps = if m > n { Route::Gram } else { Route::Passes };
+    assert_eq!((whole.endings[0].route, part.endings[0].route), (Route::Blocked, by_steps));
     assert_eq!(whole.support[..380], part.support);
 }

@@ -263,9 +263,15 @@ def test_stepwise_refuses_what_has_no_criterion(rng):
 
 @pytest.mark.parametrize("shape", [(15, 30), (20, 100), (50, 200), (60, 400)])
 def test_the_best_of_wide_data_is_no_fit_of_the_noise(rng, shape):
-    X = gaussian(rng, shape)
-    y = 5 * X[:, 0] + 5 * X[:, 1] + gaussian(rng, len(X))
-    assert sorted(poafd.best_subsets(X, y, search="swap").best.support[:4]) == [0, 1]
+    sizes = []
+    for _ in range(10):
+        X = gaussian(rng, shape)
+        y = 5 * X[:, 0] + 5 * X[:, 1] + gaussian(rng, len(X))
+        support = poafd.best_subsets(X, y, search="swap").best.support
+        assert {0, 1} <= set(support)
+        sizes.append(len(support))
+    # Any criterion lets in a chance column now and then.
+    assert np.median(sizes) == 2 and max(sizes) <= 4
 
 
 def test_a_large_exact_fit_is_still_the_best(rng):

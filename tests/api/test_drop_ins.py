@@ -295,3 +295,16 @@ def test_pinv_of_a_low_rank_heeds_a_small_value_behind_the_gap(rng, shape, dtype
         assert round(np.trace(A @ P).real) == rank
         if rank < 31:
             assert_close(P, np.linalg.pinv(A, max(cutoff, 1e-12)), 1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 23, 24, 47])
+def test_bidiagonal_matrices_with_zeros_and_tiny_entries(rng, n):
+    for _ in range(40):
+        entries = rng.choice([0, 1, 1, -1, 3, 1e-9, 1e-17], (2, n))
+        a = np.diag(entries[0]) + np.diag(entries[1, 1:], 1)
+        values = np.linalg.svd(a, compute_uv=False)
+        cutoff = max([1e-3, 3e-3, 1e-2], key=lambda c: np.abs(values - c * values[0]).min())
+        found = poafd.lstsq(a, np.ones(n), cutoff)[3]
+        np.testing.assert_allclose(found, values, rtol=0, atol=1e-14 * values[0])
+        expected = np.linalg.pinv(a, cutoff)
+        assert np.abs(poafd.pinv(a, cutoff) - expected).max() <= 1e-11 * np.abs(expected).max()

@@ -333,3 +333,22 @@ def test_kahans_matrix_does_not_mislead_the_pivots(rng, method, blocks, n, angle
     w, out = svd_solution(X, y, rank), poafd.min_norm(X, y, method=method)
     assert out.rank == rank
     assert_close(out.coef, w, forward_error(X, y, w, rank))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(700, 300), (320, 300), (300, 700)])
+@pytest.mark.parametrize("rcond", [None, 1e-9, 1e-3])
+def test_singular_values_that_fall_smoothly_to_rounding(rng, shape, dtype, rcond):
+    values = np.geomspace(1, 1e-20, 300)
+    X = with_spectrum(rng, *shape, values, dtype)
+    w = X.conj().T @ gaussian(rng, len(X), dtype)
+    y, cutoff = X @ w, rcond or 1e-14
+    out = poafd.min_norm(X, y, rcond=rcond)
+    assert 0.01 * cutoff < values[out.rank] < 10 * cutoff
+    assert norm(y - X @ out.coef) < 100 * cutoff * norm(y)
+    for found in out, poafd.min_norm(X, y, rcond=rcond, method="two-step"):
+        assert norm(found.coef - w) < (10 * cutoff + EPS / values[found.rank - 1]) * norm(w)
+    found, expected = poafd.lstsq(X, y, 1.1e-9), np.linalg.lstsq(X, y, 1.1e-9)
+    assert found[2] == expected[2]
+    assert_close(found[0], expected[0], 1e-6)
+    assert_close(found[3], expected[3], 1e-14)

@@ -53,6 +53,11 @@ INTERRUPT = """
         "poafd.solve(*problem(5000, 400_000), max_terms=300)",
         "poafd.solve(*problem(2000, 2001), rule='mp', max_terms=10**7)",
         "poafd.solve_many(*problem(600, 3000, 20_000), max_terms=100)",
+        "poafd.min_norm(*(np.broadcast_to(a, (10**5, *a.shape)) for a in problem(3000, 30)))",
+        "poafd.best_subsets(*problem(300, 120), max_terms=60, search='exact')",
+        "poafd.best_subsets(*problem(800, 8000), max_terms=300, search='swap')",
+        "poafd.stepwise(*problem(9000, 4000), direction='backward')",
+        "poafd.nnls(*problem(1000, 800, 20_000))",
     ],
 )
 def test_ctrl_c_ends_a_long_call_and_the_library_works_afterwards(call):

@@ -1,4 +1,4 @@
-"""`intercept`, `weights`, `ridge` and `missing`, which mean the same for every function and input."""
+"""`intercept`, `weights`, `ridge` and `missing`, the same for every function and input."""
 
 import itertools
 import pickle

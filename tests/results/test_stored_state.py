@@ -78,6 +78,31 @@ def test_a_kept_estimator_opens_and_can_be_fitted_again(kind):
         model.fit(data, Y[:, 0])
 
 
+def test_a_min_norm_of_version_2_keeps_its_nullity():
+    out = object.__new__(poafd.MinNorm)
+    out.__setstate__((2, (COEF[:, 0], 3.0, None, "lsmr", 1)))
+    for opened in out, pickle.loads(pickle.dumps(out)):
+        assert (opened.rank, opened.nullity, opened.method, opened.intercept) == (
+            None,
+            1,
+            "lsmr",
+            0,
+        )
+        assert_same(opened.predict(X), X @ COEF[:, 0])
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_an_estimator_of_version_2_keeps_its_rcond(kind):
+    stored = pickle.loads(kept(kind))
+    state = stored.__getstate__() | {"_format_version": 2, "rcond": 0.5}
+    new = {"ridge", "search", "ridge_", "ridges_"}
+    opened = object.__new__(type(stored))
+    opened.__setstate__({name: value for name, value in state.items() if name not in new})
+    assert opened.get_params() == stored.get_params() | {"rcond": 0.5}
+    assert (opened.ridge, opened.search) == (0, "forward")
+    assert_is_the_first_fit(opened.solution_)
+
+
 @pytest.mark.parametrize("kind", RESULTS + ESTIMATORS)
 def test_a_pickle_names_only_public_classes_and_arrays(kind):
     stored = pickle.dumps(pickle.loads(kept(kind)), protocol=2)

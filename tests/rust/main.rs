@@ -5,4 +5,5 @@ mod interface;
 mod lapack;
 mod oracle;
 mod properties;
+mod regression;
 mod released;

@@ -216,10 +216,10 @@ impl<'a, S: Simd> Group<'a, S> {
                 (reach, least) = (reach + size, size.if_below(least, size, least));
             }
             let start = reach * zero.all(8.0);
-            for j in 0..n {
+            for (j, &w) in w.iter().enumerate() {
                 self.sums[j] = [start * self.norms[j], zero];
                 if j < columns {
-                    self.sums[j] = Pack::add_exactly(self.sums[j], ridge, w[j]);
+                    self.sums[j] = Pack::add_exactly(self.sums[j], ridge, w);
                 }
             }
             let mut after = self.rows.add_gradient(t, w, start, &mut self.sums);

@@ -8,6 +8,7 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
+use super::iterate::{MOST_ROWS, Small};
 use super::{Svd, secular};
 use crate::base::{Context, EPS, Result};
 use crate::kernels::{Mat, column, column_mut, plain, product, zeros};
@@ -38,7 +39,15 @@ struct Part<'a> {
 impl Part<'_> {
     fn solve(mut self, cx: Context<'_>, entries: &[f64]) -> Result<()> {
         let (n, k) = (self.values.len(), self.values.len() / 2);
-        if n == 0 {
+        if n <= MOST_ROWS
+            && let Some(small) = Small::of(&entries[..2 * n])
+        {
+            self.values.copy_from_slice(&small.diagonal[..n]);
+            for (mut vectors, found, side) in [(self.u, &small.u, n), (self.v, &small.v, n + 1)] {
+                (0..side).for_each(|j| {
+                    column_mut(vectors.rb_mut(), j).copy_from_slice(&found[j][..side])
+                });
+            }
             return Ok(());
         }
         let (u_head, _, _, u_tail) = self.u.rb_mut().split_at_mut(k + 1, k + 1);

@@ -8,6 +8,7 @@
 mod bidiagonal;
 mod bisect;
 mod divide;
+mod iterate;
 mod secular;
 
 use self::bidiagonal::Bidiagonal;

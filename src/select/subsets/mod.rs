@@ -191,18 +191,16 @@ pub(crate) fn run<T: Scalar>(
 
 /// What EBIC charges too little for a size that is large beside the `m` rows.
 ///
-/// The best of `C` subsets of `k` columns lowers `m ln RSS` by about `2 ln C · m / (m - k)` on pure noise.
-/// EBIC charges `2 ln C + k ln m`, and the excess over its first part counts once it nears the second.
+/// The best of `C` subsets of `k` columns lowers `m ln RSS` by over `2 ln C · m / (m - k)` on pure noise.
+/// EBIC charges `2 ln C + k ln m`. Its second part covers the excess while that is small, and nothing is added.
 fn shortfall<T: Scalar>(goal: &Goal<'_, T>, size: usize) -> f64 {
-    const NEARS: f64 = 0.6;
+    const COVERED: f64 = 0.2;
     let (m, k) = (goal.plan.rows as f64, size as f64);
     let freedom = m - k - f64::from(goal.plan.constant.is_some());
-    let excess = goal.search_cost(size) * k / freedom;
-    match () {
-        () if freedom <= 0.0 && size > 0 => f64::INFINITY,
-        () if excess > NEARS * k * m.ln() => excess,
-        () => 0.0,
+    if freedom <= 0.0 && size > 0 {
+        return f64::INFINITY;
     }
+    2.0 * (goal.search_cost(size) * k / freedom - COVERED * k * m.ln()).max(0.0)
 }
 
 /// Improves the table, and says of each size whether it is proven.
