@@ -102,6 +102,16 @@ fn very_many_targets_go_by_blocks() {
 }
 
 #[test]
+fn the_sparse_route_gives_way_where_a_dense_one_is_quicker() {
+    let n = 260;
+    let powers =
+        (0..n * n).map(|k| (k / n, k % n, ((k / n) as f64 / n as f64).powi((k % n) as i32)));
+    let x = Compressed::of_triplets(CX, (n, n), powers, 0.0).unwrap();
+    let y = Mat::from_fn(n, 6, |i, t| arbitrary(t * n + i)).unwrap();
+    assert!(sparse::solve(CX, x.view(), View::of(y.view()), 1e-14, true).unwrap().is_none());
+}
+
+#[test]
 fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
     let n = 3000;
     let chain = (0..n).flat_map(|j| [(j, j, 1.0), (j + 1, j, -1.0)]).collect::<Vec<_>>();

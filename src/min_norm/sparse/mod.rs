@@ -13,7 +13,7 @@ use std::array::from_fn;
 
 use self::engine::Engine;
 use self::null_space::{NullSpace, VANISHED, probes};
-use self::tall::{LANES, Lanes, Sizes, Tall};
+use self::tall::{LANES, LEAST_PASSES, Lanes, Sizes, Tall};
 use super::system::Answer;
 use crate::base::{Arithmetic, Caveat, Context, EPS, Error, Result, Scalar, exponent_of, pieces};
 use crate::factor::dots;
@@ -22,6 +22,8 @@ use crate::kernels::{Mat, collect, norm, zeros};
 
 /// Up to this many multiply-adds in a dense factorisation, that is as quick.
 const SMALL: usize = 1 << 24;
+/// Of each of those, in visits to an entry of a sparse matrix.
+const QR_COST: f64 = 0.25;
 /// A singular value of unit columns below this, or near `rcond`, leaves the rank in doubt.
 const CLEAR_ABOVE: f64 = 1e-7;
 /// Rows that differ by this factor, squared, can hide each other from the probes.
@@ -40,8 +42,8 @@ pub(super) struct Attempt<T> {
     pub is_factored: bool,
 }
 
-/// `None` for an `rcond` that it cannot apply. `has_fallback` says that a dense route will follow if this one
-/// is not sure, and that the rank is needed.
+/// `has_fallback` says that a dense route will follow if this one is not sure, and that the rank is needed.
+/// It is then `None` for an `rcond` that it cannot apply, and once it has taken longer than that route would.
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
     x: SparseView<'_, T>,
@@ -74,20 +76,21 @@ pub(super) fn solve<T: Scalar>(
             .iter()
             .map(|&square| if square > 0.0 { square.sqrt().recip() } else { 0.0 }),
     )?;
-    let a = Tall { rows: copy.as_ref().unwrap_or(stored), scale };
+    let solves = y.cols.saturating_sub(1).div_ceil(LANES) + usize::from(is_wide);
+    let time =
+        if has_fallback { QR_COST * m as f64 * n as f64 * short as f64 } else { f64::INFINITY };
+    let a = Tall::new(copy.as_ref().unwrap_or(stored), scale, time, LEAST_PASSES * (1 + solves));
     let y = Scaled::new("y", y).measured(cx)?;
     let used = || (0..short).filter(|&j| a.scale[j] > 0.0);
     let top = used().map(|j| exponents[j] + exponent_of(a.scale[j])).max().unwrap_or(0);
     let units = collect((0..short).map(|j| a.scale[j].ldexp(exponents[j] - top)))?;
     let job = Job { y: &y, units: &units, top, is_wide, must_count: has_fallback };
 
-    let mut engine = Engine::new(
-        cx,
-        &a,
-        CLEAR_ABOVE.max(30.0 * rcond),
-        y.raw.cols.saturating_sub(1).div_ceil(LANES) + usize::from(is_wide),
-    )?;
-    let mut found = job.run(cx, &mut engine)?;
+    let mut engine = Engine::new(cx, &a, CLEAR_ABOVE.max(30.0 * rcond), solves)?;
+    let mut found = match job.run(cx, &mut engine) {
+        Err(Error::Cancelled) if a.is_spent() => return Ok(None),
+        found => found?,
+    };
     let is_coarse = rcond > 2.0 * engine.floor;
     if engine.is_unclear && is_coarse && !has_fallback {
         // The directions in doubt may be the rounding of single precision.

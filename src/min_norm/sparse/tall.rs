@@ -2,10 +2,11 @@
 
 use std::array::from_fn;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::cast_slice_mut;
 
-use crate::base::{Context, Grain, Result, Scalar, grain};
+use crate::base::{Context, Error, Grain, Result, Scalar, grain};
 use crate::factor::{Image, Operator, blend, dots};
 use crate::input::Lines;
 use crate::kernels::{collect, vectorized, zeros};
@@ -13,6 +14,9 @@ use crate::kernels::{collect, vectorized, zeros};
 /// Vectors that go through the matrix together. One register holds an entry of each.
 pub(super) const LANES: usize = 4;
 pub(super) type Lanes<T> = [T; LANES];
+
+/// Enough for a solve on most data.
+pub(super) const LEAST_PASSES: usize = 64;
 
 /// What one pass shows of the entries.
 pub(super) struct Sizes {
@@ -55,9 +59,29 @@ pub(super) struct Tall<'a, T: Scalar> {
     pub rows: &'a Lines<'a, T>,
     /// One over the norm of each column, and zero for an empty one.
     pub scale: Vec<f64>,
+    /// Once these are used up, a pass fails as if it had been cancelled.
+    passes_left: AtomicUsize,
 }
 
-impl<T: Scalar> Tall<'_, T> {
+impl<'a, T: Scalar> Tall<'a, T> {
+    /// With passes for so much time, in the unit of [`Self::pass_cost`], and a few `more`.
+    pub fn new(rows: &'a Lines<'a, T>, scale: Vec<f64>, time: f64, more: usize) -> Self {
+        let a = Self { rows, scale, passes_left: AtomicUsize::new(0) };
+        a.passes_left.store(more.saturating_add((time / a.pass_cost()) as usize), Relaxed);
+        a
+    }
+
+    /// From now on each pass comes with other work of this `cost`.
+    pub fn surcharge(&self, cost: f64) {
+        let left = self.passes_left.load(Relaxed);
+        let fewer = (left as f64 / (1.0 + cost / self.pass_cost())) as usize;
+        self.passes_left.store(fewer.max(left.min(LEAST_PASSES)), Relaxed);
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.passes_left.load(Relaxed) == 0
+    }
+
     /// The time of a pass, in visits to an entry.
     pub fn pass_cost(&self) -> f64 {
         (self.rows.entries() + 3 * self.rows.count() + 12 * self.rows.length) as f64
@@ -72,6 +96,8 @@ impl<T: Scalar> Tall<'_, T> {
         u: &mut [Lanes<T>],
         start: impl Fn(usize, &Lanes<T>) -> Lanes<T> + Sync,
     ) -> Result<Image<T, LANES>> {
+        let count = |left: usize| left.checked_sub(1);
+        self.passes_left.fetch_update(Relaxed, Relaxed, count).map_err(|_| Error::Cancelled)?;
         let (rows, n) = (self.rows, self.rows.length);
         let run = |some: Range<usize>, u: &mut [Lanes<T>]| {
             // An entry of `v` and that of `A* u` share a cache line.

@@ -130,7 +130,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
 
     /// Each stage shows what the next will cost, and is kept for a larger `budget`.
     fn try_factor(&mut self, cx: Context<'_>, budget: f64) -> Result<bool> {
-        let Tall { rows, scale } = self.a;
+        let Tall { rows, scale, .. } = self.a;
         if self.gram.is_none() && self.analysis.is_none() && self.lengths.cost(rows) <= budget {
             self.gram = Some(SparseGram::of(cx, rows, scale, &self.lengths)?);
         }
@@ -145,6 +145,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
                 .into_iter()
                 .map(|shift| analysis.factor(cx, shift));
             self.factor = factors.find_map(Result::transpose).transpose()?;
+            self.a.surcharge(analysis.cost(1) - analysis.cost(0));
         }
         Ok(self.factor.is_some())
     }
