@@ -113,35 +113,38 @@ def descended(G, support):
         support[i] = j
 
 
+def reaches(X, size, noise, seed, restarts):
+    """Whether `"swap"`, abess and `solve` get the least residual that is known."""
+    y, support = planted(X, size, noise, seed, signs=seed % 2)
+    A = np.c_[X, y] - np.c_[X, y].mean(axis=0)
+    options = {"max_terms": size, "intercept": True}
+    search = partial(poafd.best_subsets, y=y, search="swap", **options)
+    rng = np.random.default_rng(seed)
+    orders = (rng.permutation(X.shape[1]) for _ in range(restarts))
+    supports = [
+        search(X)[size].support,
+        np.flatnonzero(abess(X, y, [size]).coef_),
+        poafd.solve(X, y, **options).support,
+        descended(A.T @ A, support),
+        *(order[search(X[:, order])[size].support] for order in orders),
+    ]
+    norms = np.array([poafd.min_norm(A[:, s], A[:, -1]).residual_norm for s in supports])
+    return norms[:3] <= norms.min() + 1e-9 * np.linalg.norm(y)
+
+
 def quality(seeds=13, restarts=100):
     """The long search is ours on the columns in `restarts` orders, which changes its shakes."""
     print_header(
-        "planted problems",
-        "number",
-        '`"swap"` reaches the best known',
-        "abess does",
-        "`solve` does",
+        "planted problems", "number", '`"swap"` reaches the best known', "abess", "`solve`"
     )
-    for problem, (make, size, noise) in KINDS.items():
-        reached = np.zeros(3, int)
-        for seed in range(seeds):
-            X = make(seed=seed)
-            y, support = planted(X, size, noise * (1 + seed % 3), seed, signs=seed % 2)
-            A = np.c_[X, y] - np.c_[X, y].mean(axis=0)
-            options = {"max_terms": size, "intercept": True}
-            search = partial(poafd.best_subsets, y=y, search="swap", **options)
-            rng = np.random.default_rng(seed)
-            orders = (rng.permutation(X.shape[1]) for _ in range(restarts))
-            supports = [
-                search(X)[size].support,
-                np.flatnonzero(abess(X, y, [size]).coef_),
-                poafd.solve(X, y, **options).support,
-                descended(A.T @ A, support),
-                *(order[search(X[:, order])[size].support] for order in orders),
-            ]
-            norms = np.array([poafd.min_norm(A[:, s], A[:, -1]).residual_norm for s in supports])
-            reached += norms[:3] <= norms.min() + 1e-9 * np.linalg.norm(y)
-        print_row(problem, seeds, *reached)
+    for problem, factor in ("as above", 1), ("with three times the noise", 3):
+        reached = [
+            reaches(make(seed=seed), size, noise * factor, seed, restarts)
+            for make, size, noise in KINDS.values()
+            for seed in range(seeds if factor == 1 else seeds // 3)
+            if noise or factor == 1
+        ]
+        print_row(problem, len(reached), *np.sum(reached, axis=0))
 
 
 def nnls():

@@ -180,16 +180,15 @@ impl<T: Scalar> Updatable<T> {
         let (k, width, inverse) =
             (self.len(), self.rows.rows(), self.remaining[column].sqrt().recip());
         self.room.clear();
-        self.room.extend((0..k).map(|l| self.rows[(column, l)].conj()));
+        self.room.extend((0..k).map(|l| self.rows[(column, l)].conj().times(inverse)));
         let (earlier, row) = self.rows.up_to_col(k)?;
-        products.enumerate().for_each(|(j, product)| row[j] = product);
+        row.iter_mut().zip(products).for_each(|(entry, product)| *entry = product.times(inverse));
         add_columns(
             row,
             -1.0,
             faer::MatRef::from_column_major_slice(earlier, width, k),
             &self.room,
         );
-        row.iter_mut().for_each(|entry| *entry = entry.times(inverse));
         self.support.iter().for_each(|&j| row[j] = T::ZERO);
         count_row(row, -1.0, &mut self.remaining, &mut self.correlations);
         self.push(column)

@@ -73,6 +73,12 @@ impl<S: Simd> Pack<S> {
         Self(self.0, self.0.and_f64s(self.1, self.all(f64::from_bits(u64::MAX >> 1)).1))
     }
 
+    /// `self` where `other` is NaN.
+    #[inline(always)]
+    pub fn max(self, other: Self) -> Self {
+        self.if_below(other, other, self)
+    }
+
     #[inline(always)]
     pub fn sqrt(self) -> Self {
         Self(self.0, self.0.sqrt_f64s(self.1))
@@ -84,7 +90,7 @@ impl<S: Simd> Pack<S> {
         Self(self.0, self.0.select_f64s(self.0.less_than_f64s(self.1, bound.1), yes.1, no.1))
     }
 
-    /// A flag is 1 or 0 in each lane. This one is left standing where `value < bound`.
+    /// `self` where `value < bound`, and else 0. So it leaves a flag, which is 1 or 0 in each lane, standing there.
     #[inline(always)]
     pub fn and_below(self, value: Self, bound: Self) -> Self {
         value.if_below(bound, self, self.all(0.0))

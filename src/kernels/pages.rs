@@ -29,3 +29,18 @@ pub(crate) fn claim_pages<T: Zeroable>(zeros: &mut [T]) {
             .for_each(|zero| *zero = T::zeroed());
     }
 }
+
+/// Frees a large block whose like will soon be needed on another thread. The allocator would keep its pages.
+pub(crate) fn release_pages<T: Zeroable + Copy>(mut block: Vec<T>) {
+    #[cfg(target_os = "linux")]
+    if size_of_val(&block[..]) >= 1 << 20 {
+        /// A multiple of every size of page.
+        const PAGE: usize = 1 << 16;
+        let (bytes, start) = (size_of_val(&block[..]), block.as_mut_ptr().cast::<u8>());
+        let skipped = start.addr().next_multiple_of(PAGE) - start.addr();
+        let length = (bytes - skipped) / PAGE * PAGE;
+        // SAFETY: the range lies within the block, which is ours, and at worst becomes zeros.
+        unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_DONTNEED) };
+    }
+    block.clear();
+}

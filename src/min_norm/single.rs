@@ -5,7 +5,7 @@ use super::triangle::{SLOWEST_CONTRACTION, Triangle, shortest};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::factor::{RankTest, Refiner, clear_lower, factor_upper, rough_gram, solve_normal};
 use crate::input::{Scaled, View};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, collect, release_pages};
 
 /// With fewer rows for each column, the sample would cost data that fails it over a tenth of its time.
 const LEAST_LENGTH: usize = 12;
@@ -46,12 +46,13 @@ pub(super) fn solve<T: Scalar>(
     };
     // Marchenko and Pastur: so few rows have a least singular value this much smaller.
     let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
-    let tried = factor(cx, rough_gram(cx, &[first, second])?, rows)?;
-    if !tried.is_some_and(|(found, _)| {
-        found.quality.condition * shrinking <= most_condition(n, settings.spacing)
-    }) {
+    let Some((tried, _)) = factor(cx, rough_gram(cx, &[first, second])?, rows)? else {
+        return Ok(None);
+    };
+    if tried.quality.condition * shrinking > most_condition(n, settings.spacing) {
         return Ok(None);
     }
+    release_pages(tried.factor.into_vec());
 
     let riding = if is_wide { View::nothing(m) } else { y };
     let mut all = rough_gram(cx, &[a, riding])?;

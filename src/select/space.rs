@@ -111,6 +111,17 @@ impl<'a, T: Scalar> Space<'a, T> {
         state: &Updatable<T>,
         columns: &[usize],
     ) -> Result<(Vec<usize>, f64)> {
+        self.trial_by_steps(cx, state, columns, |_, _| ())
+    }
+
+    /// The same, and `visit` sees those two after each column.
+    fn trial_by_steps(
+        &self,
+        cx: Context<'_>,
+        state: &Updatable<T>,
+        columns: &[usize],
+        mut visit: impl FnMut(&[usize], f64),
+    ) -> Result<(Vec<usize>, f64)> {
         let (mut small, mut added) = (state.restricted(cx, columns)?, Vec::new());
         let test = self.goal.plan.rank_test.of_columns(&[&state.support, columns].concat());
         for (k, &j) in columns.iter().enumerate() {
@@ -118,6 +129,7 @@ impl<'a, T: Scalar> Space<'a, T> {
                 && small.enter_if_independent(cx, state.len() + k, &test)?
             {
                 added.push(j);
+                visit(&added, small.rss());
             }
         }
         self.note(&small);
@@ -146,6 +158,17 @@ impl<'a, T: Scalar> Space<'a, T> {
     pub fn evaluate(&self, cx: Context<'_>, units: &[usize]) -> Result<Subset> {
         self.trial(cx, &self.root, &self.columns_of(units))
             .map(|(columns, rss)| self.subset(columns, rss))
+    }
+
+    /// Shows `visit` the truth about the first of some single columns, then the first two, and so on.
+    pub fn prefixes(
+        &self,
+        cx: Context<'_>,
+        units: &[usize],
+        mut visit: impl FnMut(Subset),
+    ) -> Result<()> {
+        let each = |columns: &[usize], rss| visit(self.subset(columns.to_vec(), rss));
+        self.trial_by_steps(cx, &self.root, &self.columns_of(units), each).map(drop)
     }
 
     /// Moves `state` to the subset of these `units`.

@@ -157,6 +157,22 @@ def test_no_exchange_improves_a_swapped_subset(rng, shape):
             assert fitted(X, y, [j if k == i else k for k in support])[1] > fit.residual_norm
 
 
+@pytest.mark.parametrize("n", [50, 1400])
+@pytest.mark.parametrize("gap", [1, 1e-2, 1e-7])
+@pytest.mark.parametrize("noise", [1, 1e-9])
+def test_no_exchange_improves_it_where_inner_products_lack_the_digits(rng, n, gap, noise):
+    X = gaussian(rng, (30, n))
+    X[:, 1::2] = X[:, ::2] + gap * X[:, 1::2]
+    y = X[:, :3].sum(axis=1) + noise * gaussian(rng, 30)
+    for fit in poafd.best_subsets(X, y, search="swap", max_terms=5):
+        for i in fit.support:
+            Q = np.linalg.qr(X[:, fit.support[fit.support != i]], "complete")[0]
+            Q = Q[:, len(fit.support) - 1 :]
+            left, r = Q.T @ np.delete(X, fit.support, axis=1), Q.T @ y
+            after = r[:, None] - left * (r @ left / (left**2).sum(axis=0))
+            assert np.linalg.norm(after, axis=0).min() > fit.residual_norm * (1 - 1e-5)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_exact_search_finds_what_swaps_miss(seed):
     rng = np.random.default_rng(seed)

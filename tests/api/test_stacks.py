@@ -170,3 +170,22 @@ def test_a_warning_names_its_member(rng):
     X = (X - X.mean(axis=1, keepdims=True)) / X.std(axis=1, keepdims=True)
     with pytest.warns(poafd.AccuracyWarning, match=r"X\[3\].*rcond"):
         poafd.min_norm(X, gaussian(rng, 1000))
+
+
+@pytest.mark.parametrize("place", ["X", "y", "weights"])
+def test_a_row_without_weight_or_with_a_gap_hides_nothing(rng, place):
+    data = {
+        "X": gaussian(rng, (8, 9, 3)),
+        "y": gaussian(rng, (8, 9, 1)),
+        "weights": np.ones((8, 9)),
+    }
+    X, Y, weights = data.values()
+    weights[5, 2], data[place][5, 2] = 0, np.nan
+    with pytest.raises(ValueError, match=r"\[5"):
+        poafd.min_norm(X, Y, weights=weights)
+    out = poafd.min_norm(X, Y, weights=weights, missing="drop")
+    rows = np.arange(9) != 2
+    assert_close(out.coef[5], np.linalg.lstsq(X[5, rows], Y[5, rows], rcond=None)[0], 1e-13)
+    X[5, 2, 0], data[place][5, 2] = np.nan, np.inf
+    with pytest.raises(ValueError, match=r"\[5"):
+        poafd.min_norm(X, Y, weights=weights, missing="drop")

@@ -22,7 +22,7 @@ from ._base import Regressor, awaits_imports
 # smaller model wins.
 _TIE = 5e-13
 # The grid of ridge="auto", as shares of the mean squared norm of at most so many columns.
-_SHARES, _SAMPLED_COLUMNS = np.array([0, 1e-3, 1e-2, 1e-1, 1]), 128
+_SHARES, _SAMPLED_COLUMNS = np.r_[0, np.logspace(-3, 0, 7)], 128
 
 
 class POAFDRegressorCV(Regressor):

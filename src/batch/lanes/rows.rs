@@ -63,42 +63,37 @@ impl<'a, S: Simd> Rows<'a, S> {
         if let Some(weights) = weights {
             weights.gather(members, &mut self.entries[width..], width + 1);
         }
-        let (mut holds, mut count) = (one, zero);
+        let (mut least, mut largest, mut count) = (zero, zero, zero);
         for row in self.entries.chunks_exact_mut(width + 1) {
             row[columns..n].fill(one);
-            if weights.is_none() {
-                row[width] = one;
-            }
-            holds = row[width].if_below(zero, zero, holds);
+            let mut weight = if weights.is_some() { row[width] } else { one };
+            least = weight.if_below(least, weight, least);
+            // A weight that is NaN, and no gap, counts as negative.
+            least =
+                if drops { least } else { zero.all(-1.0).if_below(weight, least, zero.all(-1.0)) };
             if drops {
-                let (mut sum, mut first) = (zero, 0);
-                for &entry in &row[..columns] {
-                    sum = sum.plus(entry, zero);
+                // The sum keeps a NaN, and the maximum passes over it.
+                let (mut sum, mut most) = (weight.abs(), zero.max(weight));
+                for entry in &row[..n + p] {
+                    (sum, most) = (sum + entry.abs(), most.max(entry.abs()));
                 }
-                if !sum.if_below(one, zero, one).any() {
-                    first = n;
-                }
-                // From a gap on, the row becomes zero. So does its weight, which comes last.
-                let mut is_whole = one;
-                for entry in &mut row[first..] {
-                    holds = zero.all(f64::MAX).if_below(entry.abs(), zero, holds);
-                    is_whole = is_whole.and_below(zero.all(-1.0), entry.abs());
-                    *entry = is_whole.choose(*entry, zero);
-                }
+                (weight, largest) = (weight.and_below(zero.all(-1.0), sum), largest.max(most));
             }
-            count = count + row[width].choose(one, zero);
+            (row[width], count) = (weight, count + one.and_below(zero, weight));
         }
         self.count = count;
         for j in (0..columns).chain(n..n + p).filter(|_| model.intercept) {
             self.shift[j] = self.shift_of(j);
         }
+        // Unless gaps are dropped, a NaN has to show even where it has no weight.
+        let no_weight = zero.all(if drops { 0.0 } else { -1.0 });
         for row in self.entries.chunks_exact_mut(width + 1) {
             let root = if weights.is_some() { row[width].sqrt() } else { row[width] };
             for (entry, &shift) in row[..n + p].iter_mut().zip(&self.shift) {
-                *entry = (*entry - shift) * root;
+                *entry = ((*entry - shift) * root).and_below(no_weight, root);
             }
         }
-        holds
+        least.if_below(zero, zero, one).and_below(largest, zero.all(f64::INFINITY))
     }
 
     /// The first entry that has weight, if all others are so near it that subtracting it is exact.

@@ -28,6 +28,8 @@ const ALL_SIZES_UP_TO: usize = 40;
 const USUAL_MOST: usize = 20;
 /// The work of [`Search::Auto`], in multiply-adds: about a second on two cores.
 const BUDGET: usize = 1 << 31;
+/// Beside that, it can afford so many times the shakes of [`Search::Swap`].
+const THOROUGH: usize = 16;
 /// With no more units than this, the exact search is over before shaking would have paid.
 const SHAKEN_BEYOND: usize = 44;
 
@@ -212,10 +214,16 @@ fn find<T: Scalar>(
     report: &dyn Fn(&Table, f64),
 ) -> Result<Vec<bool>> {
     report(table, 0.0);
-    if !space.is_grouped && (search == Search::Swap || space.units.len() > SHAKEN_BEYOND) {
-        shake::run(cx, space, table, &|table| report(table, 0.0))?;
-    }
-    swap::polish(cx, space, table)?;
+    let effort = if search == Search::Swap { 1 } else { THOROUGH };
+    let search_locally = |table: &mut Table, shakes: bool, report: &dyn Fn(&Table)| {
+        let open = match shakes && !space.is_grouped {
+            true => shake::run(cx, space, table, effort, report)?,
+            false => (0..table.best.len()).collect(),
+        };
+        swap::polish(cx, space, table, open)
+    };
+    let shakes_first = search == Search::Swap || space.units.len() > SHAKEN_BEYOND;
+    search_locally(table, shakes_first, &|table| report(table, 0.0))?;
     let most = table.best.len() - 1;
     let budget = match search {
         Search::Swap => 0,
@@ -231,10 +239,7 @@ fn find<T: Scalar>(
         budget = if small[size] { budget.saturating_sub(work) } else { 0 };
     }
     if search == Search::Auto && proven.contains(&false) {
-        if !space.is_grouped && space.units.len() <= SHAKEN_BEYOND {
-            shake::run(cx, space, table, &|_| ())?;
-        }
-        swap::polish(cx, space, table)?;
+        search_locally(table, !shakes_first, &|_| ())?;
     }
     let base = space.size_of(&space.root);
     if space.has_close_call.load(Ordering::Relaxed) {

@@ -3,31 +3,41 @@
 //!
 //! It works on inner products, which is quick and has half the digits. So it only proposes.
 
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::table::Table;
-use crate::base::{Context, Error, Result, Scalar, grain};
+use crate::base::{Context, EPS, Error, Result, Scalar, grain};
 use crate::factor::{Updatable, arbitrary, gram, mirror};
 use crate::input::View;
 use crate::kernels::{Mat, collect, plain, product, vectorized};
-use crate::select::space::Space;
+use crate::select::space::{Space, Subset};
 
 /// A size is left after so many shakes in a row have failed.
-const PATIENCE: usize = 24;
-const DROPPED_PERCENT: Range<usize> = 15..51;
+const PATIENCE: usize = 20;
+/// One that leads back to the best shows that there is little else to find.
+const RETURN_COUNTS_AS: usize = 4;
+/// The largest size gets no starts from one above it.
+const MORE_FOR_THE_LAST: usize = 6;
+/// Up to so many columns can be dropped in few ways, so a shake needs a random one too.
+const FEW_COLUMNS: usize = 10;
+const DROPPED_PERCENT: Range<usize> = 20..60;
 /// The walk goes on from an optimum whose sum of squares is within this factor of the least.
-const NEARLY_AS_GOOD: f64 = 1.05;
+const NEARLY_AS_GOOD: f64 = 1.07;
 /// Many columns make each shake dear, so a size gets no more than about this many multiply-adds.
 const MOST_WORK: usize = 1 << 29;
 /// A column that keeps less than this share of its squared norm is left to the careful search.
 const LEAST_SHARE: f64 = 1e-9;
+/// With more than this share left of every column, the errors of inner products can be bounded.
+const CLEAR_SHARE: f64 = 1e-4;
 /// A gain counts if it is over these shares of the sum of squares, now and at the start.
 const LEAST_GAIN: [f64; 2] = [1e-9, 1e-13];
 /// Exchanges are tried among so many columns, which a bound picks.
-const SHORT_LIST: usize = 64;
+const SHORT_LIST: usize = 32;
 /// Up to this width all inner products are formed at once, and beyond it as they are needed.
-const WHOLE_GRAM: usize = 2048;
+const WHOLE_GRAM: usize = 1280;
 
 struct Shaker<'a, T> {
     space: &'a Space<'a, T>,
@@ -35,6 +45,7 @@ struct Shaker<'a, T> {
     columns: Vec<OnceLock<Mat<T>>>,
     /// The least squared norm that each column must keep. Infinite for those that may not enter.
     floors: Vec<f64>,
+    effort: usize,
 }
 
 /// The search at one size, which is `count` columns beyond the included ones.
@@ -49,13 +60,15 @@ struct Walk<T> {
 }
 
 /// Searches at each size, from its own subset and from those beside it, until none is improved.
-/// `report` follows each round.
+/// `effort` multiplies the patience, and `report` follows each round. It returns
+/// the sizes whose subsets a move might still improve on.
 pub(super) fn run<T: Scalar>(
     cx: Context<'_>,
     space: &Space<'_, T>,
     table: &mut Table,
+    effort: usize,
     report: &dyn Fn(&Table),
-) -> Result<()> {
+) -> Result<BTreeSet<usize>> {
     let (root, width) = (&space.root, space.root.rows.rows());
     let rest = root.rows.block(0..width, root.len()..root.rows.cols());
     let floor = |j: usize| match space.unit_of.get(j) {
@@ -72,6 +85,7 @@ pub(super) fn run<T: Scalar>(
         whole: (width <= WHOLE_GRAM).then(whole).transpose()?,
         columns: collect((0..width).map(|_| OnceLock::new()))?,
         floors: collect((0..width).map(floor))?,
+        effort,
     };
     // Whether each size has changed since it was shaken, and whether one beside it has.
     let mut changed = vec![true; table.best.len()];
@@ -100,10 +114,62 @@ pub(super) fn run<T: Scalar>(
         }
         report(table);
     }
-    Ok(())
+    let mut open = BTreeSet::new();
+    for subset in table.best.iter().flatten() {
+        open.extend((!shaker.is_settled(cx, table, subset)?).then_some(subset.size));
+    }
+    Ok(open)
 }
 
 impl<T: Scalar> Shaker<'_, T> {
+    /// Whether inner products have the digits to show that no move from `subset` beats the table.
+    fn is_settled(&self, cx: Context<'_>, table: &Table, subset: &Subset) -> Result<bool> {
+        let (first, Subset { columns, size, .. }) = (&self.space.root.remaining, subset);
+        let mut state = Updatable::of_measures(first, &self.space.root.correlations);
+        let is_clear = |j: usize, remaining: f64| remaining > CLEAR_SHARE * first[j];
+        let mut floors = self.floors.clone();
+        for &j in columns {
+            if !is_clear(j, state.remaining[j]) {
+                return Ok(false);
+            }
+            state.enter_by_products(j, self.products(cx, j)?.iter().copied())?;
+            floors[j] = f64::INFINITY;
+        }
+        let (rows, rss) = (state.leaving_rows(cx, 0, 0)?, state.rss());
+        let mut others =
+            (0..floors.len()).filter(|&j| floors[j].is_finite()).chain([state.target()]);
+        if !others.all(|j| {
+            is_clear(j, state.remaining[j])
+                && (j == state.target() || state.remaining[j] > 2.0 * floors[j])
+        }) || !columns.iter().enumerate().all(|(l, &j)| is_clear(j, rows[(j, l)].abs_squared()))
+        {
+            return Ok(false);
+        }
+        let error = 16.0 * EPS * ((columns.len() + 1) as f64 / CLEAR_SHARE).powi(2);
+        let limit = |size: usize| table.limit(size) + error * rss;
+        // The one column, if that is all, by which the subset of a size beside this one differs.
+        let difference = |size: usize| {
+            let other = &table.best.get(size)?.as_ref()?.columns;
+            let [long, short] =
+                if size > subset.size { [other, columns] } else { [columns, other] };
+            let mut more = long.iter().filter(|j| !short.contains(j));
+            more.next().copied().filter(|_| more.next().is_none())
+        };
+        let (lost, gained) = (difference(size.wrapping_sub(1)), difference(size + 1));
+        for (l, &j) in columns.iter().enumerate() {
+            let without = rss + rows[(state.target(), l)].abs_squared();
+            if (without < limit(size - 1) && lost != Some(j))
+                || best_entry(&state, rows.col(l), &floors, without * (1.0 - error) - limit(*size))
+                    .is_some()
+            {
+                return Ok(false);
+            }
+        }
+        gained.into_iter().for_each(|j| floors[j] = f64::INFINITY);
+        Ok(best_entry(&state, &vec![T::ZERO; floors.len()], &floors, rss - limit(size + 1))
+            .is_none())
+    }
+
     /// The units of a subset that seems to beat the table's.
     fn search(
         &self,
@@ -117,10 +183,13 @@ impl<T: Scalar> Shaker<'_, T> {
         state.rows.reserve_cols(count + 1)?;
         let here = table.best[size].as_ref().map_or(Vec::new(), |own| own.columns.clone());
         let mut walk = Walk { state, count, here, best: None, least: table.limit(size) };
-        let patience = PATIENCE.min(4 * count);
+        let is_last = size + 1 == table.best.len();
+        let patience = PATIENCE * self.effort.max(if is_last { MORE_FOR_THE_LAST } else { 1 });
         let mut failures = if is_shaken { patience } else { 0 };
         for start in table.best[size - 1..].iter().take(3).flatten() {
-            failures = if self.step(cx, &mut walk, &start.columns, &[])? { 0 } else { failures };
+            if self.step(cx, &mut walk, &start.columns, &[])?.is_lt() {
+                failures = 0;
+            }
         }
         let seed = size << 32 | (table.limit(size).to_bits() >> 32) as usize;
         let mut draws = (seed..).map(|k| (arbitrary(k).to_bits() >> 8) as usize);
@@ -131,24 +200,35 @@ impl<T: Scalar> Shaker<'_, T> {
             (1..count).for_each(|l| columns.swap(l, draw(l + 1)));
             let percent = DROPPED_PERCENT.start + draw(DROPPED_PERCENT.len());
             let dropped = columns.split_off(count - (count * percent).div_ceil(100));
-            let stranger = self.space.units[draw(self.space.units.len())][0];
-            columns.extend((!walk.here.contains(&stranger)).then_some(stranger));
-            failures = if self.step(cx, &mut walk, &columns, &dropped)? { 0 } else { failures + 1 };
+            // A stranger's products can cost as much as the rest of a shake.
+            if self.whole.is_some() || count <= FEW_COLUMNS {
+                let stranger = self.space.units[draw(self.space.units.len())][0];
+                columns.extend((!walk.here.contains(&stranger)).then_some(stranger));
+            }
+            failures = match self.step(cx, &mut walk, &columns, &dropped)? {
+                Ordering::Less => 0,
+                Ordering::Equal => failures + RETURN_COUNTS_AS,
+                Ordering::Greater => failures + 1,
+            };
         }
         Ok(walk.best.map(|best| best.iter().filter_map(|&j| self.space.unit_of[j]).collect()))
     }
 
-    /// Descends from `columns`, and says whether that has given a new best.
+    /// Descends from `columns`, and compares what that gives with the best so far.
     fn step(
         &self,
         cx: Context<'_>,
         walk: &mut Walk<T>,
         columns: &[usize],
         barred: &[usize],
-    ) -> Result<bool> {
+    ) -> Result<Ordering> {
         let (mut found, mut rss) =
             self.descend(cx, &mut walk.state, columns, barred, walk.count)?;
-        let is_better = found.len() == walk.count && self.gains(walk.least, rss);
+        let order = match found.len() == walk.count {
+            true if self.gains(walk.least, rss) => Ordering::Less,
+            true if !self.gains(rss, walk.least) => Ordering::Equal,
+            _ => Ordering::Greater,
+        };
         // A new optimum has another short list.
         while found.len() == walk.count && self.gains(walk.least, rss) {
             walk.least = rss;
@@ -158,7 +238,7 @@ impl<T: Scalar> Shaker<'_, T> {
         if found.len() == walk.count && rss < NEARLY_AS_GOOD * walk.least {
             walk.here = found;
         }
-        cx.check().map(|()| is_better)
+        cx.check().map(|()| order)
     }
 
     fn gains(&self, before: f64, after: f64) -> bool {

@@ -15,13 +15,20 @@ pub(super) fn begin<T: Scalar>(
     steps: &[Vec<usize>],
     table: &mut Table,
 ) -> Result<()> {
-    let (mut state, most) = (space.root.try_clone()?, table.best.len() - 1);
-    let chosen = steps.iter().flatten().filter_map(|&j| space.unit_of[j]);
+    let most = table.best.len() - 1;
+    let chosen: Vec<usize> = steps.iter().flatten().filter_map(|&j| space.unit_of[j]).collect();
+    if !space.is_grouped {
+        space.prefixes(cx, &chosen, |subset| _ = table.accept(subset))?;
+        if table.best[most].is_some() {
+            return Ok(());
+        }
+    }
+    let mut state = space.root.try_clone()?;
     let mut now = space.settle(cx, &mut state, &[])?;
     let (base, width) = (now.size, space.units.iter().map(Vec::len).sum::<usize>());
     // Only if all columns are independent do the widths of groups say which sizes there are.
     let enough = if space.is_grouped && width <= state.rows.cols() { usize::MAX } else { most };
-    for unit in chosen.chain(0..space.units.len()) {
+    for unit in chosen.into_iter().chain(0..space.units.len()) {
         if now.size <= enough
             && state.len() < space.goal.plan.dimension
             && !now.units.contains(&unit)
@@ -66,14 +73,14 @@ fn knapsack<T: Scalar>(
     Ok(best.into_iter().map(|found| found.map(|found| found.1)).collect())
 }
 
-/// Offers the table the neighbours of each of its subsets, until none is taken.
+/// Offers the table the neighbours of the subsets of the `open` sizes, and of any that it takes.
 pub(super) fn polish<T: Scalar>(
     cx: Context<'_>,
     space: &Space<'_, T>,
     table: &mut Table,
+    mut open: BTreeSet<usize>,
 ) -> Result<()> {
     let mut state = space.root.try_clone()?;
-    let mut open: BTreeSet<usize> = (0..table.best.len()).collect();
     while let Some(size) = open.pop_first() {
         let Some(subset) = &table.best[size] else { continue };
         let (units, mut better) = (space.settle(cx, &mut state, &subset.units)?.units, Vec::new());
