@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use bytemuck::{cast_slice, cast_vec};
 
+use super::sorter::Sorter;
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
 use crate::kernels::{collect, prefer_huge_pages, zeros};
 
@@ -76,30 +77,22 @@ impl<'a, T: Scalar> Lines<'a, T> {
         cast_slice(&self.parts)
     }
 
-    /// A counting sort of `(line, index, value)`.
+    /// From `(line, index, value)`.
     pub fn gather(
         cx: Context<'_>,
         count: usize,
         length: usize,
-        mut entries: impl Iterator<Item = (usize, usize, T)> + Clone,
+        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
     ) -> Result<Self> {
-        let mut starts = zeros::<usize>(count + 2)?;
-        entries.clone().try_for_each(|(line, index, _)| {
-            if line >= count || index >= length {
-                return outside();
-            }
-            starts[line + 2] += 1;
-            cx.check()
+        let Sorter { starts, indices, values } = Sorter::of(count, |sorter| {
+            entries.clone().try_for_each(|(line, index, value)| {
+                if line >= count || index >= length {
+                    return outside();
+                }
+                sorter.put(line, index as u32, value);
+                cx.check()
+            })
         })?;
-        (2..count + 2).for_each(|line| starts[line] += starts[line - 1]);
-        let (mut indices, mut values) = (zeros(starts[count + 1])?, zeros(starts[count + 1])?);
-        entries.try_for_each(|(line, index, value)| {
-            let next = &mut starts[line + 1];
-            (indices[*next], values[*next]) = (index as u32, value);
-            *next += 1;
-            cx.check()
-        })?;
-        starts.pop();
         Self::new(cx, length, starts, indices.into(), values.into())
     }
 

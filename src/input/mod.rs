@@ -8,6 +8,7 @@ pub(crate) mod matrix;
 pub(crate) mod problem;
 pub(crate) mod products;
 pub(crate) mod rounding;
+mod sorter;
 pub(crate) mod sparse;
 pub(crate) mod units;
 pub(crate) mod view;
@@ -16,4 +17,4 @@ pub(crate) mod weights;
 pub(crate) use self::{
     balance::*, gaps::*, lines::*, matrix::*, problem::*, products::*, rounding::*,
 };
-pub(crate) use self::{sparse::*, units::*, view::*, weights::*};
+pub(crate) use self::{sorter::Sorter, sparse::*, units::*, view::*, weights::*};

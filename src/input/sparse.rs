@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use faer::MatMut;
 
 use super::lines::Lines;
+use super::sorter::Sorter;
 use super::view::{View, total_cols, weighed, with_offsets};
 use crate::base::{Context, Element, Error, Result, Scalar};
 use crate::kernels::{Columns, zeros};
@@ -87,25 +88,16 @@ impl<'a, T: Scalar> Compressed<'a, T> {
         let (rows, first) = (parts[0].rows, total_cols(parts));
         let cols = first + if diagonal > 0.0 { rows } else { 0 };
         check_shape((rows, cols))?;
-        let each = |visit: &mut dyn FnMut(usize, usize, T)| {
-            (first..cols).for_each(|j| visit(j - first, j, T::real(diagonal)));
+        let Sorter { starts, indices, values } = Sorter::of(cols, |sorter| {
+            (first..cols).for_each(|j| sorter.put(j, (j - first) as u32, T::real(diagonal)));
             with_offsets(parts).try_for_each(|(at, part)| {
                 part.visit(cx, |i, j, entry| {
                     if entry != T::ZERO {
-                        visit(i, at + j, entry);
+                        sorter.put(at + j, i as u32, entry);
                     }
                 })
             })
-        };
-        let mut starts = zeros::<usize>(cols + 2)?;
-        each(&mut |_, j, _| starts[j + 2] += 1)?;
-        (2..cols + 2).for_each(|j| starts[j] += starts[j - 1]);
-        let (mut indices, mut values) = (zeros(starts[cols + 1])?, zeros(starts[cols + 1])?);
-        each(&mut |i, j, entry| {
-            (indices[starts[j + 1]], values[starts[j + 1]]) = (i as u32, entry);
-            starts[j + 1] += 1;
         })?;
-        starts.pop();
         let lines = Lines::new(cx, rows, starts, indices.into(), values.into())?;
         Self::new(lines, false, parts[0].epsilon)
     }

@@ -65,13 +65,14 @@ fn at_rounding<T: Scalar>(
     let design = Design::of(cx, problem, options.model.intercept, rounding)?;
     let solver = Solver::new(options, problem.y.cols, rounding.rcond());
     let penalty = problem.weights.penalty(options.model.ridge);
-    let (has_rcond, is_compressed) = (options.rcond.is_some(), problem.shifts.is_some());
+    let (has_rcond, compression) =
+        (options.rcond.is_some(), problem.shifts.is_some().then_some(rounding.shifted));
     let mut answer = design.with(cx, |x, y| match penalty > 0.0 && x.rows > 0 {
         true => ridge::solve(
             cx,
             solver,
             [x, y],
-            Ridge { penalty, free: design.free, has_rcond, is_compressed },
+            Ridge { penalty, free: design.free, has_rcond, compression },
         ),
         false => solver.shortest_but_for(cx, x, y, design.free),
     })?;

@@ -27,20 +27,22 @@ pub(super) struct Ridge {
     pub free: Option<usize>,
     /// Unless the user has given `rcond`, that only decides the rank, and the data counts as exact.
     pub has_rcond: bool,
-    /// Whether the rows are an accumulator's, whose rounding is not the data's own.
-    pub is_compressed: bool,
+    /// If the rows are an accumulator's: the rounding that it has added, which refinement cannot see.
+    pub compression: Option<f64>,
 }
 
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
     given: Solver,
     [data, y]: [View<'_, T>; 2],
-    Ridge { penalty, free, has_rcond, is_compressed }: Ridge,
+    Ridge { penalty, free, has_rcond, compression }: Ridge,
 ) -> Result<Answer<T>> {
     let mut x = data;
     let (m, n, short) = (x.rows, x.cols, x.rows.min(x.cols));
     let plain = rank_of(cx, given, x)?;
-    let has_gap = plain.knows_rank && plain.rank < short && plain.condition <= CLEAR_GAP;
+    let shows_gap =
+        |found: &Answer<T>| found.knows_rank && found.rank < short && found.condition <= CLEAR_GAP;
+    let has_gap = shows_gap(&plain);
     let mut solver = given;
     if !has_rcond {
         solver.settings.rcond =
@@ -87,9 +89,18 @@ pub(super) fn solve<T: Scalar>(
     }
     answer.coef.truncate(n, y.cols);
     // The solution lies in the row space. Rounding that is not refined away puts `ε / λ` outside it.
-    if has_gap && (is_compressed || answer.is_by_iteration) {
-        let fitted = correlate(cx, data.adjoint(), View::of(answer.coef.view()))?;
-        answer.coef = given.shortest_but_for(cx, data, View::of(fitted.view()), free)?.coef;
+    if has_gap && (compression.is_some() || answer.is_by_iteration) {
+        // A direction that only the rounding of the data makes void is part of that space.
+        let (mut exact, rows) = (given, if has_rcond { data } else { x });
+        if !has_rcond {
+            exact.settings.rcond = default_rcond(EPS, short) + compression.unwrap_or(0.0);
+        }
+        if exact.settings.rcond >= given.settings.rcond && data.offsets.is_empty()
+            || shows_gap(&rank_of(cx, exact, rows)?)
+        {
+            let fitted = correlate(cx, rows.adjoint(), View::of(answer.coef.view()))?;
+            answer.coef = exact.shortest_but_for(cx, rows, View::of(fitted.view()), free)?.coef;
+        }
     }
     if !is_sound {
         answer.residual_norms =

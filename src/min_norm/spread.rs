@@ -16,7 +16,8 @@ use crate::kernels::{Mat, adjoint, axpy, collect, norm, plain, product, scale_by
 const GRAM_HAS_THE_DIGITS: f64 = 100.0;
 /// The same to 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
 const THIN_GRAM_HAS_THE_DIGITS: f64 = 3000.0;
-/// A dependent column needs a combination if that gives it this many times its own rounding.
+/// A dependent column needs a combination if that gives it more than the rounding of the data, and this
+/// many times that of the arithmetic.
 const MARGIN: f64 = 16.0;
 /// It needs the intercept, too, if that makes up this share of it.
 const SHOWING_SHARE: f64 = 1e-2;
@@ -148,7 +149,8 @@ impl<T: Scalar> Independent<'_, T> {
         }
         let (sound, mut of_intercept) = (errors.clone(), norm(&combined));
         let norm_of = |j: usize| a.squared_norms[j].sqrt().ldexp(-a.units.exponent(j));
-        let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
+        let shifted = MARGIN * default_rcond(EPS, a.raw.cols);
+        let test = RankTest::new(Rounding { stored: rcond, shifted }, a, None)?;
         for (k, c) in (0..errors.len())
             .filter(|&k| sound[k].is_nan())
             .filter_map(|k| Some((k, mixing?.col(k))))
@@ -158,7 +160,7 @@ impl<T: Scalar> Independent<'_, T> {
             let borrowed = test.borrowed(support, &collect(scaled)?);
             // Without a combination that has this `error`, so much of the column would remain.
             let is_needed = |amount: T, error: f64| {
-                let remaining = (amount.modulus() / error).ldexp(unit) / MARGIN;
+                let remaining = (amount.modulus() / error).ldexp(unit);
                 test.is_independent(k, remaining * remaining, borrowed)
             };
             let mut amount = -design.in_intercept(k);

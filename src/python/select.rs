@@ -123,7 +123,15 @@ impl<T: Number> Found<T> {
     fn into_record(self, py: Python<'_>) -> PyResult<Record<'_>> {
         match self {
             Self::Solutions(solutions) => record(py, solutions),
-            Self::Subsets(Subsets { proven, criterion, scores, preferred, solutions, .. }) => {
+            Self::Subsets(Subsets {
+                proven,
+                criterion,
+                scores,
+                preferred,
+                is_cut_short,
+                solutions,
+                ..
+            }) => {
                 let (record, name) = (
                     record(py, solutions)?,
                     CRITERIA.iter().find(|named| Some(named.1) == criterion),
@@ -132,7 +140,7 @@ impl<T: Number> Found<T> {
                     "search",
                     (vector(py, proven), name.map(|named| named.0), vector(py, scores), preferred),
                 )?;
-                Ok(record)
+                record.set_item("is_cut_short", is_cut_short).map(|()| record)
             }
             Self::Stepwise((solution, moves)) => {
                 let (record, moves) = (record(py, solution)?, moves.into_iter());
@@ -186,7 +194,7 @@ impl<'py> Request<'py> {
     }
 
     fn nnls(&self, source: Source<'_, f64>) -> PyResult<Record<'py>> {
-        let NonNegative { coef, intercept, residual_norm } =
+        let NonNegative { coef, intercept, residual_norm, n_rows } =
             self.run(source.work().saturating_mul(4), |cx, _, options| match source {
                 Source::Data(data) => nnls::of_data(cx, data, options),
                 Source::Rows(_) => {
@@ -195,6 +203,7 @@ impl<'py> Request<'py> {
             })?;
         let (py, record) = (self.py, PyDict::new(self.py));
         record.set_item("coef", numpy::PyArray::from_owned_array(py, coef))?;
+        record.set_item("rows", n_rows.into_iter().max().unwrap_or(1))?;
         record.set_item("intercept", vector(py, intercept))?;
         record.set_item("residual_norm", vector(py, residual_norm)).map(|()| record)
     }

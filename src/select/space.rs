@@ -98,10 +98,14 @@ impl<'a, T: Scalar> Space<'a, T> {
         ROUNDING * self.goal.squared_norm.sqrt()
     }
 
+    /// Up to this, a fit is exact to rounding.
+    pub fn exact_rss(&self) -> f64 {
+        (self.noise() + 2.0 * self.goal.rounding).powi(2).max(f64::MIN_POSITIVE)
+    }
+
     /// Fits that are exact to rounding all have the same residual here, so the smallest wins.
     pub fn score(&self, criterion: Criterion, rss: f64, size: usize) -> f64 {
-        let exact = (self.noise() + 2.0 * self.goal.rounding).powi(2).max(f64::MIN_POSITIVE);
-        self.goal.score(criterion, rss.max(exact), size)
+        self.goal.score(criterion, rss.max(self.exact_rss()), size)
     }
 
     /// Those of `columns` that could follow the support of `state`, and the sum of squares after them.

@@ -189,3 +189,9 @@ def test_a_row_without_weight_or_with_a_gap_hides_nothing(rng, place):
     X[5, 2, 0], data[place][5, 2] = np.nan, np.inf
     with pytest.raises(ValueError, match=r"\[5"):
         poafd.min_norm(X, Y, weights=weights, missing="drop")
+
+
+def test_one_matrix_serves_a_stack_of_targets(rng):
+    X, Y = gaussian(rng, (50, 4)), gaussian(rng, (3, 50, 2))
+    for weights in None, np.ones((3, 50)):
+        assert_close(poafd.min_norm(X, Y, weights=weights).coef, np.linalg.pinv(X) @ Y, 1e-13)

@@ -149,3 +149,10 @@ def test_a_column_that_is_another_plus_one_leaves_the_intercept_open(rng, offset
         for step in (0, 1)
     )
     assert [np.isnan(out.intercept_error) for out in fits] == [False, True]
+
+
+def test_a_near_twin_hides_no_dependence(rng):
+    start, length = 10000 + rng.integers(30, size=100), rng.integers(1, 30, 100)
+    X = np.c_[start, start + 0.1 * gaussian(rng, 100), length, start + length].astype(np.float32)
+    out = poafd.min_norm(X, gaussian(rng, 100), intercept=True, covariance=True)
+    assert np.isnan(out.standard_errors).tolist() == [True, False, True, True]

@@ -329,3 +329,21 @@ def test_a_small_ridge_is_accurate_on_the_sparse_route(rng, ridge):
 def test_an_empty_column_that_drops_every_row_is_a_warning(function):
     with pytest.warns(poafd.AccuracyWarning, match="every row has a gap"):
         function([[1, np.nan], [2, np.nan]], [1, 2], missing="drop")
+
+
+@pytest.mark.parametrize("kind", ["offset", "hilbert", "offset and twin"])
+def test_a_stream_keeps_under_a_ridge_term_what_single_precision_barely_shows(rng, kind):
+    X = np.c_[gaussian(rng, 1000), 1e6 + 0.3 * gaussian(rng, 1000)]
+    X = {"hilbert": scipy.linalg.hilbert(40)[:, :14], "offset": X}.get(kind, X[:, [0, 1, 0]])
+    X, ridge = X.astype(np.float32), 1e-6 if kind == "hilbert" else 1
+    y = np.sin(np.arange(len(X))) + 2 * (X[:, 1].astype(float) - X[0, 1])
+    stream = poafd.Accumulator()
+    stream.update(X, y)
+    expected = regression(X.astype(float), y, ridge=ridge, intercept=True)
+    assert_close(stream.min_norm(ridge=ridge, intercept=True).coef, expected.coef, 1e-8)
+
+
+@pytest.mark.parametrize("function", [poafd.min_norm, poafd.nnls, poafd.best_subsets])
+def test_no_row_left_is_a_warning_everywhere(rng, function):
+    with pytest.warns(poafd.AccuracyWarning, match="nothing is fitted"):
+        function(gaussian(rng, (9, 3)), np.full(9, np.nan), missing="drop")

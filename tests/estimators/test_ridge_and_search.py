@@ -86,3 +86,12 @@ def test_what_has_no_meaning_is_refused(data):
 )
 def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)
+
+
+def test_a_criterion_that_the_default_size_cuts_short_warns(rng):
+    X = gaussian(rng, (200, 45))
+    y = X.sum(axis=1) + gaussian(rng, 200)
+    with pytest.warns(poafd.AccuracyWarning, match="max_terms"):
+        POAFDRegressor(criterion="bic", search="swap").fit(X, y)
+    assert POAFDRegressor(45, criterion="bic", search="swap").fit(X, y).coef_.all()
+    assert poafd.best_subsets(np.c_[X, X**2], y, include=range(25), search="swap").sizes[-1] == 35

@@ -166,3 +166,24 @@ def test_hitters_as_it_is_read_gives_the_published_selection(reference_data, lib
         X = data.drop(["rownames", "Salary"])
     fit = poafd.solve(X, data["Salary"], intercept=True, missing="drop")
     assert [name.replace("[", "").replace("]", "") for name in fit.names] == study["order"]
+
+
+@pytest.mark.parametrize("ridge", [0, 5])
+@pytest.mark.parametrize("level", "ac")
+def test_a_level_without_weight_is_left_out(rng, level, ridge):
+    X, y = pd.DataFrame({"f": list("abc") * 10}), gaussian(rng, 30)
+    kept, options = (X["f"] != level).to_numpy(), {"intercept": True, "ridge": ridge}
+    weighted = poafd.min_norm(X, y, weights=kept, **options)
+    dropped = poafd.min_norm(X[kept], y[kept], **options)
+    assert weighted.columns == dropped.columns
+    assert_close(weighted.predict(X[kept]), dropped.predict(X[kept]), 1e-13)
+    with pytest.raises(ValueError, match=f"level '{level}'"):
+        weighted.predict(X)
+
+
+def test_a_factor_beyond_the_default_size_is_not_passed_over_in_silence(rng):
+    codes = rng.integers(50, size=500)
+    X, y = pd.DataFrame({"f": codes.astype(str), "a": gaussian(rng, 500)}), 1.0 * codes
+    with pytest.warns(poafd.AccuracyWarning, match="max_terms"):
+        assert poafd.best_subsets(X, y, intercept=True).best.support.size < 2
+    assert poafd.best_subsets(X, y, intercept=True, max_terms=50).best.support.size == 49

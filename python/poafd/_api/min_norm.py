@@ -123,7 +123,8 @@ def min_norm(
     weights = None if weights is None else dense(weights, "weights")[0]
     if not (is_sparse(X) or frames.is_frame(X)):
         X = dense(X, "X")[0]
-        if X.ndim > 2 or X.ndim == 2 and weights is not None and weights.ndim > 1:
+        stacks_y = isinstance(Y, np.ndarray) and Y.ndim > 2 and Y.shape[-2:-1] == X.shape[-2:-1]
+        if X.ndim > 2 or X.ndim == 2 and (stacks_y or weights is not None and weights.ndim > 1):
             return _of_stack(X, dense(Y, "Y")[0], weights, settings)
     system = System(X, Y, "Y", wanted_by(intercept, missing, weights, together=False))
     is_large = not isinstance(system.x, np.ndarray) and min(system.shape) > _core.LARGEST_FACTOR
@@ -140,6 +141,7 @@ def min_norm(
 
 
 def _of_stack(x: Array, y: Array, weights: Array | None, settings: MinNormSettings) -> MinNorm:
+    x = x[(None,) * (y.ndim - x.ndim)]
     if (matrices := stacks.as_matrices(x, y)) is None:
         raise ValueError(
             f"X has shape {x.shape}, so Y must be (m,), (..., m) or (..., m, p) with m = "

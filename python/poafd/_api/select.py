@@ -213,5 +213,5 @@ def select(
         )
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
-    system.check_rows_left(get("missing"), record.get("own_counts") or record.get("rows", 1))
+    system.check_rows_left(get("missing"), record.get("own_counts") or record["rows"])
     return record

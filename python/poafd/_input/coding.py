@@ -58,13 +58,13 @@ def encode(X: Any, found: dict[int, bool], y: Array, wanted: Wanted) -> Encoded:
         if not wanted.drops and (codes < 0).any():
             raise ValueError(non_finite("X", int(np.argmin(codes)), j, np.nan, labels))
         lacks |= codes < 0
-    used: Any = slice(None)
+    used = np.ones(m, bool)
     if wanted.drops:
         y = np.where((lacks & ~np.isinf(y).T).T, np.array(np.nan, y.dtype), y)
         gaps = np.isnan(y if y.ndim == 2 else y[:, None])
         used = ~(np.isnan(values).any(axis=1) | (gaps.any if wanted.together else gaps.all)(axis=1))
-        if wanted.weights is not None and len(wanted.weights) == m:
-            used &= ~np.isnan(wanted.weights)
+    if wanted.weights is not None and wanted.weights.shape == (m,):
+        used &= np.abs(wanted.weights) > 0
 
     names: list[Hashable] = []
     coding, places, indicators = [], [], []

@@ -210,9 +210,7 @@ def checked(options: Options, outline: Outline) -> dict[str, Any]:
 def wanted_by(intercept: Any, missing: Any, weights: Any, together: bool) -> Wanted:
     """From the options as they were given."""
     drops = missing_rule(missing) == "drop"
-    return Wanted(
-        bool(flag("intercept", intercept)), drops, row_weights(weights) if drops else None, together
-    )
+    return Wanted(bool(flag("intercept", intercept)), drops, row_weights(weights), together)
 
 
 def refuse_precision(settings: MinNormSettings, kind: str) -> None:

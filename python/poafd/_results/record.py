@@ -46,6 +46,7 @@ def single(record: Record, target: int = 0) -> Record:
     own["stop_reason"] = _STOP_REASONS[own.pop("stop_reasons")[target]]
     del own["starts"], own["factor_starts"]
     own.pop("search", None)
+    own.pop("is_cut_short", None)
     if counts := own.pop("own_counts", None):
         own["rows"], own["observations"] = counts[target]
     return own

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import warn
 from .._input.arrays import Array, frozen
 from .._optional import require
 from .record import Record, single
@@ -56,6 +57,11 @@ class Subsets(Stored):
                 "a ridge term has no criterion, so no size is best; index by a size, or choose one "
                 "by cross-validation (poafd.estimators.POAFDRegressorCV)"
             )
+        if self._record["is_cut_short"]:
+            warn(
+                f"the default of max_terms has ended the search, and {self.criterion} may prefer a "
+                "larger subset; give max_terms, which counts each level of a factor"
+            )
         return Solution(single(self._record, self._record["search"][3]))
 
     def __len__(self) -> int:
@@ -100,13 +106,20 @@ class Subsets(Stored):
         return plot_subsets(self._record, ax)
 
     def __repr__(self) -> str:
-        best = (
-            "" if self.criterion is None else f", {self.criterion} prefers {len(self.best.support)}"
-        )
+        best = _preference(self._record, ", ", self.criterion)
         return (
             f"Subsets({len(self)} sizes from {self.sizes[0]} to {self.sizes[-1]} of "
             f"{self._record['columns']} columns, {self.proven.sum()} proven{best})"
         )
+
+
+def _preference(record: Record, lead: str, criterion: str | None) -> str:
+    if not criterion:
+        return ""
+    _, _, scores, place = record["search"]
+    text = f"{lead}{criterion} prefers {np.diff(record['starts'])[place]}"
+    text += " (larger sizes must win by a margin)" if scores[place] > scores.min() else ""
+    return text + (" within the default of max_terms" if record["is_cut_short"] else "")
 
 
 class Size(NamedTuple):
@@ -153,7 +166,7 @@ class Sizes(Table[Size]):
         self._criterion = [sets.criterion.upper()] if sets.criterion else []
         self._headings = ("size", "RSS", "R²", *self._criterion, "proven", "columns")
         self._text_column = len(self._headings) - 1
-        best = "".join(f"; {name} prefers {len(sets.best.support)}" for name in self._criterion)
+        best = _preference(record, "; ", "".join(self._criterion))
         self._caption = (
             f"Subsets of {record['columns']} columns, {record['observations']:.10g} "
             f"observations{best}"

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::input::Lines;
+use crate::input::{Lines, Sorter};
 use crate::kernels::{collect, prefer_huge_pages, reserve, zeros};
 
 /// So many rows may be kept out of the Gram matrix, at the price of a dense vector each.
@@ -68,26 +68,18 @@ pub(super) struct Upper<T> {
 }
 
 impl<T: Scalar> Upper<T> {
-    /// A counting sort of `(row, column, value)`.
+    /// From `(row, column, value)`.
     pub fn gather(
         cx: Context<'_>,
         n: usize,
-        mut entries: impl Iterator<Item = (usize, usize, T)> + Clone,
+        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
     ) -> Result<Self> {
-        let mut starts = zeros::<usize>(n + 2)?;
-        entries.clone().try_for_each(|(_, j, _)| {
-            starts[j + 2] += 1;
-            cx.check()
+        let Sorter { starts, indices: rows, values } = Sorter::of(n, |sorter| {
+            entries.clone().try_for_each(|(i, j, value)| {
+                sorter.put(j, i, value);
+                cx.check()
+            })
         })?;
-        (2..n + 2).for_each(|j| starts[j] += starts[j - 1]);
-        let (mut rows, mut values) = (zeros(starts[n + 1])?, zeros(starts[n + 1])?);
-        entries.try_for_each(|(i, j, value)| {
-            let next = &mut starts[j + 1];
-            (rows[*next], values[*next]) = (i, value);
-            *next += 1;
-            cx.check()
-        })?;
-        starts.pop();
         Ok(Self { starts, rows, values })
     }
 

@@ -42,6 +42,8 @@ pub struct NonNegative {
     pub intercept: Vec<f64>,
     /// `‖y - X w‖` for each target.
     pub residual_norm: Vec<f64>,
+    /// The rows used for each target.
+    pub n_rows: Vec<usize>,
 }
 
 /// Least squares with no negative coefficient, for each column of `y`. With `max_terms`, `tol` or
@@ -81,12 +83,14 @@ pub(crate) fn of_data(
         coef: Mat::zeros(n, p)?.into_array(),
         intercept: zeros(p)?,
         residual_norm: zeros(p)?,
+        n_rows: zeros(p)?,
     };
     let found = gaps.solve_each(cx, |cx, problem, _| run(cx, problem, options))?;
     for (pattern, found) in gaps.patterns.iter().zip(found) {
         for (k, &t) in pattern.targets.iter().enumerate() {
             all.coef.column_mut(t).assign(&found.coef.column(k));
             (all.intercept[t], all.residual_norm[t]) = (found.intercept[k], found.residual_norm[k]);
+            all.n_rows[t] = found.n_rows[k];
         }
     }
     Ok(all)
@@ -136,7 +140,8 @@ pub(crate) fn run(
     let cost = (n + 16).saturating_pow(2).saturating_mul(problem.x.rows.min(n) + 1);
     let leaf = if n > 200 { (p / 8).min(16) } else { (p / 8).clamp(8, 8 * BATCH) };
     cx.for_each(all, grain(leaf, cost), &solve_some)?;
-    Ok(NonNegative { coef: coef.into_array(), intercept, residual_norm })
+    let n_rows = collect(std::iter::repeat_n(problem.weights.rows, p))?;
+    Ok(NonNegative { coef: coef.into_array(), intercept, residual_norm, n_rows })
 }
 
 fn serves(cx: Context<'_>, gram: &Mat<f64>, plan: &Plan<'_, f64>) -> Result<bool> {

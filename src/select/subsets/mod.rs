@@ -60,6 +60,9 @@ pub struct Subsets<T> {
     pub criterion: Option<Criterion>,
     /// Its values, on the scale of R's `step()`. Empty if there is none.
     pub scores: Vec<f64>,
+    /// Whether the default of `max_terms` has left a column or group no room beside the subset that the
+    /// criterion prefers. It may then prefer a larger one.
+    pub is_cut_short: bool,
     /// The place in these vectors of the size that it prefers.
     pub(crate) preferred: Option<usize>,
     pub(crate) solutions: Solutions<T>,
@@ -132,7 +135,7 @@ pub(crate) fn run<T: Scalar>(
     let usual = if plan.choosable - forced <= ALL_SIZES_UP_TO {
         usize::MAX
     } else {
-        USUAL_MOST.max(forced)
+        USUAL_MOST.max(forced + USUAL_MOST / 2)
     };
     let most = options.max_terms.unwrap_or(usual).min(plan.choosable).min(plan.dimension);
     plan.options = quiet.max_terms(most);
@@ -180,8 +183,22 @@ pub(crate) fn run<T: Scalar>(
         scores[k]
             + if criterion == Some(Criterion::Ebic) { shortfall(&goal, found[k].size) } else { 0.0 }
     };
+    let preferred = (0..scores.len()).min_by(|&a, &b| judged(a).total_cmp(&judged(b)));
+    let is_capped = options.max_terms.is_none()
+        && most
+            < plan
+                .choosable
+                .min(plan.dimension - usize::from(plan.constant.is_some()).min(plan.dimension));
+    let wants_more = |k: usize| {
+        let room = most - found[k].size;
+        let is_shut_out = |(unit, members): (usize, &Vec<usize>)| {
+            members.len() > room && !found[k].units.contains(&unit)
+        };
+        found[k].rss > space.exact_rss() && space.units.iter().enumerate().any(is_shut_out)
+    };
     Ok(Subsets {
-        preferred: (0..scores.len()).min_by(|&a, &b| judged(a).total_cmp(&judged(b))),
+        is_cut_short: is_capped && preferred.is_some_and(wants_more),
+        preferred,
         sizes: found.iter().map(|subset| subset.size).collect(),
         residual_norms: solutions.residual_norm().to_vec(),
         proven: found.iter().map(|subset| proven[subset.size]).collect(),
