@@ -62,7 +62,9 @@ def encode(X: Any, found: dict[int, bool], y: Array, wanted: Wanted) -> Encoded:
     if wanted.drops:
         y = np.where((lacks & ~np.isinf(y).T).T, np.array(np.nan, y.dtype), y)
         gaps = np.isnan(y if y.ndim == 2 else y[:, None])
-        used = ~(np.isnan(values).any(axis=1) | (gaps.any if wanted.together else gaps.all)(axis=1))
+        used &= ~(
+            np.isnan(values).any(axis=1) | (gaps.any if wanted.together else gaps.all)(axis=1)
+        )
     if wanted.weights is not None and wanted.weights.shape == (m,):
         used &= np.abs(wanted.weights) > 0
 
