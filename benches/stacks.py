@@ -13,8 +13,13 @@ def normal_equations(X, Y):
     return np.linalg.solve(X.swapaxes(1, 2) @ X, X.swapaxes(1, 2) @ Y)
 
 
-def masked_normal_equations(X, Y):
-    """All Gram matrices come from one product, which is several times quicker than a batch."""
+def masked_in_a_batch(X, Y):
+    known = ~np.isnan(Y.T)
+    masked = X.T * known[:, None, :]
+    return np.linalg.solve(masked @ X, (np.where(known, Y.T, 0) @ X)[..., None])[..., 0].T
+
+
+def masked_in_one_product(X, Y):
     n, known = X.shape[1], ~np.isnan(Y)
     grams = known.T.astype(float) @ (X[:, :, None] * X[:, None, :]).reshape(len(X), -1)
     sides = np.where(known, Y, 0).T @ X
@@ -31,13 +36,19 @@ def stacks():
         *ours, theirs = alternate(*sides, budget=4)
         cells = [cell for time in ours for cell in (readable(time), f"**{theirs / time:.1f}×**")]
         print_row(f"{count} of {m} × {n}", *cells)
+
+
+def gaps():
     X, Y = gaussian(40, 12), gaussian(40, 20_000, seed=1)
     Y[np.random.default_rng(0).random(Y.shape) < 0.1] = np.nan
-    sides = partial(poafd.min_norm, X, Y, missing="drop"), partial(masked_normal_equations, X, Y)
-    assert_near(sides[0]().coef, sides[1](), 1e-12)
-    ours, theirs = alternate(*sides, budget=4)
-    problem = "40 × 12 with 20000 targets, a tenth missing"
-    print_row(problem, readable(ours), f"**{theirs / ours:.1f}×**", "", "")
+    mine = partial(poafd.min_norm, X, Y, missing="drop")
+    peers = [partial(peer, X, Y) for peer in (masked_in_a_batch, masked_in_one_product)]
+    for peer in peers:
+        assert_near(mine().coef, peer(), 1e-12)
+    ours, *theirs = alternate(mine, *peers, budget=6)
+    print_header("targets with gaps", "ours", "Gram matrices in a batch", "from one product")
+    ratios = (f"**{time / ours:.1f}×**" for time in theirs)
+    print_row("40 × 12, 20000 targets, a tenth missing", readable(ours), *ratios)
 
 
 def options():
@@ -59,4 +70,5 @@ def options():
 
 if __name__ == "__main__":
     stacks()
+    gaps()
     options()
