@@ -8,7 +8,8 @@ use faer::reborrow::ReborrowMut;
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{Scaled, Store, View, correlate, total_cols, with_offsets};
 use crate::kernels::{
-    Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, claim_pages, part_of, width,
+    Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, claim_pages, part_of, release_pages,
+    width,
 };
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
@@ -90,6 +91,10 @@ fn of_dense<T: Scalar, const PAIRS: bool>(
         &|cx, rows| of_rows::<T, PAIRS>(cx, parts, rows, padded),
         &|_, mut a, b| {
             a.add(&b);
+            // With few rows it is a large share of the data, and would add to all that follows.
+            if PAIRS && parts[0].rows <= 2 * leaf {
+                release_pages(b.into_vec());
+            }
             Ok(a)
         },
     )?;
@@ -150,7 +155,9 @@ fn of_rows<T: Scalar, const PAIRS: bool>(
     let mut sum = Mat::zeros(padded, padded)?;
     (0..padded).for_each(|j| claim_pages(&mut sum.col_mut(j)[..=j]));
     let (mut room, mut panel_room) = (Scratch::default(), Scratch::default());
-    let depth = if (16..=6 * BAND).contains(&padded) { DEPTH / 2 } else { DEPTH };
+    // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.
+    let shallow = if PAIRS { 80 } else { DEPTH / 2 };
+    let depth = if (16..=6 * BAND).contains(&padded) { shallow } else { DEPTH };
     let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
     let terms = if PAIRS { 2 } else { 1 };
     for rows in pieces(rows, terms * depth) {
