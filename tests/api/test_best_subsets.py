@@ -157,6 +157,14 @@ def test_no_exchange_improves_a_swapped_subset(rng, shape):
             assert fitted(X, y, [j if k == i else k for k in support])[1] > fit.residual_norm
 
 
+@pytest.mark.parametrize("max_terms", [6, 7])
+def test_a_subset_that_spans_all_columns_needs_no_search(rng, max_terms):
+    X, y = gaussian(rng, (100, 6)) @ gaussian(rng, (6, 70)), gaussian(rng, 100)
+    sets = poafd.best_subsets(X, y, search="swap", max_terms=max_terms)
+    assert sets.sizes[-1] == 6 and sets.proven[-1]
+    assert sets.residual_norms[-1] == pytest.approx(fitted(X, y, list(range(6)))[1], rel=1e-10)
+
+
 @pytest.mark.parametrize("n", [50, 1400])
 @pytest.mark.parametrize("gap", [1, 1e-2, 1e-7])
 @pytest.mark.parametrize("noise", [1, 1e-9])

@@ -18,8 +18,14 @@ pub(super) fn begin<T: Scalar>(
     let most = table.best.len() - 1;
     let chosen: Vec<usize> = steps.iter().flatten().filter_map(|&j| space.unit_of[j]).collect();
     if !space.is_grouped {
-        space.prefixes(cx, &chosen, |subset| _ = table.accept(subset))?;
-        if table.best[most].is_some() {
+        // One factorisation gives every size. A further column shows that none is that of the whole range.
+        let further = (0..space.units.len()).find(|unit| !chosen.contains(unit));
+        let mut reached = 0;
+        space.prefixes(cx, &[&chosen, further.as_slice()].concat(), |subset| {
+            reached = subset.size;
+            table.accept(subset);
+        })?;
+        if reached > most {
             return Ok(());
         }
     }
