@@ -30,7 +30,7 @@ pub(crate) fn claim_pages<T: Zeroable>(zeros: &mut [T]) {
     }
 }
 
-/// Frees a large block whose like will soon be needed on another thread. The allocator would keep its pages.
+/// Frees a large block and its pages, which the allocator would keep out of other threads' reach.
 pub(crate) fn release_pages<T: Zeroable + Copy>(mut block: Vec<T>) {
     #[cfg(target_os = "linux")]
     if size_of_val(&block[..]) >= 1 << 20 {

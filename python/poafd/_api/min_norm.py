@@ -15,7 +15,6 @@ from .._input.options import (
     Missing,
     refusal,
     refuse_precision,
-    row_weights,
     wanted_by,
 )
 from .._input.system import Outline, System, dense, is_dask, is_operator, is_sparse
@@ -126,14 +125,15 @@ def min_norm(
         stacks_y = isinstance(Y, np.ndarray) and Y.ndim > 2 and Y.shape[-2:-1] == X.shape[-2:-1]
         if X.ndim > 2 or X.ndim == 2 and (stacks_y or weights is not None and weights.ndim > 1):
             return _of_stack(X, dense(Y, "Y")[0], weights, settings)
-    system = System(X, Y, "Y", wanted_by(intercept, missing, weights, together=False))
+    wanted = wanted_by(intercept, missing, weights, together=False)
+    system = System(X, Y, "Y", wanted)
     is_large = not isinstance(system.x, np.ndarray) and min(system.shape) > _core.LARGEST_FACTOR
     if is_large:
         refuse_precision(settings, _TOO_LARGE)
     if is_large and settings.covariance:
         raise refusal("covariance", _TOO_LARGE)
     try:
-        found = _core.min_norm(system.x, system.y, settings.request(weights=row_weights(weights)))
+        found = _core.min_norm(system.x, system.y, settings.request(weights=wanted.weights))
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
     system.check_rows_left(missing, found["rows"])

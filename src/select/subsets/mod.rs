@@ -184,11 +184,8 @@ pub(crate) fn run<T: Scalar>(
             + if criterion == Some(Criterion::Ebic) { shortfall(&goal, found[k].size) } else { 0.0 }
     };
     let preferred = (0..scores.len()).min_by(|&a, &b| judged(a).total_cmp(&judged(b)));
-    let is_capped = options.max_terms.is_none()
-        && most
-            < plan
-                .choosable
-                .min(plan.dimension - usize::from(plan.constant.is_some()).min(plan.dimension));
+    let free_rows = plan.dimension.saturating_sub(usize::from(plan.constant.is_some()));
+    let is_capped = options.max_terms.is_none() && most < plan.choosable.min(free_rows);
     let wants_more = |k: usize| {
         let room = most - found[k].size;
         let is_shut_out = |(unit, members): (usize, &Vec<usize>)| {
