@@ -147,6 +147,14 @@ def test_the_rank_and_the_shortest_solution_are_those_of_the_svd(
     check(min_norm, X, Y + 1j * rng.standard_normal(Y.shape) if name == "complex" else Y)
 
 
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("seed", range(12))
+def test_iteration_does_not_run_off_into_a_large_null_space(seed, wide):
+    rng = np.random.default_rng(seed)
+    X = nested(rng).T.tocsr() if wide else nested(rng)
+    check(padded, X, rng.standard_normal(X.shape[0]))
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_targets_that_fit_exactly_or_are_zero(name, min_norm, rng):
     X = PROBLEMS[name](rng)

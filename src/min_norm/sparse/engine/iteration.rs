@@ -87,9 +87,15 @@ impl<T: Scalar> Engine<'_, T> {
     ) -> Result<bool> {
         let (mut direction, mut squares) = (copied(&gradient)?, dots(&gradient, &gradient));
         let mut history = vec![squares.map(f64::sqrt)];
+        let mut least = history[0];
         while history.len() <= MOST_PLAIN_STEPS {
-            let sizes = dots(x, x);
-            let open: [bool; LANES] = from_fn(|l| goes_on(l, squares[l].sqrt(), sizes[l].sqrt()));
+            let (sizes, norms) = (dots(x, x).map(f64::sqrt), squares.map(f64::sqrt));
+            least = from_fn(|l| least[l].min(norms[l]));
+            // Rounding puts a part of the gradient into the null space. If that part is just above
+            // the goal, the gradient turns at it and grows again, and `x` grows without bound.
+            let has_turned =
+                |l: usize| norms[l] > 10.0 * least[l] && !goes_on(l, 1e-4 * least[l], sizes[l]);
+            let open: [bool; LANES] = from_fn(|l| goes_on(l, norms[l], sizes[l]) && !has_turned(l));
             if open == [false; LANES] || self.turns_to_factor(cx, &history, open)? {
                 return Ok(open == [false; LANES]);
             }
