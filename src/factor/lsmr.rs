@@ -6,7 +6,7 @@
 use std::array::from_fn;
 
 use crate::base::{Context, Result, Scalar};
-use crate::kernels::{collect, vectorized, zeros};
+use crate::kernels::{collect, fused, zeros};
 
 /// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes.
 pub(crate) trait Operator<T: Scalar, const L: usize> {
@@ -47,17 +47,21 @@ pub(crate) struct Progress {
 
 /// The real parts of the inner products of two vectors in each lane.
 pub(crate) fn dots<T: Scalar, const L: usize>(a: &[[T; L]], b: &[[T; L]]) -> [f64; L] {
-    let add = |sums: [f64; L], (a, b): (&[T; L], &[T; L])| {
-        from_fn(|l| sums[l] + (a[l].conj() * b[l]).re())
-    };
-    vectorized(
+    fused(
         #[inline(always)]
-        || {
-            let runs = a.chunks(256).zip(b.chunks(256));
-            runs.fold([0.0; L], |sums, (a, b)| {
-                let run = a.iter().zip(b).fold([0.0; L], add);
-                from_fn(|l| sums[l] + run[l])
-            })
+        |fusion| {
+            let mut sums = [0.0; L];
+            for (a, b) in a.chunks(256).zip(b.chunks(256)) {
+                let mut run = [0.0; L];
+                for (a, b) in a.iter().zip(b) {
+                    run = fusion.of_reals(run, from_fn(|l| a[l].re()), from_fn(|l| b[l].re()));
+                    if T::PARTS == 2 {
+                        run = fusion.of_reals(run, from_fn(|l| a[l].im()), from_fn(|l| b[l].im()));
+                    }
+                }
+                sums = from_fn(|l| sums[l] + run[l]);
+            }
+            sums
         },
     )
 }
@@ -69,11 +73,11 @@ pub(crate) fn blend<T: Scalar, const L: usize>(
     take: [f64; L],
     x: &[[T; L]],
 ) {
-    vectorized(
+    fused(
         #[inline(always)]
-        || {
+        |fusion| {
             for (y, x) in y.iter_mut().zip(x) {
-                *y = from_fn(|l| y[l].times(keep[l]) + x[l].times(take[l]));
+                *y = fusion.weigh(from_fn(|l| y[l].times(keep[l])), take, x);
             }
         },
     );

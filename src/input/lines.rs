@@ -199,6 +199,11 @@ impl<'a, T: Scalar> Lines<'a, T> {
         spans.map(move |span| (&indices[span[0]..span[1]], &values[span[0]..span[1]]))
     }
 
+    /// The indices of all lines from this one on, less the first few that are `skipped`.
+    pub fn indices_from(&self, line: usize, skipped: usize) -> &[u32] {
+        self.indices.get(self.starts[line] + skipped..).unwrap_or_default()
+    }
+
     #[inline(always)]
     pub fn slice(&self, line: usize) -> (&[u32], &[T]) {
         let span = self.starts[line]..self.starts[line + 1];

@@ -6,6 +6,7 @@
 //! that can abort the process. `faer` supplies the matrix views.
 
 mod across;
+mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
 pub(crate) mod mat;
@@ -22,6 +23,6 @@ pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
 
-pub(crate) use self::{across::*, members::*, pack::*, pages::*};
+pub(crate) use self::{across::*, fusion::*, members::*, pack::*, pages::*};
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

@@ -52,6 +52,12 @@ pub(super) fn prefetch_after<V>(entry: &V, lead: isize) {
     prefetch(std::ptr::from_ref(entry).cast::<f64>().wrapping_offset(lead).cast());
 }
 
+/// Asks for an item that is about to be used. The index may lie beyond the end.
+#[inline(always)]
+pub(crate) fn prefetch_item<V>(items: &[V], index: usize) {
+    prefetch(items.as_ptr().wrapping_add(index).cast());
+}
+
 #[cfg(test)]
 pub(crate) mod levels {
     use std::cell::Cell;

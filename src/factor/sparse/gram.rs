@@ -1,10 +1,11 @@
-//! The Gram matrix of a sparse matrix from its rows alone: each adds the products of its entries.
+//! The Gram matrix of a sparse matrix from its entries: each row adds their products.
 
+use std::mem::{replace, take};
 use std::ops::Range;
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::input::{Lines, Sorter};
-use crate::kernels::{collect, prefer_huge_pages, reserve, zeros};
+use crate::input::Lines;
+use crate::kernels::{claim_pages, reserve, zeros};
 
 /// So many rows may be kept out of the Gram matrix, at the price of a dense vector each.
 const MOST_FULL_ROWS: usize = 100;
@@ -50,7 +51,7 @@ impl RowLengths {
 
     /// Of the Gram matrix. Outside a band, its ordering will take several times as long again.
     pub fn cost<T: Scalar>(&self, rows: &Lines<'_, T>) -> f64 {
-        self.products * if self.is_banded(rows) { 0.7 } else { 4.0 * 11.0 }
+        self.products * if self.is_banded(rows) { 0.7 } else { 24.0 }
     }
 
     /// Whether a table of the whole band is smaller than the products, and than the matrix.
@@ -68,26 +69,42 @@ pub(super) struct Upper<T> {
 }
 
 impl<T: Scalar> Upper<T> {
-    /// From `(row, column, value)`.
-    pub fn gather(
-        cx: Context<'_>,
-        n: usize,
-        entries: impl Iterator<Item = (usize, usize, T)> + Clone,
-    ) -> Result<Self> {
-        let Sorter { starts, indices: rows, values } = Sorter::of(n, |sorter| {
-            entries.clone().try_for_each(|(i, j, value)| {
-                sorter.put(j, i, value);
-                cx.check()
-            })
-        })?;
-        Ok(Self { starts, rows, values })
+    fn empty() -> Self {
+        Self { starts: vec![0], rows: Vec::new(), values: Vec::new() }
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (usize, usize, T)> + Clone {
-        let spans = self.starts.windows(2).enumerate();
-        spans.flat_map(move |(j, span)| {
-            (span[0]..span[1]).map(move |k| (self.rows[k], j, self.values[k]))
-        })
+    pub fn column(&self, j: usize) -> (&[usize], &[T]) {
+        let span = self.starts[j]..self.starts[j + 1];
+        (&self.rows[span.clone()], &self.values[span])
+    }
+
+    /// Appends a column of up to `most` entries, which are sums for columns that lack their `scale`.
+    fn push(
+        &mut self,
+        j: usize,
+        scale: &[f64],
+        most: usize,
+        sums: impl Iterator<Item = (usize, T)>,
+    ) -> Result<()> {
+        reserve(&mut self.starts, 1)?;
+        reserve(&mut self.rows, most)?;
+        reserve(&mut self.values, most)?;
+        for (i, sum) in sums {
+            self.rows.push(i);
+            self.values.push(sum.times(scale[i] * scale[j]));
+        }
+        self.starts.push(self.rows.len());
+        Ok(())
+    }
+
+    fn followed_by(mut self, other: Self) -> Result<Self> {
+        reserve(&mut self.starts, other.starts.len())?;
+        reserve(&mut self.rows, other.rows.len())?;
+        reserve(&mut self.values, other.rows.len())?;
+        self.starts.extend(other.starts[1..].iter().map(|start| self.rows.len() + start));
+        self.rows.extend(other.rows);
+        self.values.extend(other.values);
+        Ok(self)
     }
 
     pub fn of(
@@ -96,137 +113,94 @@ impl<T: Scalar> Upper<T> {
         scale: &[f64],
         lengths: &RowLengths,
     ) -> Result<Self> {
-        let (n, m, band) = (rows.length, rows.count(), lengths.band);
-        let scaled = |(i, j, sum): (usize, usize, T)| (i, j, sum.times(scale[i] * scale[j]));
-        if !lengths.is_banded(rows) {
-            // Each half has every other column, so that no two tables hold the same entry.
-            let half = |cx, parity: u32| {
-                let mut table = Table::with_room(n + rows.entries().min(16 * n) / 4)?;
-                each_product(
-                    cx,
-                    rows,
-                    0..m,
-                    lengths,
-                    |j| j % 2 == parity,
-                    |i, j, term| table.add(i, j, term),
-                )?;
-                Ok(table)
-            };
-            let (even, odd) =
-                cx.join(16 * lengths.products as usize, |cx| half(cx, 0), |cx| half(cx, 1))?;
-            return Self::gather(cx, n, even.entries().chain(odd.entries()).map(scaled));
-        }
-        let sum = |cx: Context<'_>, some: Range<usize>| {
-            let mut sums = zeros::<T>(n * band)?;
-            each_product(
-                cx,
-                rows,
-                some,
-                lengths,
-                |_| true,
-                |i, j, term| {
-                    sums[j as usize * band + (j - i) as usize] += term;
-                    Ok(())
-                },
-            )?;
-            Ok(sums)
-        };
-        let per_row = lengths.products as usize / m + 1;
-        let sums = cx.reduce(
-            0..m,
-            grain((16 * n * band / per_row).max(m / 16).min(m / 2 + 8), 4 * per_row),
-            &sum,
-            &|_, mut a, b| {
-                a.iter_mut().zip(b).for_each(|(a, b)| *a += b);
-                Ok(a)
-            },
-        )?;
-        let columns = sums.chunks(band).enumerate();
-        let entries = columns.flat_map(|(j, sums)| {
-            sums.iter()
-                .enumerate()
-                .filter(|(_, sum)| **sum != T::ZERO)
-                .map(move |(above, &sum)| (j - above, j, sum))
-        });
-        Self::gather(cx, n, entries.map(scaled))
+        let full = lengths.full.iter().map(|&i| rows.slice(i).0.len());
+        let job = Job { rows, scale, lengths, shortest_full: full.min().unwrap_or(usize::MAX) };
+        if lengths.is_banded(rows) { job.in_band(cx) } else { job.by_columns(cx) }
     }
 }
 
-/// Calls `add(i, j, conj(aᵢ) aⱼ)` for `i ≤ j` in each row that is not full, where `j` is `wanted`.
-#[inline(always)]
-fn each_product<T: Scalar>(
-    cx: Context<'_>,
-    rows: &Lines<'_, T>,
-    some: Range<usize>,
-    lengths: &RowLengths,
-    wanted: impl Fn(u32) -> bool,
-    mut add: impl FnMut(u32, u32, T) -> Result<()>,
-) -> Result<()> {
-    let shortest_full =
-        lengths.full.iter().map(|&i| rows.slice(i).0.len()).min().unwrap_or(usize::MAX);
-    for some in pieces(some, (1e6 * rows.count() as f64 / (lengths.products + 1.0)) as usize) {
-        cx.check()?;
-        for (indices, values) in rows.slices(some).filter(|row| row.0.len() < shortest_full) {
-            for (k, (&j, &right)) in indices.iter().zip(values).enumerate() {
-                if wanted(j) {
-                    for (&i, left) in indices[..=k].iter().zip(values) {
-                        add(i, j, left.conj() * right)?;
+struct Job<'a, T> {
+    rows: &'a Lines<'a, T>,
+    scale: &'a [f64],
+    lengths: &'a RowLengths,
+    /// Rows of this length are left out.
+    shortest_full: usize,
+}
+
+impl<T: Scalar> Job<'_, T> {
+    /// One pass over the rows adds their products to a table of the whole band.
+    fn in_band(&self, cx: Context<'_>) -> Result<Upper<T>> {
+        let (n, m, band) = (self.rows.length, self.rows.count(), self.lengths.band);
+        let per_row = self.lengths.products as usize / m + 1;
+        let sum = |cx: Context<'_>, some: Range<usize>| {
+            let mut sums = zeros::<T>(n * band)?;
+            claim_pages(&mut sums);
+            for some in pieces(some, 1_000_000 / per_row) {
+                cx.check()?;
+                let rows = self.rows.slices(some).filter(|row| row.0.len() < self.shortest_full);
+                for (indices, values) in rows {
+                    for (k, (&j, &right)) in indices.iter().zip(values).enumerate() {
+                        let column = &mut sums[j as usize * band..][..band];
+                        for (&i, left) in indices[..k + 1].iter().zip(values) {
+                            column[(j - i) as usize] += left.conj() * right;
+                        }
                     }
                 }
             }
+            Ok(sums)
+        };
+        let cut = grain((16 * n * band / per_row).max(m / 16).min(m / 2 + 8), 4 * per_row);
+        let sums = cx.reduce(0..m, cut, &sum, &|_, mut a, b| {
+            a.iter_mut().zip(b).for_each(|(a, b)| *a += b);
+            Ok(a)
+        })?;
+        let mut upper = Upper::empty();
+        for (j, sums) in sums.chunks(band).enumerate() {
+            cx.check()?;
+            let used = sums.iter().enumerate().filter(|(_, sum)| **sum != T::ZERO);
+            upper.push(j, self.scale, band, used.map(|(above, &sum)| (j - above, sum)))?;
         }
-    }
-    Ok(())
-}
-
-/// Sums by row and column, in a hash table with linear probing. That of `std` cannot be filled from
-/// zeroed pages, and its order, with a hasher quick enough, would be ours to fix all the same.
-struct Table<T> {
-    /// The column and the row side by side, plus one. Zero marks a free slot.
-    slots: Vec<(u64, T)>,
-    used: usize,
-}
-
-impl<T: Scalar> Table<T> {
-    fn with_room(entries: usize) -> Result<Self> {
-        let mut slots = Vec::new();
-        reserve(&mut slots, (2 * entries).next_power_of_two())?;
-        prefer_huge_pages(slots.spare_capacity_mut());
-        slots.resize((2 * entries).next_power_of_two(), (0, T::ZERO));
-        Ok(Self { slots, used: 0 })
+        Ok(upper)
     }
 
-    #[inline(always)]
-    fn add(&mut self, i: u32, j: u32, term: T) -> Result<()> {
-        let key = (u64::from(j) << 32 | u64::from(i)) + 1;
-        let mask = self.slots.len() - 1;
-        let mut at = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> mask.leading_zeros()) as usize;
-        while self.slots[at].0 != key {
-            if self.slots[at].0 == 0 {
-                (self.slots[at], self.used) = ((key, term), self.used + 1);
-                return if 4 * self.used > 3 * mask { self.grow() } else { Ok(()) };
+    /// Each column adds up the rows in which it has an entry (Gustavson, 1978).
+    fn by_columns(&self, cx: Context<'_>) -> Result<Upper<T>> {
+        const RUNS: usize = 12;
+        let (n, columns) = (self.rows.length, self.rows.transposed(cx)?);
+        let sum = |cx: Context<'_>, some: Range<usize>| {
+            // For each row: its sum, and one more than the last column that has met it.
+            let (mut sums, mut marks) = (zeros::<T>(some.end)?, zeros::<u32>(some.end)?);
+            let (mut met, mut upper) = (zeros::<u32>(some.end + 1)?, Upper::empty());
+            for j in some {
+                let (mut count, mark) = (0, j as u32 + 1);
+                for (row, right) in columns.line(j) {
+                    cx.check()?;
+                    let (indices, values) = self.rows.slice(row);
+                    if indices.len() >= self.shortest_full {
+                        continue;
+                    }
+                    for (&i, left) in indices.iter().zip(values).take_while(|(i, _)| **i < mark) {
+                        sums[i as usize] += left.conj() * right;
+                        met[count] = i;
+                        count += usize::from(replace(&mut marks[i as usize], mark) != mark);
+                    }
+                }
+                let found = met[..count].iter().map(|&i| (i as usize, take(&mut sums[i as usize])));
+                upper.push(j, self.scale, count, found)?;
             }
-            at = (at + 1) & mask;
+            Ok(upper)
+        };
+        // Runs of columns with a like number of entries.
+        let (mut ends, mut entries) = (vec![0], 0);
+        for j in 0..n {
+            entries += columns.slice(j).0.len();
+            if j + 1 == n || RUNS * entries > columns.entries() {
+                ends.push(j + 1);
+                entries = 0;
+            }
         }
-        self.slots[at].1 += term;
-        Ok(())
+        let cut = grain(1, self.lengths.products as usize);
+        let each = |cx: Context<'_>, runs: Range<usize>| sum(cx, ends[runs.start]..ends[runs.end]);
+        cx.reduce(0..ends.len() - 1, cut, &each, &|_, a, b| a.followed_by(b))
     }
-
-    #[cold]
-    fn grow(&mut self) -> Result<()> {
-        let old = std::mem::replace(self, Self::with_room(self.slots.len())?);
-        old.entries().try_for_each(|(i, j, sum)| self.add(i as u32, j as u32, sum))
-    }
-
-    fn entries(&self) -> impl Iterator<Item = (usize, usize, T)> + Clone {
-        let used = self.slots.iter().filter(|slot| slot.0 != 0);
-        used.map(|&(key, sum)| ((key - 1) as u32 as usize, ((key - 1) >> 32) as usize, sum))
-    }
-}
-
-/// The index of each item in `order`.
-pub(super) fn inverted(order: &[usize]) -> Result<Vec<usize>> {
-    let mut places = collect(order.iter().copied())?;
-    order.iter().enumerate().for_each(|(place, &item)| places[item] = place);
-    Ok(places)
 }

@@ -6,20 +6,28 @@
 mod gram;
 mod numeric;
 mod ordering;
+mod pattern;
+mod source;
+mod sweeps;
+
+use std::array::from_fn;
+
+use faer::MatMut;
+use faer::reborrow::Reborrow;
 
 pub(crate) use self::gram::RowLengths;
 use self::gram::Upper;
 use self::numeric::Supernodal;
-use self::ordering::Ordered;
+use self::ordering::{Ordered, Plan};
 use super::{Inverse, cholesky, solve};
-use crate::base::{Context, Result, Scalar};
+use crate::base::{Context, Result, Scalar, pieces};
 use crate::input::Lines;
 use crate::kernels::{Mat, adjoint, gemm, plain, product};
 
 /// The Gram matrix, but for the few rows that would have filled it, whose adjoints are kept.
 pub(crate) struct SparseGram<T> {
     upper: Upper<T>,
-    band: usize,
+    plan: Plan,
     full_rows: Mat<T>,
 }
 
@@ -35,33 +43,23 @@ impl<T: Scalar> SparseGram<T> {
         for (k, &i) in lengths.full.iter().enumerate() {
             rows.line(i).for_each(|(j, value)| full_rows[(j, k)] = value.conj().times(scale[j]));
         }
-        Ok(Self { upper: Upper::of(cx, rows, scale, lengths)?, band: lengths.band, full_rows })
+        let upper = Upper::of(cx, rows, scale, lengths)?;
+        Ok(Self { plan: Plan::of(&upper, lengths.band)?, upper, full_rows })
     }
 
-    /// Of the analysis, and whether that is to reorder the columns. Doing so slows down as they fill,
-    /// and is not worth more than factoring the whole band.
-    fn plan(&self) -> (f64, bool) {
-        let [entries, n, band] =
-            [self.upper.rows.len(), self.upper.starts.len(), self.band].map(|count| count as f64);
-        let reordering = entries * (200.0 + 4.0 * entries / n);
-        let whole_band =
-            factor_cost(band * (n - band / 2.0), band * band * (n / 2.0 - band / 3.0), 1);
-        if reordering < whole_band { (reordering, true) } else { (60.0 * entries, false) }
-    }
-
+    /// Of the analysis.
     pub fn cost(&self) -> f64 {
-        self.plan().0
+        self.plan.cost
     }
 
     pub fn analysed(self, cx: Context<'_>) -> Result<Analysis<T>> {
-        let reorders = self.plan().1;
-        Ok(Analysis { ordered: Ordered::of(cx, self.upper, reorders)?, full_rows: self.full_rows })
+        Ok(Analysis { ordered: Ordered::of(cx, self.upper, self.plan)?, full_rows: self.full_rows })
     }
 }
 
 /// For a factor of this `size`, made by so many multiply-adds, and so many least-squares `solves`.
 fn factor_cost(size: f64, work: f64, solves: usize) -> f64 {
-    0.08 * work + (15 + 10 * solves) as f64 * size
+    0.06 * work + (6 + 5 * solves) as f64 * size
 }
 
 /// The same in the order that keeps its factor sparse, before any arithmetic on it.
@@ -72,7 +70,7 @@ pub(crate) struct Analysis<T> {
 
 impl<T: Scalar> Analysis<T> {
     pub fn cost(&self, solves: usize) -> f64 {
-        let (size, work) = self.ordered.size_and_work();
+        let (size, work) = self.ordered.pattern.size_and_work();
         factor_cost(size, work, solves)
     }
 
@@ -80,8 +78,16 @@ impl<T: Scalar> Analysis<T> {
     pub fn factor(&self, cx: Context<'_>, shift: f64) -> Result<Option<SparseCholesky<T>>> {
         let Some(sparse) = Supernodal::of(cx, &self.ordered, shift)? else { return Ok(None) };
         // With `K = L L*` and `C = L⁻¹ U`, the whole matrix is `L (I + C C*) L*`.
-        let mut c = sparse.permuted(self.full_rows.cols(), |j, k| self.full_rows[(j, k)])?;
-        sparse.forward(cx, &mut c)?;
+        let mut c = Mat::zeros(self.full_rows.cols(), self.full_rows.rows())?;
+        for some in pieces(0..c.rows(), 4) {
+            let entry =
+                |j, l| if l < some.len() { self.full_rows[(j, some.start + l)] } else { T::ZERO };
+            for (place, lanes) in
+                sparse.forward::<4>(cx, |j| from_fn(|l| entry(j, l)))?.iter().enumerate()
+            {
+                c.col_mut(place)[some.clone()].copy_from_slice(&lanes[..some.len()]);
+            }
+        }
         let mut capacitance = Mat::identity(c.rows())?;
         gemm(cx, capacitance.view_mut(), 1.0, plain(c.view()), adjoint(c.view()))?;
         Ok(cholesky(cx, capacitance, 0.0)?.map(|r| SparseCholesky { shift, sparse, c, r }))
@@ -99,16 +105,21 @@ pub(crate) struct SparseCholesky<T> {
 impl<T: Scalar> SparseCholesky<T> {
     /// `(A* A + δ I)⁻¹ b` in each lane.
     pub fn solve<const L: usize>(&self, cx: Context<'_>, b: &[[T; L]]) -> Result<Vec<[T; L]>> {
-        let mut x = self.sparse.permuted(L, |j, l| b[j][l])?;
-        self.sparse.forward(cx, &mut x)?;
+        let mut lanes = self.sparse.forward(cx, |j| b[j])?;
         if self.c.rows() > 0 {
+            let x = MatMut::from_column_major_slice_mut(lanes.as_flattened_mut(), L, b.len());
             // Woodbury's identity, on the conjugates, since vectors are rows here.
-            let mut amounts = product(cx, plain(self.c.view()), adjoint(x.view()))?;
+            let mut amounts = product(cx, plain(self.c.view()), adjoint(x.rb()))?;
             solve(cx, self.r.view(), Inverse::Adjoint, amounts.view_mut())?;
             solve(cx, self.r.view(), Inverse::Plain, amounts.view_mut())?;
-            gemm(cx, x.view_mut(), -1.0, adjoint(amounts.view()), plain(self.c.view()))?;
+            gemm(cx, x, -1.0, adjoint(amounts.view()), plain(self.c.view()))?;
         }
-        self.sparse.backward::<L>(cx, x)
+        self.sparse.backward(cx, &mut lanes)
+    }
+
+    /// The pivots that are little but the shift. Their number is close to that of the zero singular values.
+    pub fn small_pivots(&self) -> usize {
+        self.sparse.pivots().filter(|pivot| pivot * pivot < 1e5 * self.shift).count()
     }
 
     pub fn log_determinant(&self) -> f64 {
@@ -116,3 +127,6 @@ impl<T: Scalar> SparseCholesky<T> {
         2.0 * (self.sparse.pivots().map(f64::ln).sum::<f64>() + of_rows)
     }
 }
+
+#[cfg(test)]
+mod tests;

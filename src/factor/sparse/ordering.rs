@@ -1,79 +1,74 @@
-//! The bridge to `faer`'s minimum-degree ordering and its symbolic factorisation.
+//! An order of the columns that keeps the factor sparse, if finding one is worth its time.
 
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
-use faer::Side;
-use faer::perm::PermRef;
-use faer::sparse::SymbolicSparseColMatRef;
-use faer::sparse::linalg::cholesky::supernodal::SymbolicSupernodalCholesky;
-use faer::sparse::linalg::cholesky::{
-    CholeskySymbolicParams, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering,
-    factorize_symbolic_cholesky,
-};
-use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
-
+use super::factor_cost;
 use super::gram::Upper;
+use super::pattern::{Pattern, SCATTER_COST, inverted};
 use crate::base::{Context, Error, Result, Scalar};
-use crate::kernels::collect;
+use crate::input::Sorter;
+use crate::kernels::{collect, zeros};
 
 /// `faer` cannot be interrupted. With more entries than this it gets a thread that can be left behind.
 const TAKES_A_WHILE: usize = 1 << 19;
-/// An update by one column, which is scattered, takes as long as this many multiply-adds an entry.
-const SCATTER_COST: f64 = 16.0;
 
-/// Which entries the factor has. Its columns come in supernodes, which share one pattern.
-pub(super) struct Pattern(SymbolicCholesky<usize>);
+pub(super) struct Plan {
+    /// Of the analysis.
+    pub cost: f64,
+    /// `None` leaves it to `faer`'s minimum degree.
+    order: Option<Vec<usize>>,
+}
 
-impl Pattern {
-    fn of(starts: &[usize], rows: &[usize], reorders: bool) -> Option<Self> {
-        let n = starts.len() - 1;
-        let pattern = SymbolicSparseColMatRef::new_unsorted_checked(n, n, starts, None, rows);
-        // The share of zeros that a supernode of up to so many columns may take in.
-        let relax = [(4, 0.5), (16, 0.25), (48, 0.1), (usize::MAX, 0.05)];
-        let params = CholeskySymbolicParams {
-            supernodal_flop_ratio_threshold: SupernodalThreshold(-1.0),
-            supernodal_params: SymbolicSupernodalParams { relax: Some(&relax) },
-            ..Default::default()
-        };
-        let same = collect(0..n).ok()?;
-        let ordering = match reorders {
-            true => SymmetricOrdering::Amd,
-            false => SymmetricOrdering::Custom(PermRef::new_checked(&same, &same, n)),
-        };
-        factorize_symbolic_cholesky(pattern, Side::Upper, ordering, params).ok().map(Self)
-    }
+impl Plan {
+    /// Minimum degree slows down as the columns fill. It is not worth more than the whole factor in an
+    /// order that costs nothing: that of a `band`, or the one that suits crossed factors.
+    pub fn of<T: Scalar>(upper: &Upper<T>, band: usize) -> Result<Self> {
+        let columns = upper.starts.len() - 1;
+        let [entries, n, band] = [upper.rows.len(), columns, band].map(|count| count as f64);
+        let reordering = entries * (200.0 + 4.0 * entries / n);
+        let banded = factor_cost(band * (n - band / 2.0), band * band * (n / 2.0 - band / 3.0), 1);
 
-    /// The column of the matrix at each place of the factor.
-    pub fn order(&self) -> &[usize] {
-        self.0.perm().expect("an ordering was asked for").arrays().0
-    }
+        // The longest run of columns that share no row, such as a factor's indicators, goes first.
+        let (mut degrees, mut start, mut run) = (zeros::<usize>(columns)?, 0, 0..0);
+        for j in 0..columns {
+            for &i in upper.column(j).0.iter().filter(|&&i| i < j) {
+                (degrees[i], degrees[j], start) =
+                    (degrees[i] + 1, degrees[j] + 1, start.max(i + 1));
+            }
+            run = if j + 1 - start > run.len() { start..j + 1 } else { run };
+        }
+        let rest = n - run.len() as f64;
+        let update =
+            |&degree: &usize| (SCATTER_COST as f64 * (degree as f64).powi(2)).min(rest * rest);
+        let updates = degrees[run.clone()].iter().map(update).sum::<f64>() / 2.0;
+        let crossed = factor_cost(entries + rest * rest / 2.0, updates + rest.powi(3) / 6.0, 1);
 
-    pub fn supernodes(&self) -> &SymbolicSupernodalCholesky<usize> {
-        let SymbolicCholeskyRaw::Supernodal(found) = self.0.raw() else { unreachable!("forced") };
-        found
-    }
-
-    /// The columns of a supernode, and the rows below them in ascending order.
-    pub fn node(&self, s: usize) -> (std::ops::Range<usize>, &[usize]) {
-        let all = self.supernodes();
-        (all.supernode_begin()[s]..all.supernode_end()[s], all.supernode(s).pattern())
+        if reordering < banded.min(crossed) {
+            return Ok(Self { cost: reordering, order: None });
+        }
+        let mut order = collect(0..columns)?;
+        if crossed < banded {
+            order.sort_unstable_by_key(|&j| (if run.contains(&j) { 0 } else { 1 + degrees[j] }, j));
+        }
+        Ok(Self { cost: 40.0 * entries, order: Some(order) })
     }
 }
 
 pub(super) struct Ordered<T> {
     pub pattern: Arc<Pattern>,
-    /// The lower triangle, in that order: entry `(i, j)` has `i ≥ j`.
-    pub lower: Upper<T>,
+    /// The upper triangle in that order, by rows.
+    pub rows: Sorter<u32, T>,
 }
 
 impl<T: Scalar> Ordered<T> {
-    pub fn of(cx: Context<'_>, upper: Upper<T>, reorders: bool) -> Result<Self> {
+    pub fn of(cx: Context<'_>, upper: Upper<T>, plan: Plan) -> Result<Self> {
         let (upper, (sender, receiver)) = (Arc::new(upper), channel());
         let shared = Arc::clone(&upper);
-        let analyse =
-            move || drop(sender.send(Pattern::of(&shared.starts, &shared.rows, reorders)));
+        let analyse = move || {
+            drop(sender.send(Pattern::of(&shared.starts, &shared.rows, plan.order.as_deref())));
+        };
         if upper.rows.len() < TAKES_A_WHILE
             || std::thread::Builder::new().spawn(analyse.clone()).is_err()
         {
@@ -83,28 +78,26 @@ impl<T: Scalar> Ordered<T> {
         }
         let pattern = loop {
             match receiver.recv_timeout(Duration::from_millis(20)) {
+                Ok(found) => break found?,
                 Err(RecvTimeoutError::Timeout) => cx.check()?,
-                found => break found.ok().flatten(),
+                Err(_) => return Err(Error::OutOfMemory { bytes: 40 * upper.rows.len() as u128 }),
             }
         };
-        let pattern = pattern.ok_or(Error::OutOfMemory { bytes: 40 * upper.rows.len() as u128 })?;
-        let places = super::gram::inverted(pattern.order())?;
-        let lower = upper.entries().map(|(i, j, value)| match (places[i], places[j]) {
-            (i, j) if i >= j => (i, j, value),
-            (i, j) => (j, i, value.conj()),
-        });
-        Ok(Self { lower: Upper::gather(cx, places.len(), lower)?, pattern: Arc::new(pattern) })
-    }
-
-    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
-    pub fn size_and_work(&self) -> (f64, f64) {
-        let nodes = (0..self.pattern.supernodes().n_supernodes()).map(|s| self.pattern.node(s));
-        nodes.fold((0.0, 0.0), |(size, work), (columns, below)| {
-            let (k, r) = (columns.len() as f64, below.len() as f64);
-            (
-                size + k * (k + r),
-                work + k * k * (k / 6.0 + r / 2.0) + (k + SCATTER_COST) * r * r / 2.0,
-            )
-        })
+        let places = inverted(&pattern.order)?;
+        let rows = Sorter::of(places.len(), |sorter| {
+            for (column, &j) in places.iter().enumerate() {
+                cx.check()?;
+                let (rows, values) = upper.column(column);
+                for (i, &value) in rows.iter().map(|&row| places[row]).zip(values) {
+                    sorter.put(
+                        i.min(j),
+                        i.max(j) as u32,
+                        if i <= j { value } else { value.conj() },
+                    );
+                }
+            }
+            Ok(())
+        })?;
+        Ok(Self { rows, pattern: Arc::new(pattern) })
     }
 }

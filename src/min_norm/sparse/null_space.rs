@@ -73,8 +73,10 @@ impl<T: Scalar> NullSpace<T> {
             if found.cols() >= MOST_PROBES || !engine.converged {
                 break None;
             }
-            // As many again may well be needed, which a factor would make cheap.
-            for _ in 0..(found.cols() / (2 * LANES)).max(1) {
+            let likely = engine.factor.as_ref().map_or(0, |factor| factor.small_pivots() + 1);
+            let missing = likely.min(MOST_PROBES).saturating_sub(found.cols());
+            for _ in 0..(found.cols() / (2 * LANES)).max(missing.div_ceil(LANES)).max(1) {
+                // As many again may well be needed, which a factor would make cheap.
                 (round, engine.solves_left) =
                     (round + 1, engine.solves_left.max(found.cols() / LANES));
                 let mut more = probes(&engine.a.scale, 0, round)?;

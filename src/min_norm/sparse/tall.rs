@@ -3,13 +3,14 @@
 use std::array::from_fn;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
 use bytemuck::cast_slice_mut;
 
 use crate::base::{Context, Error, Grain, Result, Scalar, grain};
 use crate::factor::{Image, Operator, blend, dots};
 use crate::input::Lines;
-use crate::kernels::{collect, vectorized, zeros};
+use crate::kernels::{Fusion, claim_pages, collect, fused, prefetch_item, zeros};
 
 /// Vectors that go through the matrix together. One register holds an entry of each.
 pub(super) const LANES: usize = 4;
@@ -17,6 +18,10 @@ pub(super) type Lanes<T> = [T; LANES];
 
 /// Enough for a solve on most data.
 pub(super) const LEAST_PASSES: usize = 64;
+
+/// Beyond this, the pairs of a pass are asked for so many entries ahead.
+const CACHED_BYTES: usize = 1 << 19;
+const LEAD: usize = 32;
 
 /// What one pass shows of the entries.
 pub(super) struct Sizes {
@@ -27,7 +32,8 @@ pub(super) struct Sizes {
 
 /// Each piece of a pass has sums of its own, so it has to be long beside them.
 fn cut<T: Scalar>(rows: &Lines<'_, T>) -> Grain {
-    let entries = (16 * rows.length).max(1 << 17).min(rows.entries() / 2 + (1 << 14));
+    let half = (rows.entries() / 2 + (1 << 14)).max(8 * rows.length);
+    let entries = (64 * rows.length).max(1 << 18).min(half);
     grain(entries / rows.mean_length() + rows.count() / 16, 8 * rows.mean_length())
 }
 
@@ -61,12 +67,14 @@ pub(super) struct Tall<'a, T: Scalar> {
     pub scale: Vec<f64>,
     /// Once these are used up, a pass fails as if it had been cancelled.
     passes_left: AtomicUsize,
+    /// Fresh pages for each pass would cost as much as its arithmetic.
+    spare: Mutex<Vec<Table<T>>>,
 }
 
 impl<'a, T: Scalar> Tall<'a, T> {
     /// With passes for so much time, in the unit of [`Self::pass_cost`], and a few `more`.
     pub fn new(rows: &'a Lines<'a, T>, scale: Vec<f64>, time: f64, more: usize) -> Self {
-        let a = Self { rows, scale, passes_left: AtomicUsize::new(0) };
+        let a = Self { rows, scale, passes_left: AtomicUsize::new(0), spare: Mutex::default() };
         a.passes_left.store(more.saturating_add((time / a.pass_cost()) as usize), Relaxed);
         a
     }
@@ -99,72 +107,104 @@ impl<'a, T: Scalar> Tall<'a, T> {
         let count = |left: usize| left.checked_sub(1);
         self.passes_left.fetch_update(Relaxed, Relaxed, count).map_err(|_| Error::Cancelled)?;
         let (rows, n) = (self.rows, self.rows.length);
+        let spare = || self.spare.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_far = n * size_of::<Pair<T>>() > CACHED_BYTES;
         let run = |some: Range<usize>, u: &mut [Lanes<T>]| {
-            // An entry of `v` and that of `A* u` share a cache line.
-            let mut room = zeros::<T>(2 * LANES * (n + 1))?;
-            let skipped = room.as_ptr().align_offset(64).min(2 * LANES);
-            let pairs: &mut [[Lanes<T>; 2]] = cast_slice_mut(&mut room[skipped..][..2 * LANES * n]);
-            for ((pair, v), &scale) in pairs.iter_mut().zip(v).zip(&self.scale) {
-                pair[0] = v.map(|v| v.times(scale));
-            }
-            let squared_norms = vectorized(
+            let kept = spare().pop();
+            let mut table = kept.map_or_else(|| Table::new(n), Ok)?;
+            let (pairs, mut coming) = (table.pairs(), rows.indices_from(some.start, LEAD));
+            let squared_norms = fused(
                 #[inline(always)]
-                || {
+                |fusion| {
+                    for ((pair, v), &scale) in pairs.iter_mut().zip(v).zip(&self.scale) {
+                        *pair = [v.map(|v| v.times(scale)), [T::ZERO; LANES]];
+                    }
                     let (mut squares, mut unstored) = ([0.0; LANES], [T::ZERO; LANES]);
                     for (k, (indices, values)) in rows.slices(some.clone()).enumerate() {
                         let slot = u.get_mut(k).unwrap_or(&mut unstored);
                         let start = start(some.start + k, slot);
+                        prefetch_item(values, 8 * LEAD);
+                        prefetch_item(indices, 8 * LEAD);
+                        macro_rules! row {
+                            ($length:expr) => {{
+                                if is_far && let Some(next) = coming.split_off(..$length) {
+                                    next.iter().for_each(|&j| prefetch_item(pairs, j as usize));
+                                }
+                                visit(fusion, &indices[..$length], &values[..$length], start, pairs)
+                            }};
+                        }
                         // The loops over a short row are unrolled.
                         macro_rules! by_length {
                             ($($length:literal)*) => {
                                 match indices.len() {
-                                    $($length => visit(&indices[..$length], &values[..$length], start, pairs),)*
-                                    _ => visit(indices, values, start, pairs),
+                                    $($length => row!($length),)*
+                                    length => row!(length),
                                 }
                             };
                         }
-                        let sum = by_length!(1 2 3 4 5 6 7 8);
+                        let sum = by_length!(1 2 3 4 5 6 7 8 9 10 11 12);
                         *slot = sum;
                         squares = from_fn(|l| squares[l] + sum[l].abs_squared());
                     }
                     squares
                 },
             );
-            Ok(Image { squared_norms, back: collect(pairs.iter().map(|pair| pair[1]))? })
+            Ok((squared_norms, table))
         };
-        let merge = |_: Context<'_>, mut a: Image<T, LANES>, b: Image<T, LANES>| {
-            blend(&mut a.back, [1.0; LANES], [1.0; LANES], &b.back);
-            Ok(Image { squared_norms: from_fn(|l| a.squared_norms[l] + b.squared_norms[l]), ..a })
+        type Part<T> = ([f64; LANES], Table<T>);
+        let merge = |cx: Context<'_>, mut a: Part<T>, mut b: Part<T>| {
+            cx.for_each((a.1.pairs(), b.1.pairs()), grain(1 << 13, 16), &|_, (a, b)| {
+                a.iter_mut().zip(b).for_each(|(a, b)| a[1] = from_fn(|l| a[1][l] + b[1][l]));
+                Ok(())
+            })?;
+            spare().push(b.1);
+            Ok((from_fn(|l| a.0[l] + b.0[l]), a.1))
         };
         let all = 0..rows.count();
-        let mut image = match u.len() {
+        let (squared_norms, mut table) = match u.len() {
             0 => cx.reduce(all, cut(rows), &|_, some| run(some, &mut []), &merge),
             _ => cx.reduce((all, u), cut(rows), &|_, (some, u)| run(some, u), &merge),
         }?;
-        image
-            .back
-            .iter_mut()
-            .zip(&self.scale)
-            .for_each(|(back, &scale)| *back = back.map(|b| b.times(scale)));
-        Ok(image)
+        let sums = table.pairs().iter().zip(&self.scale);
+        let back = collect(sums.map(|(pair, &scale)| pair[1].map(|sum| sum.times(scale))))?;
+        spare().push(table);
+        Ok(Image { squared_norms, back })
+    }
+}
+
+/// An entry of `v` and that of `A* u`, which share a cache line.
+type Pair<T> = [Lanes<T>; 2];
+
+struct Table<T>(Vec<T>);
+
+impl<T: Scalar> Table<T> {
+    fn new(n: usize) -> Result<Self> {
+        let mut room = zeros(2 * LANES * (n + 1))?;
+        claim_pages(&mut room);
+        Ok(Self(room))
+    }
+
+    fn pairs(&mut self) -> &mut [Pair<T>] {
+        let (skipped, len) = (self.0.as_ptr().align_offset(64).min(2 * LANES), self.0.len());
+        cast_slice_mut(&mut self.0[skipped..][..len - 2 * LANES])
     }
 }
 
 /// Adds a row times the first of the `pairs` to `sum`, and its adjoint times that to the second.
 #[inline(always)]
 fn visit<T: Scalar>(
+    fusion: Fusion,
     indices: &[u32],
     values: &[T],
     mut sum: Lanes<T>,
-    pairs: &mut [[Lanes<T>; 2]],
+    pairs: &mut [Pair<T>],
 ) -> Lanes<T> {
     for (&j, &value) in indices.iter().zip(values) {
-        let v = &pairs[j as usize][0];
-        sum = from_fn(|l| sum[l] + value * v[l]);
+        sum = fusion.add(sum, value, &pairs[j as usize][0]);
     }
     for (&j, value) in indices.iter().zip(values) {
         let back = &mut pairs[j as usize][1];
-        *back = from_fn(|l| back[l] + value.conj() * sum[l]);
+        *back = fusion.add(*back, value.conj(), &sum);
     }
     sum
 }

@@ -43,6 +43,8 @@ pub(super) struct Engine<'a, T: Scalar> {
     lengths: RowLengths,
     gram: Option<SparseGram<T>>,
     analysis: Option<Analysis<T>>,
+    /// Every shift has failed.
+    has_no_factor: bool,
     /// In passes.
     spent: f64,
     /// The long vectors of LSMR, once it has run.
@@ -107,6 +109,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
             lengths,
             gram: None,
             analysis,
+            has_no_factor: false,
             spent: 0.0,
             u,
         };
@@ -118,8 +121,8 @@ impl<'a, T: Scalar> Engine<'a, T> {
 
     /// Factors if that takes less time than so many `passes`. Returns whether there is a factor.
     pub fn factor_if_under(&mut self, cx: Context<'_>, passes: f64) -> Result<bool> {
-        if self.factor.is_some() {
-            return Ok(true);
+        if self.factor.is_some() || self.has_no_factor {
+            return Ok(self.factor.is_some());
         }
         match self.try_factor(cx, passes * self.a.pass_cost()) {
             // Iteration can do without it, until its steps run out.
@@ -145,7 +148,10 @@ impl<'a, T: Scalar> Engine<'a, T> {
                 .into_iter()
                 .map(|shift| analysis.factor(cx, shift));
             self.factor = factors.find_map(Result::transpose).transpose()?;
-            self.a.surcharge(analysis.cost(1) - analysis.cost(0));
+            match self.factor {
+                Some(_) => self.a.surcharge(analysis.cost(1) - analysis.cost(0)),
+                None => self.has_no_factor = true,
+            }
         }
         Ok(self.factor.is_some())
     }

@@ -1,0 +1,59 @@
+use num_complex::Complex64;
+
+use super::*;
+use crate::factor::arbitrary;
+
+/// The columns of each row, for patterns that between them take every ordering and kind of update.
+fn patterns() -> Vec<(usize, Vec<Vec<usize>>)> {
+    let pick = |seed: usize, count: usize| (arbitrary(seed).abs() * 1e9) as usize % count;
+    let lattice = |side: usize, steps: &[usize]| {
+        let n = side * steps[steps.len() - 1];
+        let pairs = steps.iter().flat_map(|&step| (0..n - step).map(move |j| vec![j, j + step]));
+        (n, pairs.collect::<Vec<_>>())
+    };
+    let crossed = |m: usize, a: usize, b: usize| {
+        (a + b + 1, (0..m).map(|i| vec![0, 1 + pick(i, b), 1 + b + pick(m + i, a)]).collect())
+    };
+    let mut with_full_rows = lattice(30, &[1, 30]);
+    with_full_rows.1.extend((0..5).map(|first| (first..900).collect()));
+    vec![
+        lattice(70, &[1, 70]),
+        lattice(14, &[1, 14, 196]),
+        (500, (0..3000).map(|i| (i % 495..i % 495 + 6).collect()).collect()),
+        crossed(30_000, 400, 70),
+        crossed(20_000, 900, 300),
+        (7, (0..7).map(|j| vec![j]).collect()),
+        with_full_rows,
+    ]
+}
+
+fn solves_the_shifted_normal_equations<T: Scalar>() -> Result<()> {
+    let (cx, shift) = (Context::SEQUENTIAL, 0.01);
+    let number = |seed: usize| T::new(arbitrary(2 * seed), arbitrary(2 * seed + 1));
+    for (case, (n, rows)) in patterns().into_iter().enumerate() {
+        let entries = rows.iter().enumerate();
+        let entries =
+            entries.flat_map(|(i, row)| row.iter().map(move |&j| (i, j, number(i * n + j))));
+        let a = Lines::gather(cx, rows.len(), n, entries)?;
+        let scale: Vec<f64> = (0..n).map(|j| 0.1 * arbitrary(j).abs()).collect();
+        let x: Vec<[T; 4]> = (0..n).map(|j| from_fn(|l| number(4 * j + l))).collect();
+        let mut b: Vec<[T; 4]> = x.iter().map(|x| x.map(|x| x.times(shift))).collect();
+        for (i, l) in (0..rows.len()).flat_map(|i| (0..4).map(move |l| (i, l))) {
+            let image: T = a.line(i).map(|(j, value)| value.times(scale[j]) * x[j][l]).sum();
+            a.line(i).for_each(|(j, value)| b[j][l] += value.conj().times(scale[j]) * image);
+        }
+        let analysis = SparseGram::of(cx, &a, &scale, &RowLengths::of(cx, &a)?)?.analysed(cx)?;
+        let solve = |cx| analysis.factor(cx, shift)?.expect("it is definite").solve(cx, &b);
+        let found = solve(cx)?;
+        let errors = found.as_flattened().iter().zip(x.as_flattened());
+        assert!(errors.into_iter().all(|(&found, &x)| (found - x).modulus() < 1e-9), "{case}");
+        assert!(found == solve(Context::pooled(None))?, "{case}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_factor_solves_with_the_same_bits_on_any_threads() -> Result<()> {
+    solves_the_shifted_normal_equations::<f64>()?;
+    solves_the_shifted_normal_equations::<Complex64>()
+}

@@ -1,0 +1,87 @@
+//! Multiply-adds on short arrays, in one instruction where the processor has it.
+//!
+//! Left to itself, the compiler neither fuses them nor reliably keeps such an array in one register.
+
+use std::array::from_fn;
+
+use pulp::{Simd, WithSimd};
+
+use super::simd::dispatch;
+use crate::base::Scalar;
+
+/// What the instruction set in use offers.
+#[derive(Clone, Copy)]
+pub(crate) struct Fusion {
+    fuses: bool,
+    #[cfg(target_arch = "x86_64")]
+    fours: Option<pulp::x86::V3>,
+}
+
+/// Runs `body`, which must be marked `#[inline(always)]`, compiled for the best instruction set.
+#[inline(always)]
+pub(crate) fn fused<R>(body: impl FnOnce(Fusion) -> R) -> R {
+    struct Body<F>(F);
+    impl<R, F: FnOnce(Fusion) -> R> WithSimd for Body<F> {
+        type Output = R;
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, _simd: S) -> R {
+            self.0(Fusion {
+                fuses: S::F64_LANES > 1,
+                #[cfg(target_arch = "x86_64")]
+                fours: {
+                    let any: &dyn std::any::Any = &_simd;
+                    any.downcast_ref()
+                        .or(any.downcast_ref::<pulp::x86::V4>().map(|v4| &**v4))
+                        .copied()
+                },
+            })
+        }
+    }
+    dispatch(Body(body))
+}
+
+impl Fusion {
+    /// `sum + a x`, entry by entry.
+    #[inline(always)]
+    pub fn of_reals<const L: usize>(self, mut sum: [f64; L], a: [f64; L], x: [f64; L]) -> [f64; L] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(simd) = self.fours
+            && L.is_multiple_of(4)
+        {
+            use bytemuck::cast;
+            for (k, sum) in sum.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+                let (a, x) = (cast(a.as_chunks::<4>().0[k]), cast(x.as_chunks::<4>().0[k]));
+                *sum = cast(simd.mul_add_f64x4(a, x, cast(*sum)));
+            }
+            return sum;
+        }
+        for l in 0..L {
+            sum[l] = if self.fuses { a[l].mul_add(x[l], sum[l]) } else { sum[l] + a[l] * x[l] };
+        }
+        sum
+    }
+
+    /// `sum + a x`, for one number `a`.
+    #[inline(always)]
+    pub fn add<T: Scalar, const L: usize>(self, sum: [T; L], a: T, x: &[T; L]) -> [T; L] {
+        if T::PARTS == 2 {
+            return from_fn(|l| sum[l] + a * x[l]);
+        }
+        self.weigh(sum, [a.re(); L], x)
+    }
+
+    /// `sum + weights x`, entry by entry.
+    #[inline(always)]
+    pub fn weigh<T: Scalar, const L: usize>(
+        self,
+        sum: [T; L],
+        weights: [f64; L],
+        x: &[T; L],
+    ) -> [T; L] {
+        if T::PARTS == 2 {
+            return from_fn(|l| sum[l] + x[l].times(weights[l]));
+        }
+        let sum = self.of_reals(from_fn(|l| sum[l].re()), weights, from_fn(|l| x[l].re()));
+        from_fn(|l| T::real(sum[l]))
+    }
+}
