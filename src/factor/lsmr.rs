@@ -54,10 +54,7 @@ pub(crate) fn dots<T: Scalar, const L: usize>(a: &[[T; L]], b: &[[T; L]]) -> [f6
             for (a, b) in a.chunks(256).zip(b.chunks(256)) {
                 let mut run = [0.0; L];
                 for (a, b) in a.iter().zip(b) {
-                    run = fusion.of_reals(run, from_fn(|l| a[l].re()), from_fn(|l| b[l].re()));
-                    if T::PARTS == 2 {
-                        run = fusion.of_reals(run, from_fn(|l| a[l].im()), from_fn(|l| b[l].im()));
-                    }
+                    run = fusion.add_products(run, a, b);
                 }
                 sums = from_fn(|l| sums[l] + run[l]);
             }

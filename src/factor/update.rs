@@ -5,13 +5,14 @@
 //! those others, and leaves by Givens rotations of the first. Neither cancels digits.
 
 use faer::MatMut;
+use faer::reborrow::{Reborrow, ReborrowMut};
 
 use super::rank::RankTest;
 use super::triangle::{Inverse, back_solve, packed_column, solve, unpacked};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
-    Mat, Reflection, RowReflection, add_columns, collect, count_row, plain, product, reserve,
-    rotate_rows, zeros,
+    Mat, Reflection, RowReflection, add_columns, as_column, collect, count_row, gemm, plain,
+    product, reserve, rotate_rows, zeros,
 };
 
 /// So many entries of a strip of columns stay in cache between the two passes of a reflection.
@@ -170,6 +171,58 @@ impl<T: Scalar> Updatable<T> {
         self.push(column)
     }
 
+    /// Lets some of the `candidates` enter, in a few passes over the rows for all of them. `choose`
+    /// sees a copy of what remains of those alone, and names the next by its place there.
+    pub fn enter_several(
+        &mut self,
+        cx: Context<'_>,
+        candidates: &[usize],
+        test: &RankTest,
+        choose: impl Fn(&Self) -> Option<usize>,
+    ) -> Result<()> {
+        let (k, height) = (self.len(), self.rows.cols() - self.len());
+        let columns = [candidates, &[self.target()]].concat();
+        let rest = Mat::from_fn(columns.len(), height, |c, l| self.rows[(columns[c], k + l)])?;
+        let mut trial = Self::new(cx, rest, Vec::new())?;
+        // Together, the reflections subtract from a column the `amounts` times its products with the `duals`.
+        let (mut duals, mut amounts) = (Mat::zeros(height, 0)?, Mat::zeros(height, 0)?);
+        while let Some(next) = choose(&trial) {
+            let (zeros, left) = (zeros(trial.len())?, height - trial.len());
+            trial.enter(cx, next)?;
+            let [mut dual, amount] =
+                [1, 2].map(|v| [&zeros, &trial.room[v * left..][..left]].concat());
+            let overlaps = product(cx, plain(amounts.view().transpose()), plain(as_column(&dual)))?;
+            add_columns(&mut dual, -1.0, duals.view(), overlaps.data());
+            duals.push_col(&dual)?;
+            amounts.push_col(&amount)?;
+        }
+        let mut rest = self.rows.view_mut().subcols_mut(k, height);
+        let sums = product(cx, plain(rest.rb()), plain(duals.view()))?;
+        gemm(cx, rest.rb_mut(), -1.0, plain(sums.view()), plain(amounts.view().transpose()))?;
+        for &c in &trial.support {
+            (0..height).for_each(|l| rest[(columns[c], l)] = trial.rows[(c, l)]);
+        }
+        self.support.extend(trial.support.iter().map(|&c| columns[c]));
+        self.copy_triangle(k)?;
+        self.sweep(cx, None)?;
+        // The copy could not show how much rounding they borrow from the earlier columns.
+        let mut place = k;
+        while place < self.len() {
+            let mut c = packed_column(&self.factor, place).to_vec();
+            let remaining = c.pop().map_or(0.0, T::abs_squared);
+            back_solve(|l| packed_column(&self.factor, l), &mut c);
+            match test.is_independent(
+                self.support[place],
+                remaining,
+                test.borrowed(&self.support, &c),
+            ) {
+                true => place += 1,
+                false => self.leave(place)?,
+            }
+        }
+        Ok(())
+    }
+
     /// The quick way where the rows are many, at half the digits: `products` are those of the column
     /// with all others, and then with the target. Only the rows of the triangle are then kept.
     pub fn enter_by_products(
@@ -250,7 +303,8 @@ impl<T: Scalar> Updatable<T> {
     }
 
     /// Measures what remains of all columns, after reflecting any `pivot` column into the first row
-    /// below the triangle. It returns the entry that this gets there.
+    /// below the triangle. It returns the entry that this gets there, and leaves the target and the two
+    /// vectors of the reflection at the start of `room`.
     fn sweep(&mut self, cx: Context<'_>, pivot: Option<usize>) -> Result<T> {
         let (k, width, last) = (self.len(), self.rows.rows(), self.target());
         let height = self.rows.cols() - k;

@@ -1,8 +1,11 @@
 //! Loops over a matrix that is stored by rows, with all of its columns side by side in the lanes.
 
+use std::array::from_fn;
+
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
+use super::fusion::{Fusion, fused};
 use super::gemv::{add_columns, add_squared_norms};
 use super::mat::{column, column_mut};
 use super::simd::vectorized;
@@ -20,7 +23,7 @@ impl<T: Scalar> RowReflection<'_, T> {
     /// `rows` has a column for each row. `sums` is room for a row.
     pub fn run(
         &self,
-        mut rows: MatMut<'_, T>,
+        rows: MatMut<'_, T>,
         sums: &mut [T],
         squares: &mut [f64],
         products: &mut [T],
@@ -35,50 +38,70 @@ impl<T: Scalar> RowReflection<'_, T> {
         }
         let (n, y) = (sums.len(), self.y);
         let (sums, squares, products) = (&sums[..n], &mut squares[..n], &mut products[..n]);
-        let amount = |l: usize| amounts.get(l).copied().unwrap_or(T::ZERO);
-        vectorized(
+        let amount = |l: usize| -amounts.get(l).copied().unwrap_or(T::ZERO);
+        fused(
             #[inline(always)]
-            move || {
+            move |fusion| {
+                let (mut top, rest) = rows.split_at_col_mut(first);
                 if first > 0 {
-                    let top = column_mut(rows.rb_mut(), 0);
+                    let top = column_mut(top.rb_mut(), 0);
                     top.iter_mut().zip(sums).for_each(|(a, &sum)| *a -= amounts[0] * sum);
                 }
-                for (k, y) in y.chunks(2).enumerate() {
-                    let l = first + 2 * k;
-                    let (upper, lower) = rows.rb_mut().subcols_mut(l, y.len()).split_at_col_mut(1);
-                    let (upper, by) = (&mut column_mut(upper, 0)[..n], [amount(l), amount(l + 1)]);
-                    if let &[y0, y1] = y {
-                        let lower = &mut column_mut(lower, 0)[..n];
-                        two_rows([upper, lower], by, [y0, y1], sums, squares, products);
-                        continue;
-                    }
-                    for j in 0..n {
-                        upper[j] -= by[0] * sums[j];
-                        squares[j] += upper[j].abs_squared();
-                        products[j] += upper[j].conj() * y[0];
-                    }
+                let mut rest = rest.col_iter_mut().map(|row| column_mut(row.as_mat_mut(), 0));
+                let mut next = || rest.next().expect("there is a row for each entry of y");
+                let (mut measures, (fours, ones)) = ((squares, products), y.as_chunks::<4>());
+                for (k, &y) in fours.iter().enumerate() {
+                    let by = from_fn(|l| amount(first + 4 * k + l));
+                    reflect_rows(
+                        fusion,
+                        [next(), next(), next(), next()],
+                        by,
+                        y,
+                        sums,
+                        &mut measures,
+                    );
+                }
+                for (l, &y) in (first + 4 * fours.len()..).zip(ones) {
+                    reflect_rows(fusion, [next()], [amount(l)], [y], sums, &mut measures);
                 }
             },
         );
     }
 }
 
+/// Adds `sums` times `by` to each of the `rows`. Then adds their squares, and their products with `y`.
 #[inline(always)]
-fn two_rows<T: Scalar>(
-    [upper, lower]: [&mut [T]; 2],
-    by: [T; 2],
-    y: [T; 2],
+fn reflect_rows<T: Scalar, const R: usize>(
+    fusion: Fusion,
+    mut rows: [&mut [T]; R],
+    by: [T; R],
+    y: [T; R],
     sums: &[T],
-    squares: &mut [f64],
-    products: &mut [T],
+    (squares, products): &mut (&mut [f64], &mut [T]),
 ) {
-    let rows = upper.iter_mut().zip(lower).zip(sums);
-    for (((a, b), &sum), (square, product)) in rows.zip(squares.iter_mut().zip(products)) {
-        let new = [*a - by[0] * sum, *b - by[1] * sum];
-        *square += new[0].abs_squared() + new[1].abs_squared();
-        *product += new[0].conj() * y[0] + new[1].conj() * y[1];
-        [*a, *b] = new;
+    macro_rules! columns {
+        ($from:expr, $width:literal) => {{
+            let sums = sums[$from..].as_chunks::<$width>().0;
+            let squares = &mut squares[$from..].as_chunks_mut::<$width>().0[..sums.len()];
+            let products = &mut products[$from..].as_chunks_mut::<$width>().0[..sums.len()];
+            let rows = rows
+                .each_mut()
+                .map(|row| &mut row[$from..].as_chunks_mut::<$width>().0[..sums.len()]);
+            for j in 0..sums.len() {
+                let (sum, mut square, mut product) = (sums[j], squares[j], products[j]);
+                let mut new: [_; R] = from_fn(|l| rows[l][j]);
+                for l in 0..R {
+                    new[l] = fusion.add(new[l], by[l], &sum);
+                    square = fusion.add_products(square, &new[l], &new[l]);
+                    product = fusion.add(product, y[l], &from_fn(|k| new[l][k].conj()));
+                    rows[l][j] = new[l];
+                }
+                (squares[j], products[j]) = (square, product);
+            }
+        }};
     }
+    columns!(0, 4);
+    columns!(sums.len() / 4 * 4, 1);
 }
 
 /// The Givens rotation of two rows that clears the entry `j` of the lower one.

@@ -43,7 +43,7 @@ pub(crate) fn fused<R>(body: impl FnOnce(Fusion) -> R) -> R {
 impl Fusion {
     /// `sum + a x`, entry by entry.
     #[inline(always)]
-    pub fn of_reals<const L: usize>(self, mut sum: [f64; L], a: [f64; L], x: [f64; L]) -> [f64; L] {
+    fn of_reals<const L: usize>(self, mut sum: [f64; L], a: [f64; L], x: [f64; L]) -> [f64; L] {
         #[cfg(target_arch = "x86_64")]
         if let Some(simd) = self.fours
             && L.is_multiple_of(4)
@@ -59,6 +59,21 @@ impl Fusion {
             sum[l] = if self.fuses { a[l].mul_add(x[l], sum[l]) } else { sum[l] + a[l] * x[l] };
         }
         sum
+    }
+
+    /// `sum + Re(a* b)`, entry by entry.
+    #[inline(always)]
+    pub fn add_products<T: Scalar, const L: usize>(
+        self,
+        sum: [f64; L],
+        a: &[T; L],
+        b: &[T; L],
+    ) -> [f64; L] {
+        let sum = self.of_reals(sum, from_fn(|l| a[l].re()), from_fn(|l| b[l].re()));
+        if T::PARTS == 1 {
+            return sum;
+        }
+        self.of_reals(sum, from_fn(|l| a[l].im()), from_fn(|l| b[l].im()))
     }
 
     /// `sum + a x`, for one number `a`.

@@ -128,10 +128,13 @@ pub(super) fn add_four<S: Simd>(
     let (body, tail) = S::as_mut_simd_f64s(y);
     let vectors = whole_vectors::<S>(columns, body.len());
     for (i, y) in body.iter_mut().enumerate() {
+        // The compiler would store each partial sum.
+        let mut sum = *y;
         for k in 0..4 {
             prefetch_after(&vectors[k][i], lead);
-            *y = simd.mul_add_e_f64s(simd.splat_f64s(factors[k]), vectors[k][i], *y);
+            sum = simd.mul_add_e_f64s(simd.splat_f64s(factors[k]), vectors[k][i], sum);
         }
+        *y = sum;
     }
     for (y, i) in tail.iter_mut().zip(body.len() * S::F64_LANES..) {
         *y += (0..4).fold(0.0, |sum, k| sum + factors[k] * columns[k][i]);

@@ -35,7 +35,7 @@ def assert_optimal(X, y, w):
 
 
 @pytest.mark.parametrize("targets", [1, 9])
-@pytest.mark.parametrize("shape", [(2, 2), (40, 12), (12, 40), (150, 150), (60, 700)])
+@pytest.mark.parametrize("shape", [(2, 2), (40, 12), (12, 40), (150, 150), (60, 700), (160, 1500)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_conditions_of_optimality_hold(rng, kind, shape, targets):
     X = KINDS[kind](rng, *shape)
@@ -61,7 +61,7 @@ def test_it_is_the_best_of_all_feasible_supports():
 
 @pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("ridge", [0, 2])
-@pytest.mark.parametrize("shape", [(50, 8), (9, 20)])
+@pytest.mark.parametrize("shape", [(50, 8), (9, 20), (150, 1200)])
 def test_the_options_are_those_of_the_augmented_problem(rng, shape, ridge, kind):
     X, Y = rng.normal(30, 1, shape), gaussian(rng, (shape[0], 2)) - 7
     Y[3, 1], options = np.nan, {"intercept": True, "ridge": ridge}

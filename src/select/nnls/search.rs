@@ -7,6 +7,12 @@ use crate::factor::{Updatable, arbitrary};
 use crate::kernels::norm;
 use crate::pursuit::goal::Goal;
 
+/// While more entries than this remain, a pass over them waits on memory, and columns enter in blocks.
+const CACHED: usize = 1 << 17;
+/// The most columns of a block, and how many it is chosen from.
+const BLOCK: usize = 32;
+const CANDIDATES: usize = 4 * BLOCK;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Bar {
     None,
@@ -66,6 +72,8 @@ impl Search {
         self.state.coefficients(self.state.target(), &mut self.w);
         let first = self.state.rss().sqrt();
         self.remember(goal);
+        // A pursuit that stops early owes the best column at each step. Blocks end at the third that fails.
+        let mut chances = if self.soundest.is_some() && !plan.options.has_stop() { 3 } else { 0 };
         while self.state.len() < plan.dimension
             && max_terms.is_none_or(|most| self.state.len() - fixed < most)
         {
@@ -78,7 +86,15 @@ impl Search {
                     break;
                 }
             }
-            let (mut best, mut most) = (None, (4.0 * EPS * y_norm).powi(2));
+            let (size, least) = (self.state.len(), (4.0 * EPS * y_norm).powi(2));
+            if chances > 0 && self.enter_block(cx, goal, least)? {
+                self.step_back(fixed)?;
+                self.remember(goal);
+                self.lift_bars();
+                chances -= usize::from(self.state.len() < size + BLOCK / 8);
+                continue;
+            }
+            let (mut best, mut most) = (None, least);
             for (j, &bar) in self.bars.iter().enumerate() {
                 let (slope, remaining) = (self.state.correlations[j], self.state.remaining[j]);
                 if (slope * slope.abs() > most * remaining) & (bar == Bar::None) & (remaining > 0.0)
@@ -103,10 +119,7 @@ impl Search {
             self.step_back(fixed)?;
             self.remember(goal);
             if self.state.len() < size {
-                self.bars
-                    .iter_mut()
-                    .filter(|bar| **bar == Bar::ForNow)
-                    .for_each(|bar| *bar = Bar::None);
+                self.lift_bars();
                 let digest = self
                     .state
                     .support
@@ -118,6 +131,46 @@ impl Search {
             }
         }
         Ok(())
+    }
+
+    fn lift_bars(&mut self) {
+        self.bars.iter_mut().filter(|bar| **bar == Bar::ForNow).for_each(|bar| *bar = Bar::None);
+    }
+
+    /// Forward selection among the columns that gain most, if a block pays. They enter with a `w` of zero.
+    fn enter_block(&mut self, cx: Context<'_>, goal: &Goal<'_, f64>, least: f64) -> Result<bool> {
+        let (state, room) = (&mut self.state, goal.plan.dimension - self.w.len());
+        let height = state.rows.cols() - state.len();
+        if height * state.target() <= CACHED
+            || room.min(height) <= BLOCK
+            || state.target() <= 2 * CANDIDATES
+        {
+            return Ok(false);
+        }
+        // Columns of which little remains are left to single steps, which test them first.
+        let is_open = |state: &Updatable<f64>, at: usize, j: usize, least: f64| {
+            let (slope, remaining) = (state.correlations[at], state.remaining[at]);
+            slope * slope.abs() > least * remaining && remaining > 1e-12 * goal.plan.starting[j]
+        };
+        let mut best: Vec<usize> = (0..self.bars.len())
+            .filter(|&j| self.bars[j] == Bar::None && is_open(state, j, j, least))
+            .collect();
+        if best.len() <= CANDIDATES / 4 {
+            return Ok(false);
+        }
+        let count = CANDIDATES.min(best.len() - 1);
+        best.select_nth_unstable_by(count, |&a, &b| state.gain(b).total_cmp(&state.gain(a)));
+        // The block ends when its columns do much worse, for the residual that is left, than the next outside did.
+        let (share, best) = (0.1 * state.gain(best[count]) / state.rss(), &best[..count]);
+        state.enter_several(cx, best, &goal.plan.rank_test, |trial| {
+            let least = least.max(share * trial.rss());
+            let open =
+                (0..count).filter(|&c| trial.len() < BLOCK && is_open(trial, c, best[c], least));
+            open.max_by(|&a, &b| trial.gain(a).total_cmp(&trial.gain(b)))
+        })?;
+        self.w.resize(state.len(), 0.0);
+        state.coefficients(state.target(), &mut self.free);
+        Ok(true)
     }
 
     /// A bound on the residual norm of `w` as it is stored.
