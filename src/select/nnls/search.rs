@@ -73,7 +73,8 @@ impl Search {
         let first = self.state.rss().sqrt();
         self.remember(goal);
         // A pursuit that stops early owes the best column at each step. Blocks end at the third that fails.
-        let mut chances = if self.soundest.is_some() && !plan.options.has_stop() { 3 } else { 0 };
+        let (is_exact, mut departures) = (!plan.options.has_stop(), 0);
+        let mut chances = if self.soundest.is_some() && is_exact { 3 } else { 0 };
         while self.state.len() < plan.dimension
             && max_terms.is_none_or(|most| self.state.len() - fixed < most)
         {
@@ -94,12 +95,20 @@ impl Search {
                 chances -= usize::from(self.state.len() < size + BLOCK / 8);
                 continue;
             }
-            let (mut best, mut most) = (None, least);
+            // Among nearly equal columns the best one is a neighbour of the support, which then creeps
+            // along by one column a step. The steepest one, which is Lawson and Hanson's, leaps.
+            let by_slope = is_exact && departures > size / 4;
+            let (mut best, mut most) = (None, 0.0);
             for (j, &bar) in self.bars.iter().enumerate() {
                 let (slope, remaining) = (self.state.correlations[j], self.state.remaining[j]);
-                if (slope * slope.abs() > most * remaining) & (bar == Bar::None) & (remaining > 0.0)
+                let (energy, square) =
+                    (slope * slope.abs(), if by_slope { plan.starting[j] } else { remaining });
+                if (energy > most * square)
+                    & (energy > least * remaining)
+                    & (bar == Bar::None)
+                    & (remaining > 0.0)
                 {
-                    (best, most) = (Some(j), self.state.gain(j));
+                    (best, most) = (Some(j), energy / square);
                 }
             }
             let Some(j) = best else { break };
@@ -119,6 +128,7 @@ impl Search {
             self.step_back(fixed)?;
             self.remember(goal);
             if self.state.len() < size {
+                departures += 1;
                 self.lift_bars();
                 let digest = self
                     .state
