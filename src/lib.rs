@@ -42,6 +42,9 @@ mod select;
 
 mod min_norm;
 
+#[cfg(feature = "python")]
+mod hilbert;
+
 mod batch;
 
 mod stream;

@@ -28,7 +28,7 @@ CRATE = [
     "pursuit",
     "select",
     "min_norm",
-    "batch",
+    "batch hilbert",
     "stream",
     "python",
     "lib",

@@ -19,6 +19,7 @@ __all__ = [
     "coefficients",
     "correlate_columns",
     "held_out_errors",
+    "integral_equation",
     "lstsq",
     "min_norm",
     "min_norm_by_columns",
@@ -28,12 +29,10 @@ __all__ = [
     "pinv",
     "plain_min_norm",
     "remaining_columns",
-    "right_svd",
     "select",
     "set_thread_limit",
     "survey_columns",
     "thread_count",
-    "truncated_svd",
     "write_atomically",
 ]
 
@@ -143,13 +142,10 @@ def held_out_errors(
 ) -> list[float]:
     """After 0, 1, ... columns of x, for a path's triangle or None, amounts and intercepts."""
 
-def truncated_svd(
-    b: _Array, y: _Array, w: _Array, tol: float, most: int | None, cutoff: float
-) -> tuple[_Array, _Array, int]:
-    """z, the dual with ``z = b* dual``, and the number of singular directions that meet `tol`."""
-
-def right_svd(a: _Array) -> tuple[_Array, _Array]:
-    """The singular values that are not zero, and their right vectors."""
+def integral_equation(
+    b: _Array, y: _Array, method: str, cutoff: float, tol: float | None, max_terms: int | None
+) -> dict[str, Any]:
+    """The crate's `hilbert::Solved`, by name."""
 
 def write_atomically(path: str, data: bytes) -> None: ...
 def thread_count() -> int: ...

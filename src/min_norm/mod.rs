@@ -6,8 +6,6 @@
 #[cfg(feature = "python")]
 pub(crate) mod by_products;
 mod design;
-#[cfg(feature = "python")]
-pub(crate) mod discrepancy;
 mod elimination;
 pub(crate) mod fits;
 mod gap;

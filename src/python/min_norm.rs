@@ -7,12 +7,10 @@ use super::accumulator::{State, work_on};
 use super::arrays::{Dense, Local, Number, matrix, members, vector};
 use super::options::{OfMinNorm, Shared};
 use super::pool::{self, weighed_by, work_of};
-use crate::base::{Context, Method, MinNormOptions, Missing, Scalar, expect_length};
+use crate::base::{Method, MinNormOptions, Missing, Scalar, expect_length};
 use crate::batch::{self, Stack, Task};
-use crate::factor::Svd;
-use crate::input::{View, with_matrix};
+use crate::input::View;
 use crate::kernels::Mat;
-use crate::min_norm::discrepancy::Discrepancy;
 use crate::min_norm::fits::{Fits, Remarks};
 use crate::min_norm::student::p_value;
 
@@ -172,34 +170,4 @@ pub(super) fn pinv<'py>(a: &Object<'py>, rcond: Vec<f64>) -> PyResult<Object<'py
 #[pyfunction]
 pub(super) fn p_values(sizes: Vec<f64>, freedom: f64, is_complex: bool) -> Vec<f64> {
     sizes.into_iter().map(|t| p_value(t, freedom, is_complex)).collect()
-}
-
-#[pyfunction]
-pub(super) fn truncated_svd<'py>(
-    b: &Object<'py>,
-    y: &Object<'py>,
-    w: &Object<'py>,
-    tol: f64,
-    most: Option<usize>,
-    cutoff: f64,
-) -> PyResult<(Object<'py>, Object<'py>, usize)> {
-    let (py, b, y, w) = (b.py(), Dense::new(b)?, Dense::new(y)?, Dense::new(w)?);
-    let rule = Discrepancy { tol, most: most.unwrap_or(usize::MAX), cutoff };
-    in_arithmetic!(b.is_complex() || y.is_complex() || w.is_complex(), T => {
-        let (b, y, w) = (b.view::<T>(), y.to_mat()?, w.to_mat()?);
-        let solve = |cx: Context<'_>, _: &_| with_matrix(cx, b, |b| rule.solve(cx, b, &y, w));
-        let (z, dual, count) = pool::run(py, work_of(b.rows, b.cols, 64), None, solve)?;
-        Ok((vector(py, z.into_vec()), vector(py, dual.into_vec()), count))
-    })
-}
-
-#[pyfunction]
-pub(super) fn right_svd<'py>(a: &Object<'py>) -> PyResult<(Object<'py>, Object<'py>)> {
-    let (py, a) = (a.py(), Dense::new(a)?);
-    in_arithmetic!(a.is_complex(), T => {
-        let (work, a) = (work_of(a.shape()[0], a.shape()[1], a.shape()[1]), a.to_mat::<T>()?);
-        let Svd { mut values, v, .. } = pool::run(py, work, None, |cx, _| Svd::of(cx, a, 0.0))?;
-        values.truncate(v.cols());
-        Ok((vector(py, values), matrix(py, v)))
-    })
 }

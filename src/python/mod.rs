@@ -17,6 +17,7 @@ macro_rules! in_arithmetic {
 mod accumulator;
 #[allow(unsafe_code)]
 mod arrays;
+mod hilbert;
 mod min_norm;
 mod operators;
 mod options;
@@ -57,9 +58,9 @@ mod _core {
     #[pymodule_export]
     use super::accumulator::{State, write_atomically};
     #[pymodule_export]
-    use super::min_norm::{
-        lstsq, min_norm, min_norm_stack, p_values, pinv, plain_min_norm, right_svd, truncated_svd,
-    };
+    use super::hilbert::integral_equation;
+    #[pymodule_export]
+    use super::min_norm::{lstsq, min_norm, min_norm_stack, p_values, pinv, plain_min_norm};
     #[pymodule_export]
     use super::operators::min_norm_by_products;
     #[pymodule_export]

@@ -1,6 +1,7 @@
 """`hilbert.min_norm`, against closed forms, exact arithmetic and LAPACK."""
 
 import pickle
+import warnings
 
 import mpmath
 import numpy as np
@@ -345,3 +346,19 @@ def test_result_is_immutable_and_survives_pickling():
         copy.norm = 0.0
     with pytest.raises(ValueError, match="read-only"):
         copy.values[0] = 0.0
+
+
+@pytest.mark.parametrize("method", ["two-step", "one-step", "kernel"])
+@pytest.mark.parametrize("h", [lambda p, x: np.exp(20j * p * x), lambda p, x: np.cos(30 * p * x)])
+def test_crowded_nodes_do_not_cut_the_range_short(h, method):
+    domain = hilbert.L2(0, 1, nodes=400)
+    for nodes in range(170, 400, 10):
+        codomain = hilbert.L2(0, 1, nodes=nodes)
+        root = np.sqrt(codomain.weights)
+        table = np.conj(h(codomain.nodes[:, None], domain.nodes)) * np.sqrt(domain.weights)
+        U, values, _ = np.linalg.svd(root[:, None] * table, full_matrices=False)
+        weakest = U[:, np.count_nonzero(values > 1e-10 * values[0]) - 1]
+        L = hilbert.IntegralOperator(h, domain=domain, codomain=codomain)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", poafd.AccuracyWarning)
+            assert hilbert.min_norm(L, weakest / root, method=method).residual_norm < 0.01

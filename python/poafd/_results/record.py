@@ -17,7 +17,7 @@ Record = dict[str, Any]
 VERSION = 2
 _NEW_IN_2 = {"ridge": 0.0, "coding": ()}
 
-_STOP_REASONS = ("converged", "max_terms", "tolerance", "max_norm", "criterion")
+STOP_REASONS = ("converged", "max_terms", "tolerance", "max_norm", "criterion")
 # Weights scaled to a mean of 1 can miss it by this much, even in single precision.
 _ROUNDED_SUM = 1e-6
 
@@ -43,7 +43,7 @@ def single(record: Record, target: int = 0) -> Record:
         start, end = record["starts"][target : target + 2].tolist()
         factor = slice(*record["factor_starts"][target : target + 2].tolist())
         own = part(record, slice(start, end), slice(start + target, end + target + 1), factor)
-    own["stop_reason"] = _STOP_REASONS[own.pop("stop_reasons")[target]]
+    own["stop_reason"] = STOP_REASONS[own.pop("stop_reasons")[target]]
     del own["starts"], own["factor_starts"]
     own.pop("search", None)
     own.pop("is_cut_short", None)

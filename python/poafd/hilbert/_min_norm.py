@@ -4,17 +4,15 @@ from typing import Literal
 
 import numpy as np
 
+from .. import _core
 from .._errors import warn
 from .._input.options import choice
 from .._norms import norm
+from .._results.record import STOP_REASONS
 from . import _checks
 from ._base import Array, FunctionLike, magnitude
 from ._function import Function
 from ._operator import IntegralOperator
-from ._routes import ROUTES, Answer, Equation
-
-#: A solution that was stopped early is examined once ‖L‖‖f‖ / ‖Lf‖ is above this.
-SUSPECT_AMPLIFICATION = 100.0
 
 
 class MinNormFunction(Function):
@@ -100,35 +98,34 @@ def min_norm(
             f"L must be an IntegralOperator; got {type(L).__name__}. For a matrix, use "
             "poafd.min_norm"
         )
-    route = ROUTES[choice("method", method, list(ROUTES))]
+    choice("method", method, ["two-step", "one-step", "kernel"])
     tol = _checks.tolerance("tol", tol)
     if max_terms is not None:
         max_terms = min(_checks.count("max_terms", max_terms), sum(L._matrix.shape))
     y = L.codomain._coordinates("d", d, "p")
     scale = magnitude(y)
-    equation = Equation(
-        L._matrix, y / scale, L._cutoff, None if tol is None else tol / scale, max_terms
-    )
-    answer = _trivial(equation) or route(equation)
+    scaled_tol = None if tol is None else tol / scale
+    answer = _core.integral_equation(L._matrix, y / scale, method, L._cutoff, scaled_tol, max_terms)
+    coordinates, dual = answer["coordinates"], answer["dual"]
 
     gain = scale / L._scale
-    if not np.isfinite(gain * norm(answer.coordinates)):
+    if not np.isfinite(gain * norm(coordinates)):
         raise ValueError("the solution is too large for double precision; rescale h or d")
-    function = L._member(answer.coordinates, answer.dual, gain)
-    used = np.flatnonzero(answer.dual)
+    function = L._member(coordinates, dual, gain)
+    used = np.flatnonzero(dual)
     with np.errstate(over="ignore"):
-        coef = (L.codomain._root * answer.dual)[used] * gain / L._scale
+        coef = (L.codomain._root * dual)[used] * gain / L._scale
     result = MinNormFunction(function.space, function.values, function.norm, function._formula)
     result._set(
-        residual_norm=scale * equation.residual_norm(answer.coordinates),
+        residual_norm=scale * answer["residual_norm"],
         parameters=L.codomain.nodes[used],
         coef=coef,
-        n_terms=answer.n_terms,
-        stop_reason=answer.stop_reason,
+        n_terms=answer["n_terms"],
+        stop_reason=STOP_REASONS[answer["stop_reason"]],
         method=method,
     )
-    if _blows_up(equation, answer):
-        advice = "a larger tol or fewer terms" if equation.stops_early else "tol or max_terms"
+    if answer["blows_up"]:
+        advice = "tol or max_terms" if tol is max_terms is None else "a larger tol or fewer terms"
         warn(
             f"the norm of the solution blows up ({result.norm:.3g} after {result.n_terms} terms, "
             "and not settling): d fails the existence criterion L*d ∈ R(L*L) as far as these "
@@ -136,36 +133,3 @@ def min_norm(
             f"here is {result.residual_norm:.3g}"
         )
     return result
-
-
-def _trivial(equation: Equation) -> Answer | None:
-    """Return the zero function where it is the answer."""
-    zero = np.zeros(equation.B.shape[1], np.result_type(equation.B, equation.y))
-    if equation.meets_tol(zero):
-        reason = "tolerance"
-    elif equation.max_terms == 0:
-        reason = "max_terms"
-    elif not (equation.y.any() and equation.B.any()):
-        reason = "converged"
-    else:
-        return None
-    return Answer(zero, np.zeros(len(equation.y), zero.dtype), 0, reason)
-
-
-def _blows_up(equation: Equation, answer: Answer) -> bool:
-    if not answer.coordinates.any():
-        return False
-    if answer.stop_reason != "converged":
-        # Stopping early is the cure, so it is faulted only if it came too late.
-        B, z = equation.B, answer.coordinates
-        if _spectral_norm(equation) * norm(z) <= SUSPECT_AMPLIFICATION * norm(B @ z):
-            return False
-    return (answer.path or equation.row_space[2]).blows_up()
-
-
-def _spectral_norm(equation: Equation) -> float:
-    """Estimate ‖B‖ from below, by a few steps of the power method."""
-    vector = np.random.default_rng(0).standard_normal(len(equation.y))
-    for _ in range(3):
-        vector = equation.B @ (equation.B_star @ (vector / norm(vector)))
-    return float(np.sqrt(norm(vector)))

@@ -6,9 +6,10 @@
 
 use faer::MatRef;
 
+use super::steps::{inner, picked, times};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::factor::{Svd, extend, take_out};
-use crate::kernels::{Mat, adjoint, as_column, axpy, norm, plain, product};
+use crate::kernels::{Mat, as_column, axpy, norm};
 
 /// The triplets are settled once their leaks can move the residual by no more than this share.
 const SETTLED_BELOW: f64 = 1e-3;
@@ -20,7 +21,7 @@ const LEAK_NOISE: f64 = 64.0 * EPS;
 
 /// The fewest singular directions with a residual norm of at most `tol` are taken, or else all that
 /// `most` and the relative `cutoff` allow.
-pub(crate) struct Discrepancy {
+pub(super) struct Discrepancy {
     pub tol: f64,
     pub most: usize,
     pub cutoff: f64,
@@ -36,18 +37,14 @@ impl Discrepancy {
         y: &Mat<T>,
         mut w: Mat<T>,
     ) -> Result<(Mat<T>, Mat<T>, usize)> {
-        let times =
-            |left: MatRef<'_, T>, right: MatRef<'_, T>| product(cx, plain(left), plain(right));
-        let back =
-            |left: MatRef<'_, T>, right: &Mat<T>| product(cx, adjoint(left), plain(right.view()));
         // No leak reveals a strong direction that is orthogonal to `W`, but the rest of `y` does.
         let mut rest = y.try_clone()?;
         take_out(cx, w.view(), rest.view_mut())?;
-        extend(cx, &mut w, times(b, back(b, &rest)?.view())?.view(), LEAK_NOISE)?;
+        extend(cx, &mut w, times(cx, b, inner(cx, b, rest.view())?.view())?.view(), LEAK_NOISE)?;
         loop {
-            let Svd { u: v, values, v: p } = Svd::of(cx, back(b, &w)?, self.cutoff)?;
-            let (u, mut leaks) = (times(w.view(), p.view())?, times(b, v.view())?);
-            let mut coef = back(u.view(), y)?.into_vec();
+            let Svd { u: v, values, v: p } = Svd::of(cx, inner(cx, b, w.view())?, self.cutoff)?;
+            let (u, mut leaks) = (times(cx, w.view(), p.view())?, times(cx, b, v.view())?);
+            let mut coef = inner(cx, u.view(), y.view())?.into_vec();
             let (mut residual, mut residuals, mut sizes) = (y.data().to_vec(), vec![], vec![]);
             for (k, coef) in coef.iter_mut().enumerate() {
                 *coef = coef.times(1.0 / values[k]);
@@ -68,19 +65,19 @@ impl Discrepancy {
             let is_settled = count == 0 || drift <= SETTLED_BELOW * residuals[count - 1];
             let leaking: Vec<usize> =
                 (0..coef.len()).filter(|&k| sizes[k] > LEAK_NOISE * values[0]).collect();
-            let more = Mat::from_fn(b.nrows(), leaking.len(), |i, k| leaks[(i, leaking[k])])?;
+            let more = picked(&leaks, &leaking)?;
             let before = w.cols();
             if !(is_settled && (within.is_some() || count == self.most)) {
                 extend(cx, &mut w, more.view(), LEAK_NOISE)?;
             }
             if w.cols() == before {
-                let z = times(v.view().subcols(0, count), as_column(&coef[..count]))?;
+                let z = times(cx, v.view().subcols(0, count), as_column(&coef[..count]))?;
                 coef.iter_mut()
                     .zip(&values)
                     .for_each(|(coef, value)| *coef = coef.times(1.0 / value));
                 return Ok((
                     z,
-                    times(u.view().subcols(0, count), as_column(&coef[..count]))?,
+                    times(cx, u.view().subcols(0, count), as_column(&coef[..count]))?,
                     count,
                 ));
             }
