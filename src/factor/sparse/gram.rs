@@ -57,7 +57,7 @@ impl RowLengths {
     /// Whether a table of the whole band is smaller than the products, and than the matrix.
     fn is_banded<T: Scalar>(&self, rows: &Lines<'_, T>) -> bool {
         let size = rows.length.saturating_mul(self.band);
-        size as f64 <= self.products.min(rows.entries() as f64 / 2.0).max(65536.0)
+        size as f64 <= self.products.min(rows.entries() as f64).max(65536.0)
     }
 }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use faer::Side;
 use faer::perm::PermRef;
 use faer::sparse::SymbolicSparseColMatRef;
+use faer::sparse::linalg::amd::Control;
 use faer::sparse::linalg::cholesky::supernodal::SymbolicSupernodalCholesky;
 use faer::sparse::linalg::cholesky::{
     CholeskySymbolicParams, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
@@ -60,10 +61,12 @@ impl Pattern {
         let upper = SymbolicSparseColMatRef::new_unsorted_checked(n, n, starts, None, rows);
         // The share of zeros that a supernode of up to so many rows may take in.
         let relax = [(4, 0.5), (16, 0.25), (48, 0.1), (usize::MAX, 0.05)];
+        // Columns with far more entries than most would slow the ordering, and end up last anyway.
+        let dense = (16.0 * rows.len() as f64 / (n as f64).powf(1.5)).clamp(1.0, 10.0);
         let params = CholeskySymbolicParams {
             supernodal_flop_ratio_threshold: SupernodalThreshold(-1.0),
             supernodal_params: SymbolicSupernodalParams { relax: Some(&relax) },
-            ..Default::default()
+            amd_params: Control { dense, ..Default::default() },
         };
         let places = inverted(order.unwrap_or_default())?;
         let ordering = order.map_or(SymmetricOrdering::Amd, |order| {

@@ -7,9 +7,11 @@ use super::engine::Engine;
 use super::tall::{LANES, Lanes};
 use crate::base::{Context, Result, Scalar};
 use crate::factor::{
-    Image, Operator, Svd, arbitrary, blend, copied, dots, extend, lsmr, orthogonalize,
+    Image, Inverse, Operator, Svd, arbitrary, blend, compress, copied, dots, extend, lsmr,
+    orthogonalize, solve,
 };
-use crate::kernels::{Mat, collect, largest, zeros};
+use crate::input::View;
+use crate::kernels::{Mat, collect, largest, norm, plain, product, zeros};
 
 /// A probe's part along any one direction is about 1, so it has vanished at this length.
 pub(super) const VANISHED: f64 = 1e-7;
@@ -43,6 +45,29 @@ pub(super) fn probes<T: Scalar>(
     )
 }
 
+fn triangle<T: Scalar>(cx: Context<'_>, columns: &Mat<T>) -> Result<Mat<T>> {
+    let mut r = compress(cx, &[View::of(columns.view())], columns.cols())?;
+    r.truncate(columns.cols(), columns.cols());
+    Ok(r)
+}
+
+/// A basis of the `columns`, without those of which no more than the share `least` is new.
+fn orthonormal<T: Scalar>(cx: Context<'_>, mut columns: Mat<T>, least: f64) -> Result<Mat<T>> {
+    // Dividing by the triangle of a QR runs at the speed of a product. The second time removes the rounding.
+    for _ in 0..if columns.cols() > 0 { 2 } else { 0 } {
+        let (r, mut inverse) = (triangle(cx, &columns)?, Mat::identity(columns.cols())?);
+        solve(cx, r.view(), Inverse::Plain, inverse.view_mut())?;
+        let growth =
+            |k: usize| (0..=k).map(|l| inverse[(l, k)].modulus() * norm(r.col(l))).sum::<f64>();
+        if !(0..r.cols()).all(|k| growth(k) * least.sqrt() < 1.0) {
+            let mut basis = Mat::zeros(columns.rows(), 0)?;
+            return extend(cx, &mut basis, columns.view(), least).map(|_| basis);
+        }
+        columns = product(cx, plain(columns.view()), plain(inverse.view()))?;
+    }
+    Ok(columns)
+}
+
 impl<T: Scalar> NullSpace<T> {
     /// Adds probes to those of `x` from lane `first` on, until some depend on the others. `units`
     /// take the columns to the user's. With `must_count`, a large null space is worth a factor.
@@ -61,20 +86,22 @@ impl<T: Scalar> NullSpace<T> {
             if size <= LEAST_DIRECTION / (n as f64).sqrt() {
                 return Ok(Self { dimension: Some(0), basis: Some(Mat::zeros(n, 0)?), units });
             }
-            let mut svd = Svd::of(cx, found.try_clone()?, 0.0)?;
+            let svd = Svd::of(cx, triangle(cx, &found)?, 0.0)?;
             let count = svd.values.iter().filter(|&&value| value > LEAST_DIRECTION).count();
             // A direction that the probes have barely touched is known to few digits.
             if count < found.cols()
                 && (count == 0 || svd.values[count - 1] > 1e-2 || count + LANES < found.cols())
             {
-                svd.u.truncate(n, count);
-                break Some(svd.u);
+                let to_left = Mat::from_fn(found.cols(), count, |i, k| {
+                    svd.v[(i, k)].times(1.0 / svd.values[k])
+                })?;
+                break Some(product(cx, plain(found.view()), plain(to_left.view()))?);
             }
-            if found.cols() >= MOST_PROBES || !engine.converged {
+            let likely = engine.likely_zeros(cx)?;
+            if found.cols() >= MOST_PROBES || likely > 2 * MOST_PROBES || !engine.converged {
                 break None;
             }
-            let likely = engine.factor.as_ref().map_or(0, |factor| factor.small_pivots() + 1);
-            let missing = likely.min(MOST_PROBES).saturating_sub(found.cols());
+            let missing = (likely + 1).min(MOST_PROBES).saturating_sub(found.cols());
             for _ in 0..(found.cols() / (2 * LANES)).max(missing.div_ceil(LANES)).max(1) {
                 // As many again may well be needed, which a factor would make cheap.
                 (round, engine.solves_left) =
@@ -95,14 +122,13 @@ impl<T: Scalar> NullSpace<T> {
         let Some(directions) = directions else {
             // The projection takes dozens of solves.
             engine.factor_if_under(cx, if must_count { f64::INFINITY } else { 2000.0 })?;
-            let empty = engine.a.scale.iter().filter(|&&scale| scale == 0.0).count();
-            let dimension = engine.count_zeros(cx)?.map(|count| count.saturating_sub(empty));
+            let dimension = engine.count_zeros(cx)?;
             return Ok(Self { dimension, basis: None, units });
         };
         let scaled = Mat::from_fn(n, directions.cols(), |j, k| directions[(j, k)].times(units[j]))?;
-        let mut basis = Mat::zeros(n, 0)?;
         // Directions that the units make parallel have lost their digits.
-        engine.is_unclear |= extend(cx, &mut basis, scaled.view(), 1e-6)? < scaled.cols();
+        let basis = orthonormal(cx, scaled, 1e-6)?;
+        engine.is_unclear |= basis.cols() < directions.cols();
         Ok(Self { dimension: Some(directions.cols()), basis: Some(basis), units })
     }
 

@@ -88,6 +88,8 @@ impl<T: Scalar> Engine<'_, T> {
         let (mut direction, mut squares) = (copied(&gradient)?, dots(&gradient, &gradient));
         let mut history = vec![squares.map(f64::sqrt)];
         let mut least = history[0];
+        // The residuals before and after.
+        self.spent += 2.0;
         while history.len() <= MOST_PLAIN_STEPS {
             let (sizes, norms) = (dots(x, x).map(f64::sqrt), squares.map(f64::sqrt));
             least = from_fn(|l| least[l].min(norms[l]));
@@ -169,7 +171,7 @@ impl<T: Scalar> Engine<'_, T> {
         };
         let left = (0..LANES).filter(|&l| open[l]).map(steps_left).fold(0.0, f64::max);
         // A plateau can end at once, so little more is staked than has been spent.
-        let left = left.min(8.0 * steps as f64).max(self.spent / 4.0);
+        let left = left.min((8 * steps).min(64 + steps) as f64).max(self.spent / 4.0);
         Ok(open != [false; LANES]
             && self.factor_if_under(cx, left + (left + steps as f64) * self.solves_left as f64)?)
     }

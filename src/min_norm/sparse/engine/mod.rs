@@ -156,13 +156,28 @@ impl<'a, T: Scalar> Engine<'a, T> {
         Ok(self.factor.is_some())
     }
 
-    /// With a factor: how many singular values are zero, unless that does not show. Each of those
+    /// About how many singular values are zero, not counting the empty columns. It makes the factor
+    /// that shows this, if that takes no longer than iteration has by now.
+    pub fn likely_zeros(&mut self, cx: Context<'_>) -> Result<usize> {
+        self.factor_if_under(cx, 2.0 * self.spent)?;
+        Ok(self
+            .factor
+            .as_ref()
+            .map_or(0, |factor| factor.small_pivots().saturating_sub(self.empty())))
+    }
+
+    fn empty(&self) -> usize {
+        self.a.scale.iter().filter(|&&scale| scale == 0.0).count()
+    }
+
+    /// With a factor: the exact number, unless that does not show. Each of those
     /// puts the shift into the determinant, and no other notices it.
     pub fn count_zeros(&self, cx: Context<'_>) -> Result<Option<usize>> {
         let (Some(analysis), Some(first)) = (&self.analysis, &self.factor) else { return Ok(None) };
         let Some(second) = analysis.factor(cx, 16.0 * first.shift)? else { return Ok(None) };
         let count = (second.log_determinant() - first.log_determinant()) / 16f64.ln();
-        Ok(((count - count.round()).abs() < 0.2).then_some(count.round() as usize))
+        Ok(((count - count.round()).abs() < 0.2)
+            .then_some((count.round() as usize).saturating_sub(self.empty())))
     }
 
     /// Leaves of `probes` their parts in the null space. They end if the share `vanished` of an entry is left.
