@@ -1,14 +1,21 @@
-//! Long, well-conditioned real data: a Gram matrix in single precision, whose error refinement removes.
+//! Large, well-conditioned real data: a Gram matrix in single precision, whose error refinement removes.
 
 use super::system::{Answer, Settings, unscaled};
 use super::triangle::{SLOWEST_CONTRACTION, Triangle, shortest};
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{RankTest, Refiner, clear_lower, factor_upper, rough_gram, solve_normal};
-use crate::input::{Scaled, View};
-use crate::kernels::{Mat, collect, release_pages};
+use crate::factor::{
+    DoubleDouble, Pass, RankTest, Refiner, arbitrary, clear_lower, factor_upper, rough_gram,
+    solve_normal,
+};
+use crate::input::{Scaled, View, squared_norms};
+use crate::kernels::{Mat, axpy, collect, norm, release_pages, squared_norm};
 
 /// With fewer rows for each column, the sample would cost data that fails it over a tenth of its time.
 const LEAST_LENGTH: usize = 12;
+/// A pass takes about a tenth as long as the Gram matrix of so many columns.
+const COLUMNS_FOR_A_PASS: usize = 200;
+/// Up to this length, a probe has seldom met a null direction. A miss costs only time.
+const VANISHED: f64 = 0.1;
 const LEAST_ENTRIES: usize = 1 << 15;
 /// With fewer columns, what results in double precision need in passes outweighs the gain.
 const LEAST_COLUMNS: [usize; 2] = [12, 80];
@@ -32,27 +39,19 @@ pub(super) fn solve<T: Scalar>(
     let suits = T::PARTS == 1
         && x.is_dense()
         && n >= LEAST_COLUMNS[usize::from(settings.spacing == EPS)]
-        && m / LEAST_LENGTH >= n
         && m.saturating_mul(n) >= LEAST_ENTRIES
         && (1..=MOST_TARGETS).contains(&y.cols);
     if !suits {
         return Ok(None);
     }
-    let (a, rows) = (if is_wide { x.adjoint() } else { x }, n + n / 4 + 16);
-    let parts = a.parts().unwrap_or([a, View::nothing(a.rows)]);
-    let parts = parts[0].parts().unwrap_or(parts);
-    let [Some(first), Some(second)] = parts.map(|part| part.data().sample(rows)) else {
-        return Ok(None);
+    let a = if is_wide { x.adjoint() } else { x };
+    let is_promising = match m / LEAST_LENGTH >= n {
+        true => sample_is_well_conditioned(cx, a, settings.spacing)?,
+        false => probe_vanishes(cx, a)?,
     };
-    // Marchenko and Pastur: so few rows have a least singular value this much smaller.
-    let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
-    let Some((tried, _)) = factor(cx, rough_gram(cx, &[first, second])?, rows)? else {
-        return Ok(None);
-    };
-    if tried.quality.condition * shrinking > most_condition(n, settings.spacing) {
+    if !is_promising {
         return Ok(None);
     }
-    release_pages(tried.factor.into_vec());
 
     let riding = if is_wide { View::nothing(m) } else { y };
     let mut all = rough_gram(cx, &[a, riding])?;
@@ -88,6 +87,61 @@ pub(super) fn solve<T: Scalar>(
         (w, residual_norms, found.converged)
     };
     Ok(converged.then(|| Answer::new(w, residual_norms, n, quality.condition)))
+}
+
+fn sample_is_well_conditioned<T: Scalar>(
+    cx: Context<'_>,
+    a: View<'_, T>,
+    spacing: f64,
+) -> Result<bool> {
+    let (n, rows) = (a.cols, a.cols + a.cols / 4 + 16);
+    let parts = a.parts().unwrap_or([a, View::nothing(a.rows)]);
+    let parts = parts[0].parts().unwrap_or(parts);
+    let [Some(first), Some(second)] = parts.map(|part| part.data().sample(rows)) else {
+        return Ok(false);
+    };
+    // Marchenko and Pastur: so few rows have a least singular value this much smaller.
+    let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
+    let Some((tried, _)) = factor(cx, rough_gram(cx, &[first, second])?, rows)? else {
+        return Ok(false);
+    };
+    release_pages(tried.factor.into_vec());
+    Ok(tried.quality.condition * shrinking <= most_condition(n, spacing))
+}
+
+/// For data too short for a sample. Conjugate gradients on `A v = 0` shrink an arbitrary `v` quickly,
+/// unless some singular value is small. They get a tenth of the time that the Gram matrix would take.
+pub(super) fn probe_vanishes<T: Scalar>(cx: Context<'_>, a: View<'_, T>) -> Result<bool> {
+    let (n, passes) = (a.cols, (a.cols / COLUMNS_FOR_A_PASS).min(24));
+    // Its part along any one direction starts at about 1. Independent entries would give this rate.
+    let (first, rate) = (1.5 * (n as f64).sqrt(), (n as f64 / a.rows as f64).sqrt());
+    if first * rate.powi(passes as i32) > VANISHED {
+        return Ok(false);
+    }
+    let (norms, zero) = (squared_norms(cx, a)?, Mat::zeros(a.rows, 1)?);
+    // `-A* A v` and `‖A v‖²`, for columns of unit norm.
+    let image = |v: &[T]| {
+        let unit = |j: usize, entry: T| entry.times(norms[j].sqrt().recip());
+        let w = DoubleDouble::new(Mat::from_fn(n, 1, |j, _| unit(j, v[j]))?, false)?;
+        let found = Pass { a: &[a], norms: &[], y: View::of(zero.view()), w: &w }.run(cx)?;
+        collect((0..n).map(|j| unit(j, found.gradient.high[(j, 0)])))
+            .map(|back| (back, found.rss[0]))
+    };
+    let mut v = collect((0..n).map(|j| T::real(arbitrary(j))))?;
+    let mut gradient = image(&v)?.0;
+    let mut direction = gradient.clone();
+    for step in 1..=passes {
+        let (before, (back, square)) = (squared_norm(&gradient), image(&direction)?);
+        axpy(&mut v, T::real(before / square), &direction);
+        axpy(&mut gradient, T::real(before / square), &back);
+        let keep = squared_norm(&gradient) / before;
+        direction.iter_mut().zip(&gradient).for_each(|(d, &g)| *d = d.times(keep) + g);
+        let (size, due) = (norm(&v), first * (VANISHED / first).powf(step as f64 / passes as f64));
+        if !(VANISHED..2.0 * due).contains(&size) {
+            return Ok(size < VANISHED);
+        }
+    }
+    Ok(false)
 }
 
 /// The triangle and the norms of the columns, from the rough Gram matrix of so many `rows`.

@@ -2,7 +2,7 @@
 
 use super::ladder::{AUTOMATIC, Route, solve};
 use super::system::Settings;
-use super::{lstsq, pinv, sparse};
+use super::{lstsq, pinv, single, sparse};
 use crate::base::Context;
 use crate::factor::{Pivots, arbitrary, gram, pivoted};
 use crate::input::{Compressed, View};
@@ -88,6 +88,14 @@ fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
     assert!(matches!(found, Pivots::Falling(lead) if lead.len() >= 48));
     let (a, b) = (View::of(x.view()), View::ones(300));
     assert_eq!(solve(CX, a, b, AUTOMATIC, SETTINGS).unwrap().unwrap().1, Route::PivotedQr);
+}
+
+#[test]
+fn a_probe_admits_short_data_to_single_precision_unless_two_columns_are_close() {
+    for (gap, vanishes) in [(1000.0, true), (0.01, false), (0.0, false), (f64::NAN, false)] {
+        let x = matrix(10_000, 1600, gap, 1.0);
+        assert_eq!(single::probe_vanishes(CX, View::of(x.view())).unwrap(), vanishes, "{gap}");
+    }
 }
 
 #[test]

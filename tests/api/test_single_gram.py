@@ -53,3 +53,11 @@ def test_a_gap_that_the_sample_misses_is_named(name, rng):
     {"X": X[:, 5], "y": y}[name][3997] = np.nan
     with pytest.raises(ValueError, match=r"3997"):
         poafd.min_norm(X, y)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_data_too_short_for_a_sample(wide, rng):
+    X = rng.integers(-9, 10, (10_000, 1600)).astype(float)
+    X = X.T if wide else X
+    coef = X.T @ rng.integers(1, 4, len(X))
+    assert np.abs(poafd.min_norm(X, X @ coef).coef - coef).max() <= 2e-16 * np.abs(coef).max()
