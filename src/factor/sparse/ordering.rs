@@ -1,4 +1,6 @@
 //! An order of the columns that keeps the factor sparse, if finding one is worth its time.
+//!
+//! Minimum degree runs on one thread. Cutting the graph in two for a second one adds as much fill as it saves.
 
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
