@@ -137,6 +137,24 @@ def test_an_address_space_limit_raises_with_the_size_needed():
     assert gram / 2 <= bytes_named(run_python(LIMITED + script)) <= 4 * gram
 
 
+def test_a_sparse_factor_that_cannot_fit_is_an_error_once_iteration_has_failed():
+    script = """
+    from scipy import sparse
+    places = np.arange(72_000) // 6, rng.integers(6000, size=72_000)
+    filling = sparse.csr_array((rng.standard_normal(72_000), places))
+    slow = sparse.diags([1.0, -3.0, 3.0, -1.0], [0, 1, 2, 3], (297, 300))
+    X = sparse.block_diag([filling, slow], format="csr")
+    y = rng.standard_normal(X.shape[0])
+    allow(100)
+    try:
+        poafd.min_norm(X, y, n_threads=1)
+    except MemoryError as error:
+        print(error)
+    assert poafd.min_norm(filling, y[:12_000], n_threads=1).nullity == 0
+    """
+    assert 1e8 <= bytes_named(run_python(LIMITED + script)) <= 8 * 6300**2
+
+
 @pytest.mark.parametrize("start", ["cold", "warm"])
 def test_no_address_space_limit_aborts_the_interpreter(start):
     script = """
