@@ -12,9 +12,11 @@ use faer::MatRef;
 
 use super::Limits;
 use super::path::Path;
-use super::steps::{Fit, basis, expand, inner, picked, pursuit, random, times, unit_vectors};
+use super::steps::{
+    Fit, UNUSABLE, basis, expand, faint, inner, picked, pursuit, random, times, unit_vectors,
+};
 use crate::base::{Context, EPS, Options, Result, Rule, Scalar, StopReason};
-use crate::kernels::{Mat, add_squared_norms, gemm, largest, norm, plain, zeros};
+use crate::kernels::{Mat, gemm, norm, plain};
 
 /// With this many probes, the chance of underrating a direction 100-fold is about 1e-13.
 const PROBES: usize = 8;
@@ -103,10 +105,8 @@ impl<'a, T: Scalar> Equation<'a, T> {
 
     /// Runs Matrix-POAFD, without the columns whose direction is mostly rounding noise.
     pub fn pursue(&self, x: MatRef<'_, T>, target: &Mat<T>, tol: Option<f64>) -> Result<Fit<T>> {
-        let (Limits { cutoff, max_terms, .. }, mut squares) = (self.limits, zeros(x.ncols())?);
-        add_squared_norms(&mut squares, x);
-        let least = cutoff * largest(&squares);
-        let faint: Vec<usize> = (0..x.ncols()).filter(|&j| squares[j] < least).collect();
+        let Limits { cutoff, max_terms, .. } = self.limits;
+        let faint = faint(x, cutoff)?;
         let options = Options::new().exclude(&faint).rcond(cutoff.powf(0.75));
         pursuit(self.cx, x, target, Options { max_terms, tol, ..options })
     }
@@ -128,7 +128,9 @@ impl<'a, T: Scalar> Equation<'a, T> {
         max_terms: Option<usize>,
     ) -> Result<Fit<T>> {
         // The tolerance is to end the run, and the default rcond can turn columns away before that.
-        let options = Options::new().rtol(self.limits.cutoff).rcond(4.0 * EPS).refine(false);
+        let faint = faint(x, UNUSABLE)?;
+        let options =
+            Options::new().exclude(&faint).rtol(self.limits.cutoff).rcond(4.0 * EPS).refine(false);
         let by = |rule| pursuit(self.cx, x, probes, Options { max_terms, rule, ..options });
         let first = by(Rule::Poafd)?;
         if first.stop_reason != StopReason::Converged {

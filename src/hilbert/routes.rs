@@ -5,7 +5,9 @@ use faer::MatRef;
 use super::Limits;
 use super::discrepancy::Discrepancy;
 use super::equation::{Answer, Equation};
-use super::steps::{Fit, basis, coef, expand, inner, pursuit, times, unit_vectors};
+use super::steps::{
+    Fit, UNUSABLE, basis, coef, expand, faint, inner, pursuit, times, unit_vectors,
+};
 use crate::base::StopReason::{Converged, MaxTerms, Tolerance};
 use crate::base::{EPS, MinNormOptions, Options, Result, Scalar};
 use crate::input::{Problem, View};
@@ -115,7 +117,9 @@ pub(super) fn kernel<T: Scalar>(equation: &Equation<'_, T>) -> Result<Answer<T>>
         if max_terms.is_none_or(|most| apart.len() <= most) {
             // In coordinates of the row space, a direction that they miss is no rounding noise.
             let max_terms = if path.is_none() { Some(apart.len()) } else { max_terms };
-            let options = Options { max_terms, ..Options::new().include(&apart).rcond(0.0) };
+            let faint = faint(x, UNUSABLE)?;
+            let options =
+                Options { max_terms, ..Options::new().include(&apart).exclude(&faint).rcond(0.0) };
             answer = cut(&pursuit(cx, x, y, options)?)?;
         }
     }

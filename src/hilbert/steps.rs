@@ -6,7 +6,7 @@ use ndarray::Ix2;
 use crate::base::{Context, Options, Result, Scalar};
 use crate::factor::arbitrary;
 use crate::input::View;
-use crate::kernels::{Mat, adjoint, part_of, plain, product};
+use crate::kernels::{Mat, add_squared_norms, adjoint, largest, part_of, plain, product, zeros};
 use crate::select::results::{self, Solution};
 use crate::select::{Targets, of_data};
 
@@ -22,6 +22,17 @@ pub(super) fn pursuit<T: Scalar>(
     let (data, options) =
         ([View::of(x), View::of(y.view())], Options { unaudited: true, ..options });
     Solution::from_record(of_data(cx, data, &options, Targets::Joint)?)
+}
+
+/// A column with less than this share of the largest squared norm could overflow its coefficient.
+pub(super) const UNUSABLE: f64 = 1e-200;
+
+/// The columns with less than this `share` of the largest squared norm.
+pub(super) fn faint<T: Scalar>(x: MatRef<'_, T>, share: f64) -> Result<Vec<usize>> {
+    let mut squares = zeros(x.ncols())?;
+    add_squared_norms(&mut squares, x);
+    let least = share * largest(&squares);
+    Ok((0..x.ncols()).filter(|&j| squares[j] < least).collect())
 }
 
 /// The columns of `x` that `fit` has chosen, made orthonormal.

@@ -49,6 +49,15 @@ def test_the_conditions_of_optimality_hold(rng, kind, shape, targets):
             assert_close(residual_norm, norm(y - X @ w), 1e-9, norm(y))
 
 
+@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10, 1e-12])
+@pytest.mark.parametrize("shape", [(40, 200), (150, 750)])
+@pytest.mark.parametrize("options", [{}, {"tol": 0.0}])
+def test_nearly_opposite_columns_are_passed_over_where_others_fit(rng, gap, shape, options):
+    A, y = gaussian(rng, shape), gaussian(rng, shape[0])
+    X = np.c_[A, gap * gaussian(rng, shape) - A]
+    assert norm(y - X @ poafd.nnls(X, y, **options).coef) < 1e-10 * norm(y)
+
+
 def test_it_is_the_best_of_all_feasible_supports():
     values = [-2.0, -1.0, 0.0, 1.0, 3.0]
     for entries in itertools.islice(itertools.product(values, repeat=6), 0, None, 23):

@@ -362,3 +362,17 @@ def test_crowded_nodes_do_not_cut_the_range_short(h, method):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", poafd.AccuracyWarning)
             assert hilbert.min_norm(L, weakest / root, method=method).residual_norm < 0.01
+
+
+@pytest.mark.parametrize("decay", [700, 1000])
+@every_method
+def test_a_kernel_that_fades_to_underflow(decay, method):
+    H = hilbert.L2(0, 1, nodes=40)
+    L = hilbert.IntegralOperator(lambda p, x: np.exp(-decay * p) * np.cos(5 * p * x), domain=H)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", poafd.AccuracyWarning)
+        f = hilbert.min_norm(L, np.ones(40), method=method)
+        exact = hilbert.min_norm(L, L(np.ones(40)).values, method=method)
+    assert f.residual_norm < 1 and np.isfinite(f.norm)
+    # The constant is the limit of the kernels at p = 0, so it lies in the row space.
+    assert_allclose(exact.values, 1, atol=1e-4)

@@ -7,6 +7,8 @@ use crate::factor::{Updatable, arbitrary};
 use crate::kernels::norm;
 use crate::pursuit::goal::Goal;
 
+/// A column that keeps less than this share of its squared norm needs a large coefficient.
+const CLEAR_SHARE: f64 = 1e-6;
 /// While more entries than this remain, a pass over them waits on memory, and columns enter in blocks.
 const CACHED: usize = 1 << 17;
 /// The most columns of a block, and how many it is chosen from.
@@ -98,18 +100,13 @@ impl Search {
             // Among nearly equal columns the best one is a neighbour of the support, which then creeps
             // along by one column a step. The steepest one, which is Lawson and Hanson's, leaps.
             let by_slope = is_exact && departures > size / 4;
-            let (mut best, mut most) = (None, 0.0);
-            for (j, &bar) in self.bars.iter().enumerate() {
-                let (slope, remaining) = (self.state.correlations[j], self.state.remaining[j]);
-                let (energy, square) =
-                    (slope * slope.abs(), if by_slope { plan.starting[j] } else { remaining });
-                if (energy > most * square)
-                    & (energy > least * remaining)
-                    & (bar == Bar::None)
-                    & (remaining > 0.0)
-                {
-                    (best, most) = (Some(j), energy / square);
-                }
+            let mut best =
+                self.best(if by_slope { &plan.starting } else { &self.state.remaining }, least);
+            // Nor does it take a column nearly opposite to the support while others would do.
+            let share = if is_exact { CLEAR_SHARE } else { CLEAR_SHARE * CLEAR_SHARE };
+            if !by_slope && best.is_some_and(|j| self.state.remaining[j] < share * plan.starting[j])
+            {
+                best = self.best(&plan.starting, least);
             }
             let Some(j) = best else { break };
             cx.check()?;
@@ -143,6 +140,23 @@ impl Search {
         Ok(())
     }
 
+    /// Of the columns that gain over `least`, the one with the largest squared slope for its entry of `squares`.
+    fn best(&self, squares: &[f64], least: f64) -> Option<usize> {
+        let (mut best, mut most) = (None, 0.0);
+        for (j, (&bar, &square)) in self.bars.iter().zip(squares).enumerate() {
+            let (slope, remaining) = (self.state.correlations[j], self.state.remaining[j]);
+            let energy = slope * slope.abs();
+            if (energy > most * square)
+                & (energy > least * remaining)
+                & (bar == Bar::None)
+                & (remaining > 0.0)
+            {
+                (best, most) = (Some(j), energy / square);
+            }
+        }
+        best
+    }
+
     fn lift_bars(&mut self) {
         self.bars.iter_mut().filter(|bar| **bar == Bar::ForNow).for_each(|bar| *bar = Bar::None);
     }
@@ -160,7 +174,8 @@ impl Search {
         // Columns of which little remains are left to single steps, which test them first.
         let is_open = |state: &Updatable<f64>, at: usize, j: usize, least: f64| {
             let (slope, remaining) = (state.correlations[at], state.remaining[at]);
-            slope * slope.abs() > least * remaining && remaining > 1e-12 * goal.plan.starting[j]
+            slope * slope.abs() > least * remaining
+                && remaining > CLEAR_SHARE * goal.plan.starting[j]
         };
         let mut best: Vec<usize> = (0..self.bars.len())
             .filter(|&j| self.bars[j] == Bar::None && is_open(state, j, j, least))
