@@ -125,7 +125,13 @@ fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
     let chain = (0..n).flat_map(|j| [(j, j, 1.0), (j + 1, j, -1.0)]).collect::<Vec<_>>();
     let place = |k: usize| (arbitrary(k).abs() * 1e9) as usize % n;
     let scattered = (0..80 * n).map(|k| (k / 8, place(k), arbitrary(k + 1))).collect();
-    for (entries, is_factored) in [(chain, true), (scattered, false)] {
+    // With a level dropped, the gradient rests for a few steps before it falls quickly.
+    let levels =
+        |i: usize| [place(2 * i) % 1700, 1699 + place(2 * i + 1) % 1301].map(|j| (i, j, 1.0));
+    let kept =
+        |i: usize| levels(i).into_iter().enumerate().filter(|(k, entry)| *k == 0 || entry.1 > 1699);
+    let crossed = (0..200_000).flat_map(kept).map(|(_, entry)| entry).collect();
+    for (entries, is_factored) in [(chain, true), (scattered, false), (crossed, false)] {
         let m = entries.last().unwrap().0 + 1;
         let mut y = Mat::zeros(m, 1).unwrap();
         entries.iter().for_each(|&(i, j, value)| y[(i, 0)] += value * (j % 7) as f64);

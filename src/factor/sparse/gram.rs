@@ -10,6 +10,9 @@ use crate::kernels::{claim_pages, reserve, zeros};
 /// So many rows may be kept out of the Gram matrix, at the price of a dense vector each.
 const MOST_FULL_ROWS: usize = 100;
 
+/// Beyond so many entries, what is read out of order comes from memory.
+const CACHED: usize = 1 << 20;
+
 /// What decides the cost of the Gram matrix.
 pub(crate) struct RowLengths {
     /// Rows that would fill it, in order.
@@ -51,7 +54,13 @@ impl RowLengths {
 
     /// Of the Gram matrix. Outside a band, its ordering will take several times as long again.
     pub fn cost<T: Scalar>(&self, rows: &Lines<'_, T>) -> f64 {
-        self.products * if self.is_banded(rows) { 0.7 } else { 24.0 }
+        let each = match self.is_banded(rows) {
+            true if rows.length * self.band <= 2 * CACHED => 0.7,
+            true => 16.0,
+            false if rows.entries() <= CACHED => 28.0,
+            false => 60.0,
+        };
+        each * self.products
     }
 
     /// Whether a table of the whole band is smaller than the products, and than the matrix.

@@ -171,7 +171,7 @@ impl<T: Scalar> Engine<'_, T> {
         };
         let left = (0..LANES).filter(|&l| open[l]).map(steps_left).fold(0.0, f64::max);
         // A plateau can end at once, so little more is staked than has been spent.
-        let left = left.min((8 * steps).min(64 + steps) as f64).max(self.spent / 4.0);
+        let left = left.min((4 * steps).min(48 + steps) as f64).max(self.spent / 4.0);
         Ok(open != [false; LANES]
             && self.factor_if_under(cx, left + (left + steps as f64) * self.solves_left as f64)?)
     }
