@@ -65,7 +65,7 @@ impl Discrepancy {
             let is_settled = count == 0 || drift <= SETTLED_BELOW * residuals[count - 1];
             let leaking: Vec<usize> =
                 (0..coef.len()).filter(|&k| sizes[k] > LEAK_NOISE * values[0]).collect();
-            let more = picked(&leaks, &leaking)?;
+            let more = picked(leaks.view(), &leaking)?;
             let before = w.cols();
             if !(is_settled && (within.is_some() || count == self.most)) {
                 extend(cx, &mut w, more.view(), LEAK_NOISE)?;

@@ -214,9 +214,11 @@ impl<'a, T: Scalar> Equation<'a, T> {
         let path = Path::along(self.cx, (self.b, self.y, self.limits), &directions, leftover)?;
         let chosen: Vec<usize> = path.fit.support.iter().map(|&l| fit.support[l]).collect();
         Ok(RowSpace {
-            duals: duals
-                .map_or_else(|| unit_vectors(self.y.rows(), &chosen), |all| picked(all, &chosen))?,
-            images: Mat::from_fn(images.nrows(), chosen.len(), |i, k| images[(i, chosen[k])])?,
+            duals: duals.map_or_else(
+                || unit_vectors(self.y.rows(), &chosen),
+                |all| picked(all.view(), &chosen),
+            )?,
+            images: picked(images, &chosen)?,
             path: Rc::new(path),
         })
     }

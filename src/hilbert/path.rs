@@ -49,7 +49,7 @@ impl<T: Scalar> Path<T> {
         loop {
             let options = Options::new().include(&order).max_terms(order.len()).rcond(0.0);
             let fit = pursuit(cx, all.view(), y, options)?;
-            let images = picked(&all, &fit.support)?;
+            let images = picked(all.view(), &fit.support)?;
             let triangle = inner(cx, basis(cx, &fit, all.view())?.view(), images.view())?;
             let added = |l: usize| triangle[(l, l)].modulus();
             // A direction that only mends the rounding of earlier ones adds nothing to the range.
@@ -57,7 +57,7 @@ impl<T: Scalar> Path<T> {
             order =
                 (0..images.cols()).filter(|&l| added(l) > least).map(|l| fit.support[l]).collect();
             if order.len() == images.cols() {
-                let (directions, useful) = (picked(directions, &order)?, useful(&fit, y));
+                let (directions, useful) = (picked(directions.view(), &order)?, useful(&fit, y));
                 return Ok(Self { fit, directions, images, triangle, useful, limits, leftover });
             }
         }

@@ -6,7 +6,7 @@ use super::Limits;
 use super::discrepancy::Discrepancy;
 use super::equation::{Answer, Equation};
 use super::steps::{
-    Fit, UNUSABLE, basis, coef, expand, faint, inner, pursuit, times, unit_vectors,
+    Fit, UNUSABLE, basis, coef, expand, faint, inner, picked, pursuit, times, unit_vectors,
 };
 use crate::base::StopReason::{Converged, MaxTerms, Tolerance};
 use crate::base::{EPS, MinNormOptions, Options, Result, Scalar};
@@ -148,8 +148,7 @@ fn first_within_tol<T: Scalar>(
     }
     let coordinates = times(cx, basis.subcols(0, terms), amounts.block(0..terms, 0..1))?;
     let chosen = &fit.support[..terms];
-    let kernels = Mat::from_fn(b_star.nrows(), terms, |i, l| b_star[(i, chosen[l])])?;
-    let weights = expand(cx, kernels.view(), &coordinates)?;
+    let weights = expand(cx, picked(b_star, chosen)?.view(), &coordinates)?;
     let dual = times(cx, unit_vectors(y.rows(), chosen)?.view(), weights.view())?;
     Ok(Answer::new(coordinates, dual, terms, reason))
 }

@@ -95,8 +95,8 @@ pub(super) fn inner<T: Scalar>(
     product(cx, adjoint(a), plain(b))
 }
 
-pub(super) fn picked<T: Scalar>(x: &Mat<T>, columns: &[usize]) -> Result<Mat<T>> {
-    Mat::from_fn(x.rows(), columns.len(), |i, k| x[(i, columns[k])])
+pub(super) fn picked<T: Scalar>(x: MatRef<'_, T>, columns: &[usize]) -> Result<Mat<T>> {
+    Mat::from_fn(x.nrows(), columns.len(), |i, k| x[(i, columns[k])])
 }
 
 /// Some `columns` of the identity of this size.

@@ -125,7 +125,8 @@ def min_norm(
         method=method,
     )
     if answer["blows_up"]:
-        advice = "tol or max_terms" if tol is max_terms is None else "a larger tol or fewer terms"
+        stops_early = tol is not None or max_terms is not None
+        advice = "a larger tol or fewer terms" if stops_early else "tol or max_terms"
         warn(
             f"the norm of the solution blows up ({result.norm:.3g} after {result.n_terms} terms, "
             "and not settling): d fails the existence criterion L*d ∈ R(L*L) as far as these "
