@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use faer::MatMut;
-use faer::reborrow::ReborrowMut;
+use faer::reborrow::{Reborrow, ReborrowMut};
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{Scaled, Store, View, correlate, total_cols, with_offsets};
 use crate::kernels::{
-    Ahead, BAND, DEPTH, Mat, Panels, Product, Right, Scratch, claim_pages, part_of, release_pages,
-    width,
+    Ahead, DEPTH, Mat, Panels, Product, Right, Scratch, band, claim_pages, column_mut, part_of,
+    prefer_huge_pages, release_pages, width,
 };
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
@@ -108,8 +108,26 @@ fn of_dense<T: Scalar, const PAIRS: bool>(
 }
 
 /// Copies the upper triangle of a Hermitian matrix to the lower one.
-pub(crate) fn mirror<T: Scalar>(gram: &mut Mat<T>) {
-    below_diagonal(gram.cols(), |i, j| gram[(i, j)] = gram[(j, i)].conj());
+pub(crate) fn mirror<T: Scalar>(cx: Context<'_>, gram: &mut Mat<T>) -> Result<()> {
+    fn halves<T: Scalar>(cx: Context<'_>, mut g: MatMut<'_, T>) -> Result<()> {
+        let n = g.ncols();
+        if n <= 128 {
+            below_diagonal(n, |i, j| g[(i, j)] = g[(j, i)].conj());
+            return Ok(());
+        }
+        let (first, upper, lower, last) = g.split_at_mut(n / 2, n / 2);
+        let upper = upper.rb();
+        cx.for_each((0..n - n / 2, lower), grain(64, 4 * n), &|_, (rows, mut lower)| {
+            for j in 0..n / 2 {
+                let sources = upper.row(j).subcols(rows.start, rows.len()).iter();
+                let column = column_mut(lower.rb_mut(), j);
+                column.iter_mut().zip(sources).for_each(|(to, from)| *to = from.conj());
+            }
+            Ok(())
+        })?;
+        cx.join(n * n, |cx| halves(cx, first), |cx| halves(cx, last)).map(drop)
+    }
+    halves(cx, gram.view_mut())
 }
 
 /// Rebuilds a Hermitian matrix from its diagonal and the entries below it.
@@ -131,16 +149,22 @@ fn below_diagonal(n: usize, mut visit: impl FnMut(usize, usize)) {
 fn by_blocks<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
     let n = total_cols(parts);
     let mut all = Mat::zeros(n, n)?;
-    claim_pages(all.data_mut());
+    prefer_huge_pages(all.data_mut());
     for (right_at, right) in with_offsets(parts) {
-        for (left_at, left) in with_offsets(parts).filter(|&(at, _)| at <= right_at) {
-            for cols in pieces(0..right.cols, 256) {
+        let fill = |cx: Context<'_>, (cols, mut out): (Range<usize>, MatMut<'_, T>)| {
+            for (left_at, left) in with_offsets(parts).filter(|&(at, _)| at <= right_at) {
                 let block = correlate(cx, *left, right.subcols(cols.clone()))?;
-                for (k, j) in cols.enumerate() {
-                    all.col_mut(right_at + j)[left_at..][..left.cols].copy_from_slice(block.col(k));
+                for k in 0..cols.len() {
+                    column_mut(out.rb_mut().transpose_mut(), k)[left_at..][..left.cols]
+                        .copy_from_slice(block.col(k));
                 }
             }
-        }
+            Ok(())
+        };
+        let out = all.view_mut().subcols_mut(right_at, right.cols).transpose_mut();
+        // Blocks of a sparse matrix's products with itself stay in cache.
+        let is_own = right_at == 0 && matches!(right.store, Store::Sparse(_));
+        cx.for_each((0..right.cols, out), grain(if is_own { 16 } else { 256 }, 16 * n), &fill)?;
     }
     Ok(all)
 }
@@ -157,7 +181,7 @@ fn of_rows<T: Scalar, const PAIRS: bool>(
     let (mut room, mut panel_room) = (Scratch::default(), Scratch::default());
     // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.
     let shallow = if PAIRS { 80 } else { DEPTH / 2 };
-    let depth = if (16..=6 * BAND).contains(&padded) { shallow } else { DEPTH };
+    let depth = if (16..=576).contains(&padded) { shallow } else { DEPTH };
     let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
     let terms = if PAIRS { 2 } else { 1 };
     for rows in pieces(rows, terms * depth) {
@@ -202,7 +226,7 @@ fn add_upper<const PAIRS: bool>(
         let half = |cx, out, first| add_upper::<PAIRS>(cx, out, first, panels, Ahead::NOTHING);
         return cx.join(work, |cx| half(cx, head, first), |cx| half(cx, tail, at)).map(drop);
     }
-    let band = if end <= 2 * BAND { end } else { BAND };
+    let band = if end <= 192 { end } else { band(panels.depth) };
     for (rows, upper_only) in pieces(0..first, band)
         .map(|rows| (rows, false))
         .chain(pieces(first..end, band).map(|rows| (rows, true)))

@@ -7,7 +7,7 @@
 
 use crate::base::{Result, Scalar};
 use crate::input::{Rounding, Scaled};
-use crate::kernels::collect;
+use crate::kernels::{collect, weighted_squares};
 
 /// An estimate of the condition number may be low by this factor.
 const ESTIMATE_MARGIN: f64 = 4.0;
@@ -49,7 +49,7 @@ impl RankTest {
     }
 
     pub fn borrowed<T: Scalar>(&self, support: &[usize], c: &[T]) -> f64 {
-        c.iter().zip(support).map(|(c, &j)| c.abs_squared() * self.slacks[j]).sum()
+        weighted_squares(c, support, &self.slacks)
     }
 
     pub fn is_independent(&self, column: usize, remaining: f64, borrowed: f64) -> bool {

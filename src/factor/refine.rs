@@ -4,10 +4,8 @@
 //! to the exact solution of the stored data. In the working precision it reaches what a backward
 //! stable solver such as LAPACK's does. All sizes here are for columns of unit norm.
 
-use faer::MatRef;
-
 use super::residual::{DoubleDouble, Pass};
-use super::triangle::{Inverse, solve, squared_image_norm};
+use super::triangle::{Inverse, Upper};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
 use crate::kernels::{Mat, norm, squared_norm};
@@ -58,7 +56,7 @@ impl Quality {
 pub(crate) struct Refiner<'a, T> {
     pub a: &'a [View<'a, T>],
     pub norms: &'a [f64],
-    pub r: MatRef<'a, T>,
+    pub r: Upper<'a, T>,
     pub quality: Quality,
     pub extra_precise: bool,
 }
@@ -113,7 +111,7 @@ impl<T: Scalar> Refiner<'_, T> {
             }
         }
         for (t, rss) in rss.iter_mut().enumerate().take(w.low.cols()) {
-            *rss += squared_image_norm(self.r, w.low.col(t));
+            *rss += self.r.squared_image_norm(w.low.col(t));
         }
         Ok(Refined { w: w.high, rss, converged: converged && open.iter().all(Option::is_none) })
     }
@@ -161,9 +159,9 @@ impl<T: Scalar> Refiner<'_, T> {
     ) -> Result<(Mat<T>, Vec<f64>, Vec<f64>)> {
         let pass = Pass { a: self.a, norms: self.norms, y, w }.run(cx)?;
         let mut steps = pass.gradient.high;
-        solve(cx, self.r, Inverse::Adjoint, steps.view_mut())?;
+        self.r.solve(cx, Inverse::Adjoint, &mut steps)?;
         let sizes = (0..y.cols).map(|t| norm(steps.col(t))).collect();
-        solve(cx, self.r, Inverse::Plain, steps.view_mut())?;
+        self.r.solve(cx, Inverse::Plain, &mut steps)?;
         Ok((steps, sizes, pass.rss))
     }
 
@@ -191,7 +189,7 @@ impl<T: Scalar> Refiner<'_, T> {
             if self.extra_precise { EPS } else { (4.0 * EPS * self.quality.condition).min(1e-3) };
         for _ in 0..MOST_PASSES {
             let mut t = defect.clone();
-            solve(cx, self.r, Inverse::Adjoint, t.view_mut())?;
+            self.r.solve(cx, Inverse::Adjoint, &mut t)?;
             if w_norms.is_empty() {
                 w_norms =
                     (0..p).map(|k| squared_norm(t.col(k)).sqrt().max(f64::MIN_POSITIVE)).collect();
@@ -222,7 +220,7 @@ impl<T: Scalar> Refiner<'_, T> {
                 }
                 return Ok((w, defect, size <= 16.0 * EPS * self.quality.condition));
             }
-            solve(cx, self.r, Inverse::Plain, t.view_mut())?;
+            self.r.solve(cx, Inverse::Plain, &mut t)?;
             t.data_mut().iter_mut().for_each(|t| *t = -*t);
             let (t, mut next) = (DoubleDouble::new(t, self.extra_precise)?, Mat::zeros(m, p)?);
             let pass = Pass { a: self.a, norms: self.norms, y: View::of(w.view()), w: &t };

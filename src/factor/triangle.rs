@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
     Mat, add_four_backwards, adjoint, as_column_mut, axpy, column, column_mut, dot, gemm, norm,
-    plain, squared_norm,
+    plain, prefer_huge_pages, squared_norm,
 };
 
 /// A triangle up to this size is solved by plain substitution.
@@ -66,6 +66,7 @@ pub(crate) fn coefficients_from<T: Scalar>(factor: &[T], projections: &mut [T], 
 /// The first `n` columns of a packed triangle, as a matrix.
 pub(crate) fn unpacked<T: Scalar>(packed: &[T], n: usize) -> Result<Mat<T>> {
     let mut r = Mat::zeros(n, n)?;
+    prefer_huge_pages(r.data_mut());
     (0..n).for_each(|j| r.col_mut(j)[..=j].copy_from_slice(packed_column(packed, j)));
     Ok(r)
 }
@@ -195,11 +196,39 @@ fn solve_small<T: Scalar>(r: MatRef<'_, T>, inverse: Inverse, mut b: MatMut<'_, 
     );
 }
 
-/// `‖R w‖²`.
-pub(crate) fn squared_image_norm<T: Scalar>(r: MatRef<'_, T>, w: &[T]) -> f64 {
-    let mut image = vec![T::ZERO; w.len()];
-    w.iter().enumerate().for_each(|(j, &w)| axpy(&mut image[..=j], w, &column(r, j)[..=j]));
-    squared_norm(&image)
+/// A triangle, as a matrix or column after column without the zeros.
+#[derive(Clone, Copy)]
+pub(crate) enum Upper<'a, T> {
+    Square(MatRef<'a, T>),
+    Packed(&'a [T]),
+}
+
+impl<'a, T: Scalar> Upper<'a, T> {
+    /// As [`solve`], for `R⁻¹` or `R⁻*`. A packed one takes the columns of `b` one by one.
+    pub fn solve(self, cx: Context<'_>, inverse: Inverse, b: &mut Mat<T>) -> Result<()> {
+        if let Self::Square(r) = self {
+            return solve(cx, r, inverse, b.view_mut());
+        }
+        (0..b.cols()).for_each(|t| match inverse {
+            Inverse::Adjoint => forward_solve(|j| self.column(j), b.col_mut(t)),
+            _ => back_solve(|j| self.column(j), b.col_mut(t)),
+        });
+        cx.check()
+    }
+
+    fn column(self, j: usize) -> &'a [T] {
+        match self {
+            Self::Square(r) => &column(r, j)[..=j],
+            Self::Packed(r) => packed_column(r, j),
+        }
+    }
+
+    /// `‖R w‖²`.
+    pub fn squared_image_norm(self, w: &[T]) -> f64 {
+        let mut image = vec![T::ZERO; w.len()];
+        w.iter().enumerate().for_each(|(j, &w)| axpy(&mut image[..=j], w, self.column(j)));
+        squared_norm(&image)
+    }
 }
 
 /// A fixed number between 1 and 2 in magnitude, with no pattern that data is likely to share.

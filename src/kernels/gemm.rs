@@ -8,15 +8,20 @@ use faer::{MatMut, MatRef};
 
 use super::gemv::{add_columns, dot_columns};
 use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of};
-use super::tile::{Ahead, Panels, Product, Right};
+use super::tile::{Ahead, Panels, Product, Right, width};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 
 /// Terms summed per pass over the result.
 pub(crate) const DEPTH: usize = 256;
-/// Real rows of the left factor that stay in the second-level cache.
-pub(crate) const BAND: usize = 96;
 /// With no more real rows than this, packing the right factor would cost more than the product.
 pub(crate) const SKINNY: usize = 24;
+
+/// Real rows of a left factor of this `depth` that stay in the second-level cache. Processors with
+/// AVX-512 have a megabyte of it or more.
+pub(crate) fn band(depth: usize) -> usize {
+    let rows = if width() == 8 { 288 } else { 96 };
+    (rows * (DEPTH / depth.max(1)).max(1)).min(384)
+}
 
 /// A factor of a product.
 #[derive(Clone, Copy)]
@@ -168,7 +173,7 @@ impl Plan {
                 } else {
                     Right::InPlace(right)
                 };
-                for rows in pieces(0..m, BAND / T::PARTS) {
+                for rows in pieces(0..m, band(terms.len()) / T::PARTS) {
                     cx.check()?;
                     let lanes = rows.len() * T::PARTS;
                     let mut left = Panels::new(&mut left_room, lanes, terms.len())?;

@@ -40,6 +40,11 @@ pub(crate) fn reserve<T>(vec: &mut Vec<T>, more: usize) -> Result<()> {
     if vec.capacity() - vec.len() >= more { Ok(()) } else { enlarge(vec, more) }
 }
 
+/// For room that will soon be written in full.
+pub(crate) fn reserve_to_fill<T>(vec: &mut Vec<T>, more: usize) -> Result<()> {
+    reserve(vec, more).map(|()| super::prefer_huge_pages(&mut vec.spare_capacity_mut()[..more]))
+}
+
 #[cold]
 fn enlarge<T>(vec: &mut Vec<T>, more: usize) -> Result<()> {
     vec.try_reserve(more).map_err(|_| out_of_memory::<T>(vec.len() as u128 + more as u128))?;
@@ -161,6 +166,12 @@ impl<T: Scalar> Mat<T> {
         }
         let (before, rest) = self.data.split_at_mut(j * self.rows);
         Ok((before, &mut rest[..self.rows]))
+    }
+
+    /// Leaves it without columns, and with its memory for new ones of so many `rows`.
+    pub fn clear(&mut self, rows: usize) {
+        self.data.clear();
+        (self.rows, self.cols) = (rows, 0);
     }
 
     pub fn reserve_cols(&mut self, more: usize) -> Result<()> {

@@ -6,6 +6,8 @@
 //! that can abort the process. `faer` supplies the matrix views.
 
 mod across;
+#[cfg(target_arch = "x86_64")]
+mod assembly;
 mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;

@@ -222,7 +222,7 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
         let lead = match self.right {
             Right::InPlace(right) if right.row_stride() == 1 => W as isize * right.col_stride(),
             Right::InPlace(_) => 24,
-            Right::Packed(_) => 0,
+            Right::Packed(_) => (W * depth) as isize,
         };
         for j in (0..cols).step_by(W) {
             // Columns past the edge repeat the last one, and their sums are dropped.
@@ -250,6 +250,11 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
                 let (corner, across) = (self.out.ptr_at(i, j).cast_mut(), self.out.col_stride());
                 let left = self.left.data[i * depth..][..panels * W * depth].as_ptr();
                 let (height, breadth) = (self.out.nrows() - i, cols - j);
+                for k in 0..W {
+                    let column = corner.wrapping_offset(k as isize * across);
+                    (0..=3 * W / 8)
+                        .for_each(|line| prefetch(column.wrapping_add(8 * line + 3).cast()));
+                }
                 let mut edge = None;
                 let out = match height >= panels * W && breadth >= W {
                     true => (corner, across),

@@ -65,6 +65,18 @@ pub(crate) fn squared_norm<T: Scalar>(a: &[T]) -> f64 {
     dot::<f64>(cast_slice(a), cast_slice(a))
 }
 
+/// `Σ |aᵢ|² weights[indicesᵢ]`.
+#[inline]
+pub(crate) fn weighted_squares<T: Scalar>(a: &[T], indices: &[usize], weights: &[f64]) -> f64 {
+    let term = |(a, &j): (&T, &usize)| a.abs_squared() * weights[j];
+    let (fours, mut sums) = (a.as_chunks::<4>().0, [0.0; 4]);
+    for (a, indices) in fours.iter().zip(indices.as_chunks::<4>().0) {
+        sums = std::array::from_fn(|k| sums[k] + term((&a[k], &indices[k])));
+    }
+    let rest = a.iter().zip(indices).skip(4 * fours.len());
+    rest.fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |sum, pair| sum + term(pair))
+}
+
 /// The Euclidean norm, also where its square is not representable.
 #[inline]
 pub(crate) fn norm<T: Scalar>(a: &[T]) -> f64 {

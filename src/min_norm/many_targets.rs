@@ -8,7 +8,7 @@ use faer::reborrow::ReborrowMut;
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::factor::{Inverse, Refiner, solve as divide};
+use crate::factor::{Inverse, Refiner, Upper, solve as divide};
 use crate::input::{SAFE_SQUARES, View};
 use crate::kernels::{
     Mat, Scratch, add_combinations, add_squared_norms, adjoint, collect, gemm, interleaved,
@@ -49,7 +49,7 @@ pub(super) fn solve<T: Scalar>(
     let refiner = Refiner {
         a: &[View::of(a.view())],
         norms: &norms,
-        r: triangle.r(),
+        r: Upper::Square(triangle.r()),
         quality,
         extra_precise: false,
     };

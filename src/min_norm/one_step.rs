@@ -32,7 +32,7 @@ pub(super) fn one_step<T: Scalar>(
     a.one_scale = true;
     a.measure(cx)?;
     let mut outer = gram(cx, &[a.view()])?;
-    mirror(&mut outer);
+    mirror(cx, &mut outer)?;
     // `X X*` has the rank of `X`, and the rounding errors of its sums must not pass for more.
     let options =
         Options::new().max_terms(truth.rank).rcond(16.0 * EPS).refine(settings.extra_precise);

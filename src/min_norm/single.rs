@@ -4,7 +4,7 @@ use super::system::{Answer, Settings, unscaled};
 use super::triangle::{SLOWEST_CONTRACTION, Triangle, shortest};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::factor::{
-    DoubleDouble, Pass, RankTest, Refiner, arbitrary, clear_lower, factor_upper, rough_gram,
+    DoubleDouble, Pass, RankTest, Refiner, Upper, arbitrary, clear_lower, factor_upper, rough_gram,
     solve_normal,
 };
 use crate::input::{Scaled, View, squared_norms};
@@ -70,7 +70,8 @@ pub(super) fn solve<T: Scalar>(
     {
         return Ok(None);
     }
-    let mut refiner = Refiner { a: &[a], norms: &norms, r, quality, extra_precise };
+    let mut refiner =
+        Refiner { a: &[a], norms: &norms, r: Upper::Square(r), quality, extra_precise };
     let y = Scaled::new("y", y).measured(cx)?;
     let (w, residual_norms, converged) = if is_wide {
         refiner.extra_precise &= settings.spacing == EPS;

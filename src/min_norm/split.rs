@@ -8,7 +8,7 @@ use super::system::System;
 use super::triangle::Triangle;
 use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
 use crate::factor::{
-    Inverse, Pivots, RankTest, Refiner, compress, gram, led_by, pivoted, reordered, solve,
+    Inverse, Pivots, RankTest, Refiner, Upper, compress, gram, led_by, pivoted, reordered, solve,
 };
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
@@ -260,7 +260,7 @@ impl<T: Scalar> Split<T> {
         Refiner {
             a,
             norms: &self.norms,
-            r: self.r(),
+            r: Upper::Square(self.r()),
             quality: self.triangle.quality,
             extra_precise,
         }

@@ -3,7 +3,7 @@
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use crate::base::{Context, Result, Scalar, exponent_of};
 use crate::factor::{
-    Inverse, Quality, Refined, Refiner, cholesky, clear_lower, compress, factor_upper, gram,
+    Inverse, Quality, Refined, Refiner, Upper, cholesky, clear_lower, compress, factor_upper, gram,
     inverse_norm, mirror, restore, solve, solve_normal,
 };
 use crate::input::{View, correlate};
@@ -46,7 +46,7 @@ impl<T: Scalar> Triangle<T> {
         let a = &system.a;
         let mut gram = kept.take().map_or_else(|| gram(cx, &[a.view()]), Ok)?;
         // The lower triangle keeps the Gram matrix while the upper one is factored.
-        mirror(&mut gram);
+        mirror(cx, &mut gram)?;
         if factor_upper(cx, &mut gram, LEAST_PIVOT_SHARE)? {
             let mut triangle = Self::new(cx, gram, &a.norms(), true)?;
             if triangle.quality.contraction(a.raw.cols) <= SLOWEST_CONTRACTION {
@@ -99,7 +99,7 @@ impl<T: Scalar> Triangle<T> {
         let refiner = Refiner {
             a: &a,
             norms: &norms,
-            r: self.r(),
+            r: Upper::Square(self.r()),
             quality: self.quality,
             extra_precise: settings.extra_precise,
         };
@@ -125,12 +125,12 @@ impl<T: Scalar> Triangle<T> {
             None => correlate(cx, a[0], y)?,
         };
         let rss: Vec<f64> = if self.quality.from_gram {
-            solve(cx, refiner.r, Inverse::Adjoint, w.view_mut())?;
+            solve(cx, self.r(), Inverse::Adjoint, w.view_mut())?;
             (0..p).map(|t| system.y.squared_norms[t] - squared_norm(w.col(t))).collect()
         } else {
             (0..p).map(|t| self.factor[(n, n + t)].abs_squared()).collect()
         };
-        solve(cx, refiner.r, Inverse::Plain, w.view_mut())?;
+        solve(cx, self.r(), Inverse::Plain, w.view_mut())?;
         let suffices = rss
             .iter()
             .zip(&system.y.squared_norms)

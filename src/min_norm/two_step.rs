@@ -69,7 +69,7 @@ impl<T: Scalar> Split<T> {
             (None, None) => correlate(cx, chosen[0], y.view()),
         }?;
         if self.fit.is_none() {
-            solve_normal(cx, refiner.r, w.view_mut())?;
+            solve_normal(cx, self.r(), w.view_mut())?;
         }
         let mut rss = Vec::new();
         if self.fit.is_none() || settings.extra_precise {

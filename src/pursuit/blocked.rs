@@ -5,15 +5,13 @@
 
 use std::ops::Range;
 
+use faer::MatMut;
 use faer::reborrow::ReborrowMut;
-use faer::{MatMut, MatRef};
 
-use super::path::Path;
 use crate::base::{Context, Result, Scalar, grain};
-use crate::factor::{Inverse, back_solve, packed_column, solve, subtract_gram};
+use crate::factor::subtract_gram;
 use crate::kernels::{
-    Mat, as_column, as_column_mut, claim_pages, collect, column_mut, gemm, plain,
-    prefer_huge_pages, zeros,
+    Mat, add_columns, collect, column_mut, dot, gemm, plain, prefer_huge_pages, zeros,
 };
 
 const PANEL: usize = 64;
@@ -21,16 +19,22 @@ const PANEL: usize = 64;
 const LONG_PURSUIT: usize = 384;
 
 pub(crate) struct Blocked<T> {
-    /// The columns that were still in the running at the last update, and the place of each in that.
-    live: Vec<usize>,
+    /// The column at each place, and the place of each column. Those from `start` on were in the
+    /// running at the last update, which covers the first `applied` steps.
+    columns: Vec<usize>,
     places: Vec<usize>,
-    /// How many steps that update covers.
+    start: usize,
     applied: usize,
-    /// The upper triangle of their Gram matrix, and their coefficients on the columns of those steps.
-    gram: Mat<T>,
-    coefficients: Mat<T>,
-    /// The same coefficients, of the columns chosen since.
-    of_panel: Mat<T>,
+    /// Each of those has its coefficients on these steps in the top rows, and its part of the upper
+    /// triangle of the Gram matrix from row `start` on. The columns that the steps have freed hold
+    /// `Z*`, as a block of `PANEL` rows for each panel.
+    table: Mat<T>,
+    /// The columns of `Z` since the update, by place from `start` on, and the same of `R⁻¹`.
+    panel: Mat<T>,
+    inverse: Mat<T>,
+    /// Of the column last examined: its co-projected products by place, and its coefficients.
+    products: Vec<T>,
+    combination: Vec<T>,
 }
 
 impl<T: Scalar> Blocked<T> {
@@ -39,100 +43,176 @@ impl<T: Scalar> Blocked<T> {
         steps >= LONG_PURSUIT.max(n / 4)
     }
 
-    pub fn new(cx: Context<'_>, all: &Mat<T>, most_steps: usize) -> Result<Self> {
-        let (n, live) = (all.cols(), collect(0..all.cols())?);
-        let mut gram = Mat::zeros(n, n)?;
-        let (mut coefficients, of_panel) = (Mat::zeros(most_steps.min(n), n)?, Mat::zeros(0, 0)?);
-        prefer_huge_pages(gram.data_mut());
-        claim_pages(coefficients.data_mut());
+    pub fn new(cx: Context<'_>, gram: &Mat<T>) -> Result<Self> {
+        let n = gram.cols();
+        let mut table = Mat::zeros(n, n)?;
+        prefer_huge_pages(table.data_mut());
         let copy = |_: Context<'_>, (some, mut out): (Range<usize>, MatMut<'_, T>)| {
             for (k, j) in some.enumerate() {
                 column_mut(out.rb_mut().transpose_mut(), k)[..=j]
-                    .copy_from_slice(&all.col(j)[..=j]);
+                    .copy_from_slice(&gram.col(j)[..=j]);
             }
             Ok(())
         };
-        cx.for_each((0..n, gram.view_mut().transpose_mut()), grain(256, 8 * n), &copy)?;
-        Ok(Self { places: live.clone(), live, applied: 0, gram, coefficients, of_panel })
+        cx.for_each((0..n, table.view_mut().transpose_mut()), grain(256, 8 * n), &copy)?;
+        let (mut panel, mut inverse) = (Mat::zeros(n, 0)?, Mat::zeros(n + PANEL, 0)?);
+        panel.reserve_cols(PANEL)?;
+        inverse.reserve_cols(PANEL)?;
+        inverse.clear(PANEL);
+        Ok(Self {
+            columns: collect(0..n)?,
+            places: collect(0..n)?,
+            start: 0,
+            applied: 0,
+            table,
+            panel,
+            inverse,
+            products: zeros(n)?,
+            combination: Vec::new(),
+        })
     }
 
-    /// The products of the column of step `z.ncols()`, and how many basis vectors are out of them.
-    pub fn take(
-        &mut self,
-        cx: Context<'_>,
-        path: &Path<T>,
-        z: MatRef<'_, T>,
-        remaining: &[f64],
-    ) -> Result<(Vec<T>, usize)> {
-        if z.ncols() == self.applied + PANEL {
-            self.update(cx, path, z, remaining)?;
+    /// The products of a column in the running with the basis, a panel at a time.
+    fn applied_products(&self, column: usize) -> impl Iterator<Item = &[T]> {
+        let n = self.table.rows();
+        let blocks = self.table.data()[..self.applied * n].chunks(PANEL * n);
+        blocks.map(move |block| &block[column * PANEL..][..PANEL])
+    }
+
+    fn recent_products(&self, column: usize) -> impl Iterator<Item = T> {
+        let at = self.places[column] - self.start;
+        (0..self.panel.cols()).map(move |l| self.panel[(at, l)].conj())
+    }
+
+    /// Appends the products of the basis with a column in the running.
+    pub fn above(&self, column: usize, out: &mut Vec<T>) {
+        self.applied_products(column).for_each(|run| out.extend_from_slice(run));
+        out.extend(self.recent_products(column));
+    }
+
+    /// The product of a column in the running with the vector that has these `coordinates`.
+    pub fn product(&self, column: usize, coordinates: &[T]) -> T {
+        let (early, late) = coordinates.split_at(self.applied);
+        let runs = self.applied_products(column).zip(early.chunks(PANEL));
+        let recent = self.recent_products(column).zip(late).map(|(z, &c)| z.conj() * c);
+        runs.map(|(z, c)| dot(z, c)).chain(recent).sum()
+    }
+
+    /// Prepares the step that takes `column`, and gives its coefficients on the path.
+    pub fn examine(&mut self, cx: Context<'_>, column: usize) -> Result<&[T]> {
+        let recent: Vec<T> = self.recent_products(column).collect();
+        let Self { table, panel, inverse, products, combination, start, applied, .. } = self;
+        let (at, n, steps) = (self.places[column], table.rows(), *applied + recent.len());
+        let among_live = |_| {
+            let products = &mut products[*start..];
+            let (before, after) = products.split_at_mut(at - *start);
+            before.copy_from_slice(&table.col(at)[*start..at]);
+            let row = table.data()[at * n + at..].iter().step_by(n);
+            after.iter_mut().zip(row).for_each(|(product, entry)| *product = entry.conj());
+            add_columns(products, -1.0, panel.view(), &recent);
+            Ok(())
+        };
+        let on_path = |_| {
+            combination.clear();
+            combination.extend_from_slice(&table.col(at)[..*applied]);
+            combination.resize(steps, T::ZERO);
+            add_columns(combination, 1.0, inverse.view().subrows(0, steps), &recent);
+            Ok(())
+        };
+        cx.join(4 * (n - *start).min(steps) * recent.len(), among_live, on_path)?;
+        Ok(&self.combination)
+    }
+
+    /// Takes the column last examined, and gives the co-projected products of all columns with it.
+    pub fn take(&mut self, pivot: f64) -> Result<Vec<T>> {
+        let (mut all, live) = (zeros(self.columns.len())?, self.start..self.columns.len());
+        let z = self.panel.up_to_col(self.panel.cols())?.1;
+        for ((z, &j), &product) in
+            z.iter_mut().zip(&self.columns[live.clone()]).zip(&self.products[live])
+        {
+            (*z, all[j]) = (product.times(1.0 / pivot), product);
         }
-        let (at, mut products) = (self.places[path.support[z.ncols()]], zeros(z.nrows())?);
-        for (k, &j) in self.live.iter().enumerate() {
-            products[j] = if k <= at { self.gram[(k, at)] } else { self.gram[(at, k)].conj() };
+        self.combination.push(-T::ONE);
+        let inverse = self.inverse.up_to_col(self.inverse.cols())?.1;
+        inverse.iter_mut().zip(&self.combination).for_each(|(v, c)| *v = c.times(-1.0 / pivot));
+        Ok(all)
+    }
+
+    /// Applies the panel, if it is full, to the columns of which something `remaining` is finite.
+    pub fn update(&mut self, cx: Context<'_>, remaining: &[f64]) -> Result<()> {
+        if self.panel.cols() < PANEL {
+            return Ok(());
         }
-        self.of_panel.push_col(&self.coefficients.col(at)[..self.applied])?;
-        Ok((products, self.applied))
+        let (n, old_start) = (self.table.rows(), self.start);
+        let sources = self.close_gaps(cx, remaining)?;
+        let (start, count, first) = (self.start, sources.len(), self.applied);
+        let z = Mat::from_fn(PANEL, count, |l, k| self.panel[(sources[k] - old_start, l)].conj())?;
+        let block = &mut self.table.data_mut()[first * n..][..PANEL * n];
+        for (k, &j) in self.columns[start..].iter().enumerate() {
+            block[j * PANEL..][..PANEL].copy_from_slice(z.col(k));
+        }
+        self.applied += PANEL;
+        let (top, gram) = self.table.view_mut().subcols_mut(start, count).split_at_row_mut(start);
+        subtract_gram(cx, gram, z.view())?;
+        let coefficients = top.subrows_mut(0, self.applied);
+        gemm(cx, coefficients, 1.0, plain(self.inverse.view()), plain(z.view()))?;
+        self.panel.clear(count);
+        self.inverse.clear(self.applied + PANEL);
+        Ok(())
     }
 
-    /// The coefficients of a `column` on the whole path, with whose basis it has the products `above`.
-    pub fn combination(
-        &self,
-        cx: Context<'_>,
-        path: &Path<T>,
-        column: usize,
-        above: &[T],
-        c: &mut Vec<T>,
-    ) -> Result<()> {
-        c.extend_from_slice(&self.coefficients.col(self.places[column])[..self.applied]);
-        c.extend_from_slice(&above[self.applied..]);
-        let (early, late) = c.split_at_mut(self.applied);
-        back_solve(|l| &packed_column(&path.factor, self.applied + l)[self.applied..], late);
-        gemm(cx, as_column_mut(early), -1.0, plain(self.of_panel.view()), plain(as_column(late)))
-    }
+    /// Moves the first columns in the running to the places of those that have left it, and clears the
+    /// rows for a panel of coefficients. Gives the former place of the column at each new one.
+    fn close_gaps(&mut self, cx: Context<'_>, remaining: &[f64]) -> Result<Vec<usize>> {
+        let (n, applied) = (self.table.rows(), self.applied);
+        let has_left = |place: &usize| remaining[self.columns[*place]].is_infinite();
+        let start = self.start + (self.start..n).filter(has_left).count();
+        let movers = (self.start..start).filter(|place| !has_left(place));
+        let moves: Vec<(usize, usize)> = movers.zip((start..n).filter(has_left)).collect();
+        let mut sources = collect(start..n)?;
+        for &(from, to) in &moves {
+            (sources[to - start], self.columns[to]) = (from, self.columns[from]);
+            self.places[self.columns[to]] = to;
+        }
+        self.start = start;
 
-    fn update(
-        &mut self,
-        cx: Context<'_>,
-        path: &Path<T>,
-        z: MatRef<'_, T>,
-        remaining: &[f64],
-    ) -> Result<()> {
-        for k in (0..self.live.len()).rev() {
-            if remaining[self.live[k]].is_infinite() {
-                self.remove(k);
+        // The products of the columns that move with all the others.
+        let mut rows = Mat::zeros(moves.len(), n - start)?;
+        let (front, mut live) = self.table.view_mut().split_at_col_mut(start);
+        type Part<'p, T> = (Range<usize>, (MatMut<'p, T>, MatMut<'p, T>));
+        let move_rows = |_: Context<'_>, (places, (mut live, mut rows)): Part<'_, T>| {
+            for (k, place) in places.enumerate() {
+                let (source, own) = (sources[place - start], live.rb_mut().transpose_mut());
+                let own = column_mut(own, k);
+                if source != place {
+                    own[..applied]
+                        .iter_mut()
+                        .enumerate()
+                        .for_each(|(i, c)| *c = front[(i, source)]);
+                }
+                let row = column_mut(rows.rb_mut().transpose_mut(), k);
+                for (product, &(from, to)) in row.iter_mut().zip(&moves) {
+                    *product = match (source == place, from <= source) {
+                        (true, _) => own[from],
+                        (false, true) => front[(from, source)],
+                        (false, false) => front[(source, from)].conj(),
+                    };
+                    if to <= place {
+                        own[to] = *product;
+                    }
+                }
+                own[applied..][..PANEL].fill(T::ZERO);
+            }
+            Ok(())
+        };
+        let parts = (live.rb_mut().transpose_mut(), rows.view_mut().transpose_mut());
+        cx.for_each((start..n, parts), grain(128, 16 * PANEL), &move_rows)?;
+        for band in crate::base::pieces(start..n, 256) {
+            for (k, &(_, to)) in moves.iter().enumerate().filter(|(_, step)| step.1 > band.start) {
+                let own = &mut self.table.col_mut(to)[..to.min(band.end)];
+                (band.start..own.len()).for_each(|i| own[i] = rows[(k, i - start)].conj());
             }
         }
-        let (first, count) = (self.applied, self.live.len());
-        let mut panel = Mat::from_fn(PANEL, count, |l, k| z[(self.live[k], first + l)].conj())?;
-        subtract_gram(cx, self.gram.view_mut().submatrix_mut(0, 0, count, count), panel.view())?;
-        let entry =
-            |i, l| if i <= l { packed_column(&path.factor, first + l)[first + i] } else { T::ZERO };
-        solve(cx, Mat::from_fn(PANEL, PANEL, entry)?.view(), Inverse::Plain, panel.view_mut())?;
-        let early = self.coefficients.view_mut().submatrix_mut(0, 0, first, count);
-        gemm(cx, early, -1.0, plain(self.of_panel.view()), plain(panel.view()))?;
-        (0..count).for_each(|k| {
-            self.coefficients.col_mut(k)[first..][..PANEL].copy_from_slice(panel.col(k))
-        });
-        self.applied += PANEL;
-        self.of_panel = Mat::zeros(self.applied, 0)?;
-        self.of_panel.reserve_cols(PANEL)
-    }
-
-    /// The last live column takes the place `k`.
-    fn remove(&mut self, k: usize) {
-        let last = self.live.len() - 1;
-        self.live.swap_remove(k);
-        if k == last {
-            return;
-        }
-        self.places[self.live[k]] = k;
-        let (n, height) = (self.gram.rows(), self.coefficients.rows());
-        self.gram.data_mut().copy_within(last * n..last * n + k, k * n);
-        (k + 1..last).for_each(|j| self.gram[(k, j)] = self.gram[(j, last)].conj());
-        self.gram[(k, k)] = self.gram[(last, last)];
-        self.coefficients
-            .data_mut()
-            .copy_within(last * height..last * height + self.applied, k * height);
+        Ok(sources)
     }
 }

@@ -22,8 +22,8 @@ use crate::factor::{
 };
 use crate::input::View;
 use crate::kernels::{
-    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, squared_norm,
-    zeros,
+    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, reserve,
+    squared_norm, zeros,
 };
 
 /// A bound on the error of the inner product of two unit vectors.
@@ -51,7 +51,8 @@ pub(crate) struct InnerProducts<'a, T> {
     dictionary: Dictionary<'a, T>,
     products: Products<'a, T>,
     y: View<'a, T>,
-    /// Its first `steps` columns are `Z`. The others are left from an earlier target.
+    /// Its first `steps` columns are `Z`, unless [`Blocked`] keeps that. The others are left from an
+    /// earlier target.
     z: Mat<T>,
     steps: usize,
     remaining: Vec<f64>,
@@ -75,10 +76,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         let (x, n) = (dictionary.x, dictionary.len());
         let mut z = Mat::zeros(n, 0)?;
         let most = plan.options.max_terms.unwrap_or(n).min(n).min(plan.dimension);
-        z.reserve_cols(match products {
-            Products::Blocked(..) => most,
-            _ => plan.options.max_terms.map_or(0, |_| most.min(128)),
-        })?;
+        z.reserve_cols(plan.options.max_terms.map_or(0, |_| most.min(128)))?;
         Ok(Self {
             plan,
             dictionary,
@@ -114,13 +112,12 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
 
     fn downdate(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
         let (l, p) = (self.steps, path.targets);
-        let k = path.support[l];
+        let (k, mut kept) = (path.support[l], l);
         let (mut products, mut applied) = match &mut self.products {
             Products::Gram(gram) => (Cow::Borrowed(gram.col(k)), 0),
             Products::Blocked(_, blocked) => {
-                let (products, applied) =
-                    blocked.take(cx, path, self.z.view().subcols(0, l), &self.remaining)?;
-                (Cow::Owned(products), applied)
+                kept = 0;
+                (Cow::Owned(blocked.take(path.pivots[l])?), 0)
             }
             Products::Fetched(look_ahead) => {
                 let state = State {
@@ -135,19 +132,19 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             }
         };
         let (n, above) = (self.z.rows(), packed_column(&path.factor, l));
-        if l - applied > MOST_STREAMS {
+        if kept - applied > MOST_STREAMS {
             let (earlier, above) = (self.z.block(0..n, applied..l), as_column(&above[applied..l]));
             gemm(cx, as_column_mut(products.to_mut()), -1.0, plain(earlier), plain(above))?;
             applied = l;
         }
-        let (earlier, z) = self.z.up_to_col(l)?;
+        let (earlier, z) = self.z.up_to_col(kept)?;
         self.steps += 1;
         let projections = &path.projections[l * p..][..p];
         let mut unused = if p == 0 { zeros(n)? } else { Vec::new() };
         Downdate {
             products: &products,
             earlier: &earlier[applied * n..],
-            above: &above[applied..l],
+            above: &above[applied..kept],
             inverse: 1.0 / path.pivots[l],
             z,
             remaining: &mut self.remaining,
@@ -161,15 +158,38 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         self.remaining[k] = f64::INFINITY;
         if let Some((residuals, in_basis)) = self.fresh.take() {
             self.correlations = self.dictionary.correlate(cx, View::of(residuals.view()))?;
-            gemm(
-                cx,
-                self.correlations.view_mut(),
-                -1.0,
-                plain(self.z.view().subcols(0, self.steps)),
-                plain(in_basis.view()),
-            )?;
+            self.leave_out(cx, &in_basis)?;
         }
-        if self.holds_on { self.retire_confirmed(cx, path) } else { Ok(()) }
+        if self.holds_on {
+            self.retire_confirmed(cx, path)?;
+        }
+        if let Products::Blocked(_, blocked) = &mut self.products {
+            blocked.update(cx, &self.remaining)?;
+        }
+        Ok(())
+    }
+
+    /// Takes out of the correlations what the residuals have `in_basis`.
+    fn leave_out(&mut self, cx: Context<'_>, in_basis: &Mat<T>) -> Result<()> {
+        let Products::Blocked(_, blocked) = &self.products else {
+            let z = self.z.view().subcols(0, self.steps);
+            return gemm(cx, self.correlations.view_mut(), -1.0, plain(z), plain(in_basis.view()));
+        };
+        for j in (0..self.remaining.len()).filter(|&j| self.remaining[j].is_finite()) {
+            for t in 0..in_basis.cols() {
+                self.correlations[(j, t)] -= blocked.product(j, in_basis.col(t));
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends the products of the basis with a column in the running.
+    #[inline]
+    fn above(&self, column: usize, out: &mut Vec<T>) {
+        match &self.products {
+            Products::Blocked(_, blocked) => blocked.above(column, out),
+            _ => out.extend((0..self.steps).map(|l| self.z[(column, l)].conj())),
+        }
     }
 
     /// A full set of indicators leaves a column of which nothing remains but noise. This fits such
@@ -177,10 +197,15 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     fn retire_confirmed(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
         let (plan, least) = (self.plan, MARGIN * self.bounds(path).remaining);
         let is_faint = |&j: &usize| self.remaining[j] * plan.inverse_squares[j] <= least;
+        let shares = self.remaining.iter().zip(&plan.inverse_squares);
+        if shares.fold(true, |all, (remaining, inverse)| all & (remaining * inverse > least)) {
+            return Ok(());
+        }
         let faint: Vec<usize> = (0..self.dictionary.x.cols).filter(is_faint).collect();
         let (a, r) = (self.dictionary.pick(&path.support), |l| packed_column(&path.factor, l));
         for j in faint {
-            let mut c: Vec<T> = (0..path.len()).map(|l| self.z[(j, l)].conj()).collect();
+            let mut c = Vec::new();
+            self.above(j, &mut c);
             back_solve(r, &mut c);
             let mut w = DoubleDouble::new(Mat::from_vec(c, path.len(), 1), false)?;
             let mut corrections = 0..3;
@@ -237,7 +262,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         }
         if !self.group_grams.contains_key(columns) {
             let mut found = gram(cx, &self.dictionary.pick(columns))?;
-            mirror(&mut found);
+            mirror(cx, &mut found)?;
             self.group_grams.insert(columns.to_vec(), found);
         }
         Ok(self.group_grams[columns].clone())
@@ -269,9 +294,9 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         {
             return Err(Halt::Doubt);
         }
-        entry.above.extend((0..path.len()).map(|l| self.z[(k, l)].conj()));
-        if let Products::Blocked(_, blocked) = &self.products {
-            blocked.combination(cx, path, k, &entry.above, &mut entry.combination)?;
+        self.above(k, &mut entry.above);
+        if let Products::Blocked(_, blocked) = &mut self.products {
+            entry.combination.extend_from_slice(blocked.examine(cx, k)?);
         }
         entry.pivot = remaining.sqrt();
         entry
@@ -304,7 +329,10 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
     ) -> Outcome<Mat<T>> {
         let (width, p) = (columns.len(), path.targets);
         let mut gram = self.gram_of(cx, columns)?;
-        let z = Mat::from_fn(path.len(), width, |l, k| self.z[(columns[k], l)].conj())?;
+        let mut z = Vec::new();
+        reserve(&mut z, path.len() * width)?;
+        columns.iter().for_each(|&j| self.above(j, &mut z));
+        let z = Mat::from_vec(z, path.len(), width);
         gemm(cx, gram.view_mut(), -1.0, adjoint(z.view()), plain(z.view()))?;
         let r = cholesky(cx, gram, 1e-6)?.ok_or(Halt::Doubt)?;
         let is_sound = |k: usize| {

@@ -172,7 +172,7 @@ impl<T: Scalar> LookAhead<T> {
     ) -> Result<Vec<usize>> {
         let (size, p) = (cast.len(), state.path.targets);
         let mut gram = gram(cx, &[View::of(columns.view())])?;
-        mirror(&mut gram);
+        mirror(cx, &mut gram)?;
         let z = in_basis(state.z, cast)?;
         gemm(cx, gram.view_mut(), -1.0, adjoint(z.view()), plain(z.view()))?;
         let mut correlations = Mat::from_fn(size, p, |k, t| state.correlations[(cast[k], t)])?;

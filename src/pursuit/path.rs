@@ -4,7 +4,7 @@ use super::goal::Goal;
 use super::plan::Plan;
 use crate::base::{Result, Rule, Scalar};
 use crate::factor::{back_solve, coefficients_from, forward_solve, packed_column, unpacked};
-use crate::kernels::{Mat, norm, reserve, squared_norm};
+use crate::kernels::{Mat, axpy, norm, reserve, reserve_to_fill, squared_norm, weighted_squares};
 
 /// What a column would add to the path.
 #[derive(Default)]
@@ -68,6 +68,11 @@ impl<T: Scalar> Path<T> {
         self.intercepts
             .resize(if goal.plan.constant.is_some() { self.targets } else { 0 }, T::ZERO);
         (self.inverse_square, self.drift2, self.weight, self.first) = (0.0, 0.0, 0.0, 0);
+    }
+
+    /// Room for a triangle that is known to become large.
+    pub fn expect(&mut self, entries: usize) -> Result<()> {
+        reserve_to_fill(&mut self.factor, entries * (entries + 1) / 2)
     }
 
     pub fn begin_after_constant(&mut self) {
@@ -148,9 +153,8 @@ impl<T: Scalar> Path<T> {
         let borrowed = plan.rank_test.borrowed(&self.support, &c);
         let independent = plan.rank_test.is_independent(entry.column, remaining, borrowed);
         if independent {
-            let terms =
-                c.iter().zip(&self.support).map(|(c, &j)| c.abs_squared() * plan.starting[j]);
-            let length = terms.fold(plan.starting[entry.column], |sum, term| sum + term);
+            let length =
+                plan.starting[entry.column] + weighted_squares(&c, &self.support, &plan.starting);
             self.push(plan, &entry, &c, length / remaining)?;
             self.record_fit(goal, &mut c);
         }
@@ -178,7 +182,10 @@ impl<T: Scalar> Path<T> {
         self.coef.resize(self.distinct.len() * p, T::ZERO);
         for (t, projection) in entry.projections.iter().enumerate() {
             let value = projection.times(1.0 / entry.pivot);
-            c.iter().enumerate().for_each(|(i, &c)| self.coef[i * p + t] -= c * value);
+            match p {
+                1 => axpy(&mut self.coef[..c.len()], -value, c),
+                _ => c.iter().enumerate().for_each(|(i, &c)| self.coef[i * p + t] -= c * value),
+            }
             self.coef[slot * p + t] += value;
         }
         self.support.push(entry.column);
@@ -196,12 +203,12 @@ impl<T: Scalar> Path<T> {
         let (plan, p) = (goal.plan, self.targets);
         let constants =
             usize::from(self.distinct.first().copied() == plan.constant && plan.constant.is_some());
-        let mut weight2 = 0.0;
-        for t in 0..p {
-            for (i, &j) in self.distinct.iter().enumerate() {
-                weight2 += plan.starting[j] * self.coef[i * p + t].abs_squared();
-            }
-        }
+        let weight2 = match p {
+            1 => weighted_squares(&self.coef, &self.distinct, &plan.starting),
+            _ => (self.distinct.iter().zip(self.coef.chunks(p.max(1))))
+                .map(|(&j, coef)| plan.starting[j] * squared_norm(coef))
+                .sum(),
+        };
         let mut values = &self.coef;
         if goal.exponent != 0 || !plan.units.scale.is_empty() {
             room.clear();
@@ -213,11 +220,9 @@ impl<T: Scalar> Path<T> {
         self.weight = weight2.sqrt();
         self.coef_norms.push(norm(&values[constants * p..]));
         for t in 0..if plan.constant.is_some() { p } else { 0 } {
-            let shifts = self
-                .distinct
-                .iter()
-                .enumerate()
-                .map(|(i, &j)| plan.units.shift(j) * values[i * p + t]);
+            let shifted = if plan.units.shift.is_empty() { &[][..] } else { &self.distinct };
+            let shifts =
+                shifted.iter().enumerate().map(|(i, &j)| plan.units.shift(j) * values[i * p + t]);
             let shift = goal.shift.get(t).copied().unwrap_or(T::ZERO) - shifts.sum::<T>();
             self.intercepts.push(shift + if constants == 1 { values[t] } else { T::ZERO });
         }

@@ -3,9 +3,9 @@
 use super::results::{Ending, Solutions};
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
-use crate::factor::{DoubleDouble, Pass, Quality, Refiner, packed_column};
+use crate::factor::{DoubleDouble, Pass, Quality, Refiner, Upper, packed_column};
 use crate::input::{Fitted, View};
-use crate::kernels::{Mat, reserve, squared_norm};
+use crate::kernels::{Mat, reserve, reserve_to_fill, scale_by_power, squared_norm};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 
@@ -102,11 +102,13 @@ fn refine<T: Scalar>(
     let (mut w, mut rss) = (path.back_solve()?, path.rss());
     if data.extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
         let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();
-        let (a, r) = (data.dictionary().pick(&path.support), path.triangle()?);
+        let a = data.dictionary().pick(&path.support);
+        // Products with a matrix are quicker for many targets, which repay the copy.
+        let square = (path.targets >= 4).then(|| path.triangle()).transpose()?;
         let refiner = Refiner {
             a: &a,
             norms: &norms,
-            r: r.view(),
+            r: square.as_ref().map_or(Upper::Packed(&path.factor), |r| Upper::Square(r.view())),
             quality,
             extra_precise: data.extra_precise,
         };
@@ -121,7 +123,7 @@ fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>)
     let (p, first, terms) = (path.targets, path.first(), path.terms());
     reserve(&mut out.values, terms * p)?;
     reserve(&mut out.projections, terms * p)?;
-    reserve(&mut out.factors, path.factor.len())?;
+    reserve_to_fill(&mut out.factors, path.factor.len())?;
     let mut step_ends = path.step_ends.iter().peekable();
     for (l, &j) in path.support.iter().enumerate().skip(first) {
         let (exponent, projections) =
@@ -140,11 +142,9 @@ fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>)
         };
         out.values.extend((0..p).map(|t| value(t).ldexp(exponent - goal.exponent)));
         if out.layout.orthogonal {
-            out.factors.extend(
-                packed_column(&path.factor, l)[first..]
-                    .iter()
-                    .map(|r| r.ldexp(goal.plan.weight_exponent - exponent)),
-            );
+            let start = out.factors.len();
+            out.factors.extend_from_slice(&packed_column(&path.factor, l)[first..]);
+            scale_by_power(&mut out.factors[start..], goal.plan.weight_exponent - exponent);
         }
     }
     out.residual_norms.extend(path.rss_path[first..].iter().map(|&rss| goal.unscaled(rss)));

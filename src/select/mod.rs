@@ -176,7 +176,7 @@ fn pursue_all<T: Scalar>(
     let data = Surveyed::of(cx, problem, options, targets)?;
     let plan = data.plan(problem, options)?;
     let count = if targets == Targets::Each { problem.y.cols } else { 1 };
-    let (fast, doubted) = match options.rule {
+    let (mut fast, doubted) = match options.rule {
         Rule::Mp => {
             (Vec::new(), (0..count).map(|index| Doubted { index, steps: Vec::new() }).collect())
         }
@@ -196,6 +196,9 @@ fn pursue_all<T: Scalar>(
             )?
         }
     };
+    if doubted.is_empty() && fast.len() == 1 {
+        return Ok(fast.swap_remove(0));
+    }
     let careful = pursue_carefully(cx, &data, &plan, &doubted)?;
 
     let mut runs: Vec<(&Solutions<T>, Range<usize>)> = Vec::new();
@@ -248,7 +251,7 @@ fn pursue_fast<T: Scalar>(
         && (plan.options.max_terms.is_some() || !plan.options.has_stop());
     let (route, products) = match &data.supply {
         Supply::Gram(gram) if is_long => {
-            (Route::Blocked, Products::Blocked(gram, Blocked::new(cx, gram, steps)?))
+            (Route::Blocked, Products::Blocked(gram, Blocked::new(cx, gram)?))
         }
         Supply::Gram(gram) => (Route::Gram, Products::Gram(gram)),
         Supply::Passes { of_constant } => {
@@ -257,6 +260,9 @@ fn pursue_fast<T: Scalar>(
     };
     let mut projector = InnerProducts::new(plan, dictionary, products, p)?;
     let (mut path, mut selector) = (Path::default(), Selector::default());
+    if matches!(route, Route::Blocked) {
+        path.expect(steps)?;
+    }
     let (mut solved, mut doubted) = (data.no_solutions(plan), Vec::new());
     for (k, index) in indices.enumerate() {
         let goal = data.goal(plan, index);

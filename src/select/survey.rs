@@ -66,7 +66,7 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         let pursuits = if targets == Targets::Each { problem.y.cols } else { 1 };
         let (supply, correlations) = if gram_pays(problem.x, options, pursuits) {
             let (mut gram, correlations) = survey(cx, &mut x, constant, &mut y)?;
-            mirror(&mut gram);
+            mirror(cx, &mut gram)?;
             (Supply::Gram(gram), correlations)
         } else {
             first_pass(cx, &mut x, constant, &mut y)?

@@ -17,7 +17,7 @@ use super::reduced::Reduced;
 use super::survey::{Supply, Surveyed};
 use crate::base::{Arithmetic, Context, EPS, Element, Error, Options, Result, grain, pieces};
 use crate::factor::{
-    DoubleDouble, Pass, Quality, Refiner, Updatable, back_solve, cholesky, forward_solve,
+    DoubleDouble, Pass, Quality, Refiner, Updatable, Upper, back_solve, cholesky, forward_solve,
     inverse_norm, packed_column, unpacked,
 };
 use crate::input::{Gaps, Matrix, Problem, View};
@@ -269,7 +269,13 @@ impl Job<'_> {
         let norms = fit.norms(self.plan)?;
         let (a, r) = (self.data.dictionary().pick(&fit.support), unpacked(&fit.factor, k)?);
         let quality = Quality::new(inverse_norm(cx, r.view(), &norms)?, from_gram);
-        let refiner = Refiner { a: &a, norms: &norms, r: r.view(), quality, extra_precise: true };
+        let refiner = Refiner {
+            a: &a,
+            norms: &norms,
+            r: Upper::Square(r.view()),
+            quality,
+            extra_precise: true,
+        };
         let found = refiner.least_squares(cx, goal.y, Mat::from_vec(fit.w.clone(), k, 1))?;
         // On nearly dependent columns a coefficient can change its sign, and the search's are then better.
         let bounded = (0..k).filter(|&l| Some(fit.support[l]) != self.plan.constant);

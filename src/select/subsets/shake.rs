@@ -77,7 +77,7 @@ pub(super) fn run<T: Scalar>(
     };
     let whole = || {
         let mut whole = gram(cx, &[View::of(rest).adjoint()])?;
-        mirror(&mut whole);
+        mirror(cx, &mut whole)?;
         Ok::<_, Error>(whole)
     };
     let shaker = Shaker {
