@@ -2,9 +2,9 @@
 //!
 //! The data are small integers, so each sum is exact in any order and results must be equal.
 
-use num_complex::Complex64;
-
+use faer::MatRef;
 use ndarray::Array3;
+use num_complex::Complex64;
 
 use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
 use crate::batch::{Stack, Task};
@@ -12,7 +12,7 @@ use crate::factor::{arbitrary, gram, rough_gram};
 use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
 use crate::kernels::{
-    Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain,
+    Block, Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain,
 };
 use crate::min_norm::lstsq;
 use crate::select::Targets;
@@ -172,6 +172,33 @@ fn gram_matrices_and_passes_are_exact() {
     check_passes::<Complex64>();
 }
 
+/// Every remainder of a vector, both ways, and a sum that is cut into runs.
+#[test]
+fn products_with_one_vector_are_exact_in_both_precisions() {
+    for (m, n) in (1..20).flat_map(|m| (1..20).map(move |n| (m, n))).chain([(2, 4100), (4100, 2)]) {
+        let (x, w, v) = (integers::<f64>(1, m, n), integers(2, n, 1), integers(3, m, 1));
+        let (fitted, slopes) = (product(&x, &w), product(&star(&x), &v));
+        let by_rows = transposed(&x);
+        let singles =
+            [&x, &by_rows].map(|a| a.data().iter().map(|&e| e as f32).collect::<Vec<_>>());
+        let blocks = [
+            Block::Double(x.view()),
+            Block::Double(by_rows.view().transpose()),
+            Block::Single(MatRef::from_column_major_slice(&singles[0], m, n)),
+            Block::Single(MatRef::from_row_major_slice(&singles[1], m, n)),
+        ];
+        at_each(|level| {
+            for block in blocks {
+                let (mut residual, mut found) = (fitted.clone(), Mat::zeros(n, 1).unwrap());
+                block.subtract_product(CX, residual.view_mut(), w.view()).unwrap();
+                block.add_adjoint_product(CX, found.view_mut(), v.view()).unwrap();
+                assert!(residual.data().iter().all(|&r| r == 0.0), "{m} x {n} at {level:?}");
+                assert!(found == slopes, "{m} x {n} at {level:?}");
+            }
+        });
+    }
+}
+
 #[test]
 fn vector_kernels_are_exact() {
     check_vectors::<f64>();
@@ -197,7 +224,7 @@ fn the_precise_product_keeps_what_double_precision_loses() {
         at_each(|level| {
             for view in [a.view(), by_rows.view().transpose()] {
                 let (mut high, mut low) = (vec![start; m], vec![0.0; m]);
-                add_product([&mut high, &mut low], view, [&x[0], &x[1]], 0);
+                add_product([&mut high, &mut low], Block::Double(view), false, [&x[0], &x[1]]);
                 let found =
                     |i: usize| (((high[i] - start) as i128) << 20) + (low[i] * 1048576.0) as i128;
                 // The sums have up to 106 bits, of which a plain sum would keep 53.

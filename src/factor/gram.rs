@@ -178,35 +178,54 @@ fn of_rows<T: Scalar, const PAIRS: bool>(
     let (n, end) = (total_cols(parts), rows.end);
     let mut sum = Mat::zeros(padded, padded)?;
     (0..padded).for_each(|j| claim_pages(&mut sum.col_mut(j)[..=j]));
-    let (mut room, mut panel_room) = (Scratch::default(), Scratch::default());
+    let mut room = Scratch::default();
     // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.
     let shallow = if PAIRS { 80 } else { DEPTH / 2 };
     let depth = if (16..=576).contains(&padded) { shallow } else { DEPTH };
     let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
     let terms = if PAIRS { 2 } else { 1 };
     for rows in pieces(rows, terms * depth) {
-        let mut panels = Panels::new(&mut panel_room, n * T::PARTS, rows.len().div_ceil(terms))?;
-        for (at, part) in with_offsets(parts) {
-            if PAIRS && let Some(all) = part.direct_as::<f32>() {
-                panels.put_pairs(at, all.subrows(rows.start, rows.len()).transpose());
-                continue;
-            }
-            // What has to be converted passes through a small buffer.
-            let most = if part.direct().is_some() { part.cols } else { 128 };
-            for cols in pieces(0..part.cols, most) {
-                let first = at + cols.start;
-                let block = part.subcols(cols).block(rows.clone(), &mut room)?.transpose();
-                match PAIRS {
-                    true => panels.put_pairs(first, part_of(block, 0)),
-                    false => (0..T::PARTS)
-                        .for_each(|k| panels.put(k * n + first, 1, 1.0, part_of(block, k))),
-                }
-            }
-        }
+        let mut panels = Panels::new(&mut room, n * T::PARTS, rows.len().div_ceil(terms))?;
+        // The parts of a complex number go to lanes far apart.
+        let split = grain(if T::PARTS == 1 && n > 576 { 128 } else { usize::MAX }, 8 * depth);
+        cx.for_each((0..n * T::PARTS, panels.all()), split, &|_, (lanes, mut panels)| {
+            pack::<T, PAIRS>(parts, rows.clone(), lanes, &mut panels)
+        })?;
         let ahead = parts[0].ahead(rows.end..end.min(rows.end + terms * depth)).spread_over(tiles);
         add_upper::<PAIRS>(cx, sum.view_mut(), 0, &panels, ahead)?;
     }
     Ok(sum)
+}
+
+/// Packs some `rows` of the columns that belong in these `lanes`.
+fn pack<T: Scalar, const PAIRS: bool>(
+    parts: &[View<'_, T>],
+    rows: Range<usize>,
+    lanes: Range<usize>,
+    panels: &mut Panels<'_>,
+) -> Result<()> {
+    let (n, mut room) = (total_cols(parts), Scratch::default());
+    for (at, part) in with_offsets(parts) {
+        let singles = part.direct_as::<f32>().filter(|_| PAIRS);
+        // What has to be converted passes through a small buffer.
+        let most = if part.direct().is_some() || singles.is_some() { part.cols } else { 128 };
+        for own in pieces(lanes.start.max(at)..lanes.end.min(at + part.cols), most) {
+            let (first, cols) = (own.start - lanes.start, own.start - at..own.end - at);
+            if let Some(all) = singles {
+                let block = all.submatrix(rows.start, cols.start, rows.len(), cols.len());
+                panels.put_pairs(first, block.transpose());
+                continue;
+            }
+            let block = part.subcols(cols).block(rows.clone(), &mut room)?.transpose();
+            match PAIRS {
+                true => panels.put_pairs(first, part_of(block, 0)),
+                false => {
+                    (0..T::PARTS).for_each(|k| panels.put(k * n + first, 1, 1.0, part_of(block, k)))
+                }
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Adds the products of the lanes to the columns from `first` on of an upper triangle.

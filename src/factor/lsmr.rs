@@ -6,7 +6,7 @@
 use std::array::from_fn;
 
 use crate::base::{Context, Result, Scalar};
-use crate::kernels::{collect, fused, zeros};
+use crate::kernels::{collect, fused, keep_rolled, zeros};
 
 /// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes.
 pub(crate) trait Operator<T: Scalar, const L: usize> {
@@ -74,6 +74,7 @@ pub(crate) fn blend<T: Scalar, const L: usize>(
         #[inline(always)]
         |fusion| {
             for (y, x) in y.iter_mut().zip(x) {
+                keep_rolled();
                 *y = fusion.weigh(from_fn(|l| y[l].times(keep[l])), take, x);
             }
         },

@@ -13,7 +13,7 @@ use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, read_all, total_cols};
 use crate::kernels::{
     Mat, Reflection, Scratch, adjoint, axpy, column, column_mut, gemm, gemm_in_runs, norm, plain,
-    product, reflect,
+    product, reflect, width,
 };
 
 /// Longer sums over the rows could leave more of a dependent column than the default `rcond` allows.
@@ -88,10 +88,12 @@ fn absorb_from<T: Scalar>(
     let (lead, cols) = (factor.rows() - 1, factor.cols());
     let first = first.min(lead);
     let r = factor.view_mut().submatrix_mut(first, first, lead - first, cols - first);
+    // Whole panels of the products.
+    let narrow = 12usize.next_multiple_of(width());
     let widths: &[usize] = match (block.nrows(), lead) {
         (..16, _) | (_, ..24) => &[],
-        (_, ..192) => &[12],
-        _ => &[48, 12],
+        (_, ..192) => &[narrow],
+        _ => &[48, narrow],
     };
     clear(
         cx,
@@ -117,7 +119,7 @@ fn clear<T: Scalar>(
 ) -> Result<()> {
     cx.check()?;
     let cols = block.ncols();
-    let Some((&width, narrower)) = widths.split_first() else {
+    let Some((&breadth, narrower)) = widths.split_first() else {
         for (j, tau) in taus.iter_mut().enumerate() {
             let (v, rest) = block.rb_mut().split_at_col_mut(j + 1);
             let v = column_mut(v, j);
@@ -127,7 +129,7 @@ fn clear<T: Scalar>(
         }
         return Ok(());
     };
-    for panel in pieces(0..taus.len(), width) {
+    for panel in pieces(0..taus.len(), breadth) {
         let (j, k) = (panel.start, panel.len());
         let (diagonal, heads) = r.rb_mut().submatrix_mut(j, j, k, cols - j).split_at_col_mut(k);
         let (mut v, rest) = block.rb_mut().subcols_mut(j, cols - j).split_at_col_mut(k);

@@ -9,8 +9,8 @@ use faer::{MatMut, MatRef};
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
 use crate::input::{View, total_cols, with_offsets};
 use crate::kernels::{
-    Mat, Scratch, add_product, add_term, adjoint, collect, column, column_mut, gemm, largest,
-    offset, plain, squared_norm, two_sum, vectorized, zeros,
+    Block, Mat, Scratch, add_product, add_term, collect, column, column_mut, largest, offset,
+    part_of, squared_norm, two_sum, vectorized, zeros,
 };
 
 /// An extra-precise pass gives up this share of its extra digits for weights that it defers.
@@ -221,13 +221,11 @@ impl<T: Scalar> Pass<'_, T> {
             let mut blocks = [None; 2];
             for (((at, part), room), slot) in with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
             {
-                let block = seen(*part, roots).block(rows.clone(), room)?;
-                gemm(
+                let block = seen(*part, roots).block_for(p, rows.clone(), room)?;
+                block.subtract_product(
                     cx,
                     r.rb_mut(),
-                    -1.0,
-                    plain(block),
-                    plain(self.w.high.block(at..at + part.cols, 0..p)),
+                    self.w.high.block(at..at + part.cols, 0..p),
                 )?;
                 *slot = Some((at, block));
             }
@@ -242,7 +240,7 @@ impl<T: Scalar> Pass<'_, T> {
             }
             for (at, block) in blocks.into_iter().flatten() {
                 let gradient = out.gradient.high.view_mut().subrows_mut(at, block.ncols());
-                gemm(cx, gradient, 1.0, adjoint(block), plain(r.rb()))?;
+                block.add_adjoint_product(cx, gradient, r.rb())?;
             }
         }
         Ok(())
@@ -281,7 +279,7 @@ impl<T: Scalar> Pass<'_, T> {
                 *slot = Some((
                     span.start,
                     span.end,
-                    as_real(seen(*part, roots).block(rows.clone(), room)?, real_room)?,
+                    as_real(seen(*part, roots).block_for(p, rows.clone(), room)?, real_room)?,
                 ));
             }
             let (r_high, r_low) =
@@ -294,7 +292,7 @@ impl<T: Scalar> Pass<'_, T> {
                 let w: [&[f64]; 2] =
                     [cast_slice(self.w.high.col(t)), cast_slice(self.w.low.col(t))];
                 for (from, to, block) in blocks.into_iter().flatten() {
-                    add_product([r_high, r_low], block, w.map(|w| &w[from..to]), lead(block, 1));
+                    add_product([r_high, r_low], block, false, w.map(|w| &w[from..to]));
                 }
                 negate_from(start, r_high, r_low);
                 if kept.ncols() > 0 {
@@ -319,12 +317,8 @@ impl<T: Scalar> Pass<'_, T> {
                 ];
                 g_low.fill(0.0);
                 for (from, to, block) in blocks.into_iter().flatten() {
-                    add_product(
-                        [&mut g_high[from..to], &mut g_low[from..to]],
-                        block.transpose(),
-                        [r_high, r_low],
-                        lead(block, 2),
-                    );
+                    let g = [&mut g_high[from..to], &mut g_low[from..to]];
+                    add_product(g, block, true, [r_high, r_low]);
                 }
                 add_from(start_of, total, [g_high, g_low]);
             }
@@ -352,11 +346,6 @@ fn weigh_exactly<T: Scalar>(roots: &[f64], high: &mut [f64], low: &mut [f64]) {
             }
         },
     );
-}
-
-/// The distance to the rows that lie so many half blocks further down.
-fn lead(block: MatRef<'_, f64>, halves: usize) -> isize {
-    block.row_stride() * (halves * block.nrows() / 2) as isize
 }
 
 /// `(high, low) = start - y`.
@@ -401,10 +390,12 @@ fn add_from(start: impl Fn(usize) -> f64, [high, low]: [&mut [f64]; 2], term: [&
 
 /// The real matrix that acts on alternating real and imaginary parts as `block` acts on complex
 /// vectors. Its transpose then acts as the adjoint.
-fn as_real<'a, T: Scalar>(block: MatRef<'a, T>, room: &'a mut Scratch) -> Result<MatRef<'a, f64>> {
-    if T::PARTS == 1 {
-        return Ok(crate::kernels::mat::part_of(block, 0));
-    }
+fn as_real<'a, T: Scalar>(block: Block<'a, T>, room: &'a mut Scratch) -> Result<Block<'a, f64>> {
+    let block = match block {
+        Block::Single(block) => return Ok(Block::Single(block)),
+        Block::Double(block) if T::PARTS == 1 => return Ok(Block::Double(part_of(block, 0))),
+        Block::Double(block) => block,
+    };
     let by_rows = block.row_stride() != 1;
     let lines = if by_rows { block.transpose() } else { block };
     let (length, count) = lines.shape();
@@ -422,5 +413,5 @@ fn as_real<'a, T: Scalar>(block: MatRef<'a, T>, room: &'a mut Scratch) -> Result
         },
     );
     let real = MatRef::from_column_major_slice(cast_slice(real), 2 * length, 2 * count);
-    Ok(if by_rows { real.transpose() } else { real })
+    Ok(Block::Double(if by_rows { real.transpose() } else { real }))
 }

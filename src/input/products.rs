@@ -9,7 +9,7 @@ use super::sparse::{SparseView, Sum};
 use super::view::{Store, View};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::kernels::{
-    Mat, SKINNY, Scratch, add_squared_norms, adjoint, column, gemm, plain, zeros,
+    Block, Mat, SKINNY, Scratch, add_squared_norms, adjoint, column, gemm, plain, zeros,
 };
 
 /// `X* V`.
@@ -124,8 +124,17 @@ fn accumulate<T: Scalar>(
         let v = v.block(rows.clone(), &mut v_room)?;
         for cols in pieces(0..x.cols, width) {
             cx.check()?;
-            let block = x.subcols(cols.clone()).block(rows.clone(), &mut x_room)?;
             let out = out.rb_mut().subrows_mut(cols.start, cols.len());
+            let vectors =
+                if norms.is_none() && v.row_stride() == 1 { v.ncols() } else { usize::MAX };
+            let block =
+                match x.subcols(cols.clone()).block_for(vectors, rows.clone(), &mut x_room)? {
+                    Block::Double(block) => block,
+                    single => {
+                        single.add_adjoint_product(cx, out, v)?;
+                        continue;
+                    }
+                };
             match flipped {
                 true => gemm(cx.sequential(), out.transpose_mut(), 1.0, adjoint(v), plain(block))?,
                 false if v.ncols() > 2 => gemm(cx, out, 1.0, adjoint(block), plain(v))?,

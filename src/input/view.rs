@@ -12,7 +12,7 @@ use super::sparse::{Compressed, SparseView};
 use super::units::Units;
 use crate::base::{Context, EPS, Result, Scalar, Stored, grain, pieces};
 use crate::kernels::{
-    Ahead, Columns, Mat, Scratch, Strided, column_mut, prefer_huge_pages, vectorized,
+    Ahead, Block, Columns, Mat, Scratch, Strided, column_mut, prefer_huge_pages, vectorized,
 };
 
 /// A matrix whose columns are spread over other processes. These apply the shifts, weights and
@@ -292,6 +292,23 @@ impl<'a, T: Scalar> View<'a, T> {
         };
         self.read(rows.start, out.rb_mut())?;
         Ok(faer::reborrow::IntoConst::into_const(out))
+    }
+
+    /// The same, to be multiplied with so many `vectors`.
+    pub fn block_for<'b>(
+        &self,
+        vectors: usize,
+        rows: Range<usize>,
+        room: &'b mut Scratch,
+    ) -> Result<Block<'b, T>>
+    where
+        'a: 'b,
+    {
+        let suits = T::PARTS == 1 && vectors <= 2 && rows.end <= self.data_rows;
+        match self.data().direct_as::<f32>().filter(|_| suits) {
+            Some(all) => Ok(Block::Single(all.subrows(rows.start, rows.len()))),
+            None => self.block(rows, room).map(Block::Double),
+        }
     }
 
     /// Fills `out`, whose rows or columns are contiguous, from `first_row` on.

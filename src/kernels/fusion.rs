@@ -1,4 +1,4 @@
-//! Multiply-adds on short arrays, in one instruction where the processor has it.
+//! Multiply-adds and shuffles of short arrays, in one instruction where the processor has it.
 //!
 //! Left to itself, the compiler neither fuses them nor reliably keeps such an array in one register.
 
@@ -28,12 +28,7 @@ pub(crate) fn fused<R>(body: impl FnOnce(Fusion) -> R) -> R {
             self.0(Fusion {
                 fuses: S::F64_LANES > 1,
                 #[cfg(target_arch = "x86_64")]
-                fours: {
-                    let any: &dyn std::any::Any = &_simd;
-                    any.downcast_ref()
-                        .or(any.downcast_ref::<pulp::x86::V4>().map(|v4| &**v4))
-                        .copied()
-                },
+                fours: super::simd::fours(_simd),
             })
         }
     }
@@ -41,6 +36,41 @@ pub(crate) fn fused<R>(body: impl FnOnce(Fusion) -> R) -> R {
 }
 
 impl Fusion {
+    /// Each number of `even` with that of `odd`, in the room of one double.
+    #[inline(always)]
+    pub(super) fn paired<const L: usize>(self, even: [f32; L], odd: [f32; L]) -> [f64; L] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(pulp::x86::V3 { avx2, .. }) = self.fours.filter(|_| L.is_multiple_of(4)) {
+            use bytemuck::cast;
+            let mut pairs = [0.0; L];
+            for (k, pairs) in pairs.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+                let low = avx2._mm256_cvtepu32_epi64(cast(even.as_chunks::<4>().0[k]));
+                let high = avx2._mm256_cvtepu32_epi64(cast(odd.as_chunks::<4>().0[k]));
+                *pairs = cast(avx2._mm256_or_si256(low, avx2._mm256_slli_epi64::<32>(high)));
+            }
+            return pairs;
+        }
+        from_fn(|i| bytemuck::cast([even[i], odd[i]]))
+    }
+
+    /// The transpose.
+    #[inline(always)]
+    pub(super) fn turned(self, rows: [[f64; 4]; 4]) -> [[f64; 4]; 4] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(pulp::x86::V3 { avx, .. }) = self.fours {
+            let [a, b, c, d] = bytemuck::cast(rows);
+            let (ab_even, ab_odd) = (avx._mm256_unpacklo_pd(a, b), avx._mm256_unpackhi_pd(a, b));
+            let (cd_even, cd_odd) = (avx._mm256_unpacklo_pd(c, d), avx._mm256_unpackhi_pd(c, d));
+            return bytemuck::cast([
+                avx._mm256_permute2f128_pd::<0x20>(ab_even, cd_even),
+                avx._mm256_permute2f128_pd::<0x20>(ab_odd, cd_odd),
+                avx._mm256_permute2f128_pd::<0x31>(ab_even, cd_even),
+                avx._mm256_permute2f128_pd::<0x31>(ab_odd, cd_odd),
+            ]);
+        }
+        from_fn(|k| from_fn(|i| rows[i][k]))
+    }
+
     /// `sum + a x`, entry by entry.
     #[inline(always)]
     fn of_reals<const L: usize>(self, mut sum: [f64; L], a: [f64; L], x: [f64; L]) -> [f64; L] {

@@ -8,7 +8,8 @@ use faer::{MatMut, MatRef};
 
 use super::gemv::{add_columns, dot_columns};
 use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of};
-use super::tile::{Ahead, Panels, Product, Right, width};
+use super::packing::{Panels, width};
+use super::tile::{Ahead, Product, Right};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 
 /// Terms summed per pass over the result.

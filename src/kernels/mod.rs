@@ -8,14 +8,16 @@
 mod across;
 #[cfg(target_arch = "x86_64")]
 mod assembly;
+mod block;
 mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
+mod group;
 pub(crate) mod mat;
 mod members;
 mod pack;
+mod packing;
 mod pages;
-mod pairs;
 pub(crate) mod precise;
 mod registers;
 pub(crate) mod scores;
@@ -25,6 +27,6 @@ pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
 
-pub(crate) use self::{across::*, fusion::*, members::*, pack::*, pages::*};
+pub(crate) use self::{across::*, block::*, fusion::*, members::*, pack::*, packing::*, pages::*};
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

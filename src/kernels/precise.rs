@@ -7,9 +7,11 @@
 use faer::MatRef;
 use pulp::{Simd, WithSimd};
 
-use super::mat::column;
-use super::simd::{dispatch, prefetch_after};
-use crate::base::{Scalar, exponent_of, power_of_two};
+use super::block::Block;
+use super::gemv::is_by_columns;
+use super::group::{Group, lane_sums, leftover, store_last};
+use super::simd::dispatch;
+use crate::base::{Scalar, Stored, exponent_of, power_of_two};
 
 /// Where to start a sum whose terms add up to at most `bound` in magnitude.
 #[inline(always)]
@@ -41,50 +43,61 @@ pub(crate) fn add_term<T: Scalar>(sum: &mut [T; 2], a: T, x: [T; 2]) {
     *sum = [T::new(re[0], im[0]), T::new(re[1], im[1]) + a * x[1]];
 }
 
-/// `sum += a * x`, where both vectors are pairs of a high and a low part, the high parts of `sum`
-/// include their offsets, and the rows or the columns of `a` are contiguous.
-/// It prefetches what lies `lead` entries after each one of `a`.
-pub(crate) fn add_product(sum: [&mut [f64]; 2], a: MatRef<'_, f64>, x: [&[f64]; 2], lead: isize) {
-    assert!(sum.iter().all(|part| part.len() == a.nrows()));
-    assert!(x.iter().all(|part| part.len() == a.ncols()));
-    match x[1].iter().any(|&low| low != 0.0) {
-        true => dispatch(Kernel::<true> { sum, a, x, lead }),
-        false => dispatch(Kernel::<false> { sum, a, x, lead }),
+/// `sum += a * x`, or the same with the transpose of `a`. Both vectors are pairs of a high and a low
+/// part, and the high parts of `sum` include their offsets. It prefetches as the products of [`Block`] do.
+pub(crate) fn add_product(
+    sum: [&mut [f64]; 2],
+    a: Block<'_, f64>,
+    transposed: bool,
+    x: [&[f64]; 2],
+) {
+    fn run<E: Stored>(sum: [&mut [f64]; 2], a: MatRef<'_, E>, x: [&[f64]; 2], lead: isize) {
+        assert!(sum.iter().all(|part| part.len() == a.nrows()));
+        assert!(x.iter().all(|part| part.len() == a.ncols()));
+        match x[1].iter().any(|&low| low != 0.0) {
+            true => dispatch(Kernel::<E, true> { sum, a, x, lead }),
+            false => dispatch(Kernel::<E, false> { sum, a, x, lead }),
+        }
+    }
+    let lead = a.lead(1 + usize::from(transposed));
+    match a {
+        Block::Double(a) => run(sum, if transposed { a.transpose() } else { a }, x, lead),
+        Block::Single(a) => run(sum, if transposed { a.transpose() } else { a }, x, lead),
     }
 }
 
 /// `LOW` says that `x` has a low part.
-struct Kernel<'a, const LOW: bool> {
+struct Kernel<'a, E, const LOW: bool> {
     sum: [&'a mut [f64]; 2],
-    a: MatRef<'a, f64>,
+    a: MatRef<'a, E>,
     x: [&'a [f64]; 2],
     lead: isize,
 }
 
-impl<const LOW: bool> WithSimd for Kernel<'_, LOW> {
+impl<E: Stored, const LOW: bool> WithSimd for Kernel<'_, E, LOW> {
     type Output = ();
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
         let (rows, cols) = self.a.shape();
-        if self.a.row_stride() == 1 && (rows > 1 || self.a.col_stride() != 1) {
+        if is_by_columns(self.a) {
+            let mut last = Group::of_slices([&*self.sum[0], &*self.sum[1]], rows).last(simd);
             for j in (0..cols / 4 * 4).step_by(4) {
-                self.add_columns::<S, 4>(simd, j);
+                self.add_columns::<S, 4>(simd, j, &mut last);
             }
             for j in cols / 4 * 4..cols {
-                self.add_columns::<S, 1>(simd, j);
+                self.add_columns::<S, 1>(simd, j, &mut last);
+            }
+            if !rows.is_multiple_of(S::F64_LANES) {
+                store_last(simd, self.sum[0], last[0]);
+                store_last(simd, self.sum[1], last[1]);
             }
         } else {
-            // The last vector of a row overlaps the one before, where `x` then has to be zero.
-            let mut tail = [last_vector(simd, self.x[0]), last_vector(simd, self.x[1])];
-            let overlap = if cols < S::F64_LANES { 0 } else { S::F64_LANES - cols % S::F64_LANES };
-            for part in &mut tail {
-                bytemuck::cast_slice_mut(std::slice::from_mut(part))[..overlap].fill(0.0f64);
-            }
+            let rest = [leftover(simd, self.x[0]), leftover(simd, self.x[1])];
             for i in (0..rows / 4 * 4).step_by(4) {
-                self.dot_rows::<S, 4>(simd, i, tail);
+                self.dot_rows::<S, 4>(simd, i, rest);
             }
             for i in rows / 4 * 4..rows {
-                self.dot_rows::<S, 1>(simd, i, tail);
+                self.dot_rows::<S, 1>(simd, i, rest);
             }
         }
     }
@@ -102,74 +115,61 @@ fn step<S: Simd, const LOW: bool>(
     [next, simd.add_f64s(lo, if LOW { simd.mul_add_e_f64s(a, x[1], lost) } else { lost })]
 }
 
-impl<const LOW: bool> Kernel<'_, LOW> {
+impl<E: Stored, const LOW: bool> Kernel<'_, E, LOW> {
+    /// What whole vectors leave over of the sum is in its `last` one.
     #[inline(always)]
-    fn add_columns<S: Simd, const N: usize>(&mut self, simd: S, j: usize) {
-        let [hi, lo] = &mut self.sum;
-        let ((hi, hi_tail), (lo, lo_tail)) = (S::as_mut_simd_f64s(hi), S::as_mut_simd_f64s(lo));
-        let mut lines: [(&[S::f64s], &[f64]); N] = [(&[], &[]); N];
+    fn add_columns<S: Simd, const N: usize>(&mut self, simd: S, j: usize, last: &mut [S::f64s; 2]) {
+        let ([hi, lo], columns) = (&mut self.sum, Group::<E, N>::of(self.a, j));
+        let ((hi, tail), (lo, _)) = (S::as_mut_simd_f64s(hi), S::as_mut_simd_f64s(lo));
+        let (x_hi, x_lo) = (&self.x[0][j..j + N], &self.x[1][j..j + N]);
         let mut x = [[simd.splat_f64s(0.0); 2]; N];
         for k in 0..N {
-            let (body, tail) = S::as_simd_f64s(column(self.a, j + k));
-            lines[k] = (&body[..hi.len()], tail);
-            x[k] = [simd.splat_f64s(self.x[0][j + k]), simd.splat_f64s(self.x[1][j + k])];
+            x[k] = [simd.splat_f64s(x_hi[k]), simd.splat_f64s(x_lo[k])];
         }
         for (i, (hi, lo)) in hi.iter_mut().zip(lo).enumerate() {
+            columns.prefetch(i * S::F64_LANES, self.lead);
             let mut sum = [*hi, *lo];
-            for k in 0..N {
-                prefetch_after(&lines[k].0[i], self.lead);
-                sum = step::<S, LOW>(simd, sum, lines[k].0[i], x[k]);
+            for (a, x) in columns.vectors(simd, i * S::F64_LANES).into_iter().zip(x) {
+                sum = step::<S, LOW>(simd, sum, a, x);
             }
             [*hi, *lo] = sum;
         }
-        for (i, (hi, lo)) in hi_tail.iter_mut().zip(lo_tail).enumerate() {
-            for (k, line) in lines.iter().enumerate() {
-                [*hi, *lo] =
-                    scalar_step([*hi, *lo], line.1[i], [self.x[0][j + k], self.x[1][j + k]]);
+        if !tail.is_empty() {
+            columns.prefetch(hi.len() * S::F64_LANES, self.lead);
+            for (a, x) in columns.last(simd).into_iter().zip(x) {
+                *last = step::<S, LOW>(simd, *last, a, x);
             }
         }
     }
 
+    /// `rest` is the [`leftover`] of `x`.
     #[inline(always)]
-    fn dot_rows<S: Simd, const N: usize>(&mut self, simd: S, i: usize, tail: [S::f64s; 2]) {
-        let ((x_hi, hi_tail), (x_lo, _)) = (S::as_simd_f64s(self.x[0]), S::as_simd_f64s(self.x[1]));
-        let mut lines: [(&[S::f64s], &[f64]); N] = [(&[], &[]); N];
+    fn dot_rows<S: Simd, const N: usize>(&mut self, simd: S, i: usize, rest: [S::f64s; 2]) {
+        let ((x_hi, tail), (x_lo, _)) = (S::as_simd_f64s(self.x[0]), S::as_simd_f64s(self.x[1]));
+        let ([hi, lo], rows) = (&mut self.sum, Group::<E, N>::of(self.a.transpose(), i));
+        let (hi, lo) = (&mut hi[i..i + N], &mut lo[i..i + N]);
         let mut sums = [[simd.splat_f64s(0.0); 2]; N];
         for k in 0..N {
-            let row = column(self.a.transpose(), i + k);
-            lines[k] = (&S::as_simd_f64s(row).0[..x_hi.len()], row);
-            sums[k][0] = simd.splat_f64s(self.sum[0][i + k]);
+            sums[k][0] = simd.splat_f64s(hi[k]);
         }
-        for (j, (&hi, &lo)) in x_hi.iter().zip(x_lo).enumerate() {
-            for k in 0..N {
-                prefetch_after(&lines[k].0[j], self.lead);
-                sums[k] = step::<S, LOW>(simd, sums[k], lines[k].0[j], [hi, lo]);
+        for (j, (&x_hi, &x_lo)) in x_hi.iter().zip(x_lo).enumerate() {
+            rows.prefetch(j * S::F64_LANES, self.lead);
+            for (sum, a) in sums.iter_mut().zip(rows.vectors(simd, j * S::F64_LANES)) {
+                *sum = step::<S, LOW>(simd, *sum, a, [x_hi, x_lo]);
             }
         }
-        if !hi_tail.is_empty() {
-            for k in 0..N {
-                sums[k] = step::<S, LOW>(simd, sums[k], last_vector(simd, lines[k].1), tail);
+        if !tail.is_empty() {
+            rows.prefetch(x_hi.len() * S::F64_LANES, self.lead);
+            for (sum, a) in sums.iter_mut().zip(rows.last(simd)) {
+                *sum = step::<S, LOW>(simd, *sum, a, rest);
             }
         }
-        for (k, [hi, lo]) in sums.into_iter().enumerate() {
-            // Every lane moved by a multiple of the offset's last place, so these sums are exact.
-            let moved = simd.sub_f64s(hi, simd.splat_f64s(self.sum[0][i + k]));
-            self.sum[0][i + k] += simd.reduce_sum_f64s(moved);
-            self.sum[1][i + k] += simd.reduce_sum_f64s(lo);
+        // Every lane moved by a multiple of the offset's last place, so these sums are exact.
+        let [mut moved, mut lost] = [[simd.splat_f64s(0.0); N]; 2];
+        for k in 0..N {
+            (moved[k], lost[k]) = (simd.sub_f64s(sums[k][0], simd.splat_f64s(hi[k])), sums[k][1]);
         }
+        hi.iter_mut().zip(lane_sums(simd, moved)).for_each(|(hi, moved)| *hi += moved);
+        lo.iter_mut().zip(lane_sums(simd, lost)).for_each(|(lo, lost)| *lo += lost);
     }
-}
-
-#[inline(always)]
-fn last_vector<S: Simd>(simd: S, values: &[f64]) -> S::f64s {
-    match values.len().checked_sub(S::F64_LANES) {
-        Some(start) => S::as_simd_f64s(&values[start..]).0[0],
-        None => simd.partial_load_f64s(values),
-    }
-}
-
-#[inline(always)]
-fn scalar_step([hi, lo]: [f64; 2], a: f64, x: [f64; 2]) -> [f64; 2] {
-    let next = a.mul_add(x[0], hi);
-    [next, lo + (a.mul_add(x[0], hi - next) + a * x[1])]
 }

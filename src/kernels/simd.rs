@@ -34,6 +34,25 @@ pub(crate) fn lanes() -> usize {
     dispatch(Lanes)
 }
 
+/// The instructions on four numbers, if they are part of `simd`.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn fours<S: Simd>(simd: S) -> Option<pulp::x86::V3> {
+    let any: &dyn std::any::Any = &simd;
+    any.downcast_ref().or(any.downcast_ref::<pulp::x86::V4>().map(|v4| &**v4)).copied()
+}
+
+/// Keeps the compiler from vectorising across the rounds of the enclosing loop. For AVX-512 it would
+/// use gathers and scatters, which on many processors measure several times slower than plain loads.
+#[inline(always)]
+pub(crate) fn keep_rolled() {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: there is no instruction.
+    unsafe {
+        std::arch::asm!("", options(nomem, nostack, preserves_flags));
+    }
+}
+
 /// Asks for the cache line of `address`, which need not be valid.
 #[inline(always)]
 pub(super) fn prefetch(address: *const u8) {

@@ -9,7 +9,7 @@ use ndarray::ArrayView2;
 use num_complex::{Complex32, Complex64};
 
 use super::mat::column_mut;
-use super::simd::{prefetch, vectorized};
+use super::simd::{keep_rolled, prefetch, vectorized};
 use super::tile::Ahead;
 use crate::base::{Kind, Scalar, Stored};
 
@@ -219,8 +219,9 @@ fn read_line<E, T>(line: &mut [T], start: *const u8, stride: isize, get: impl Fn
             .enumerate()
             .for_each(|(k, out)| *out = get(start.wrapping_add(k * size_of::<E>())));
     } else {
-        line.iter_mut()
-            .enumerate()
-            .for_each(|(k, out)| *out = get(start.wrapping_offset(k as isize * stride)));
+        for (k, out) in line.iter_mut().enumerate() {
+            keep_rolled();
+            *out = get(start.wrapping_offset(k as isize * stride));
+        }
     }
 }

@@ -6,7 +6,8 @@ use faer::{MatMut, MatRef};
 use num_complex::Complex64;
 use pulp::{Simd, WithSimd};
 
-use super::gemv::{add_four, four_columns};
+use super::gemv::add_four;
+use super::group::Group;
 use super::mat::{column, column_mut, part_of};
 use super::simd::{dispatch, prefetch_after};
 use super::vector::{axpy_with, dot_with, squared_norm};
@@ -263,7 +264,7 @@ impl<T: Scalar> BidiagonalStep<'_, T> {
         add_four(
             simd,
             cast_slice_mut(self.gathered),
-            four_columns(part_of(self.columns.rb(), 0), j),
+            Group::of(part_of(self.columns.rb(), 0), j),
             factors,
             lead,
         );

@@ -1,144 +1,14 @@
-//! The register tile behind every matrix product, and the packed layout that feeds it.
+//! A product of packed factors, cut into the tiles that registers hold.
 //!
-//! A packed operand is a row of panels. A panel holds [`width`] *lanes* (rows of the left factor,
-//! or columns of the right one) for each index of the sum, so that the tile reads it front to back.
-//! A tile is three panels by `width` columns: 12 of the 16 AVX2 registers, 24 of the 32 of AVX-512
+//! A tile is three panels by [`width`] columns: 12 of the 16 AVX2 registers, 24 of the 32 of AVX-512
 //! or NEON.
 
-use faer::{MatMut, MatRef, RowRef};
+use faer::{MatMut, MatRef};
 use pulp::{Simd, WithSimd};
 
-use super::mat::Scratch;
-use super::pairs::put_pairs;
+use super::packing::{Packed, width};
 use super::registers::Tile;
-use super::simd::{dispatch, lanes, prefetch, vectorized};
-use crate::base::{Result, Stored};
-
-pub(crate) fn width() -> usize {
-    lanes().max(4)
-}
-
-/// Packed panels. Lanes that are never put hold stale numbers, whose products nobody reads.
-pub(crate) struct Panels<'a> {
-    data: &'a mut [f64],
-    lanes: usize,
-    pub depth: usize,
-    width: usize,
-}
-
-impl<'a> Panels<'a> {
-    pub fn new(scratch: &'a mut Scratch, lanes: usize, depth: usize) -> Result<Self> {
-        let width = width();
-        let data = scratch.take(lanes.next_multiple_of(width) * depth)?;
-        // Stale numbers could be subnormal, which is slow.
-        data[lanes / width * width * depth..].fill(0.0);
-        Ok(Self { data, lanes, depth, width })
-    }
-
-    /// Puts `sign` times row `i` of `source` into lane `first + i * step`.
-    pub fn put(&mut self, first: usize, step: usize, sign: f64, source: MatRef<'_, f64>) {
-        let count = source.nrows();
-        assert!(source.ncols() == self.depth);
-        assert!(count == 0 || first + (count - 1) * step < self.lanes);
-        let mut whole = 0..0;
-        if step == 1 && sign == 1.0 {
-            let start = (first.next_multiple_of(self.width) - first).min(count);
-            whole = start..start + (count - start) / self.width * self.width;
-            let panels = &mut self.data[(first + start) * self.depth..];
-            let source = source.subrows(start, whole.len());
-            match self.width {
-                4 => put_panels::<4>(panels, source),
-                _ => put_panels::<8>(panels, source),
-            }
-        }
-        for i in (0..whole.start).chain(whole.end..count) {
-            let lane = first + i * step;
-            let panel = &mut self.data[lane / self.width * self.width * self.depth..];
-            match self.width {
-                4 => put_lane::<4>(panel, lane % 4, sign, source.row(i)),
-                _ => put_lane::<8>(panel, lane % 8, sign, source.row(i)),
-            }
-        }
-    }
-
-    /// Rounds `source` to single precision, and puts two neighbours of its row `i` into each entry of
-    /// lane `first + i`. Products then take half the time.
-    pub fn put_pairs<E: Stored>(&mut self, first: usize, source: MatRef<'_, E>) {
-        assert!(source.ncols().div_ceil(2) == self.depth && first + source.nrows() <= self.lanes);
-        match self.width {
-            4 => put_pairs::<E, 4>(self.data, first, source),
-            _ => put_pairs::<E, 8>(self.data, first, source),
-        }
-    }
-
-    /// The lanes from `first`, a multiple of the width, on.
-    pub fn from(&self, first: usize) -> Packed<'_> {
-        assert!(first.is_multiple_of(self.width));
-        Packed { data: &self.data[first * self.depth..], depth: self.depth }
-    }
-}
-
-fn put_lane<const W: usize>(panel: &mut [f64], lane: usize, sign: f64, source: RowRef<'_, f64>) {
-    let (start, across) = (source.as_ptr(), source.col_stride());
-    for (k, slot) in panel.as_chunks_mut::<W>().0[..source.ncols()].iter_mut().enumerate() {
-        // SAFETY: index `k` lies within `source`.
-        slot[lane] = sign * unsafe { *start.offset(k as isize * across) };
-    }
-}
-
-fn put_panels<const W: usize>(panels: &mut [f64], source: MatRef<'_, f64>) {
-    let (count, depth) = (source.nrows() / W, source.ncols());
-    let panels = &mut panels.as_chunks_mut::<W>().0[..count * depth];
-    let (start, down, across) = (source.as_ptr(), source.row_stride(), source.col_stride());
-    let at = move |lane: usize, k: usize| {
-        start.wrapping_offset(lane as isize * down + k as isize * across)
-    };
-    vectorized(
-        #[inline(always)]
-        move || {
-            // Locals cannot alias the panels, so they stay in registers.
-            let (at, count, depth, panels) = (at, count, depth, panels);
-            if down == 1 {
-                // Short runs of the sum keep both the reads and the writes within a few pages.
-                for run in crate::base::context::pieces(0..depth, 16) {
-                    for p in 0..count {
-                        for (slot, k) in
-                            panels[p * depth..][run.clone()].iter_mut().zip(run.clone())
-                        {
-                            // SAFETY: these W contiguous entries lie within `source`.
-                            *slot = unsafe { at(p * W, k).cast::<[f64; W]>().read() };
-                        }
-                    }
-                }
-                return;
-            }
-            for p in 0..count {
-                let (slots, mut done) = (&mut panels[p * depth..][..depth], 0);
-                if across == 1 {
-                    // Whole squares, which the compiler turns with shuffles.
-                    for square in slots.as_chunks_mut::<W>().0 {
-                        // SAFETY: these W contiguous entries of each lane lie within `source`.
-                        let lanes: [[f64; W]; W] = std::array::from_fn(|i| unsafe {
-                            at(p * W + i, done).cast::<[f64; W]>().read()
-                        });
-                        *square = std::array::from_fn(|k| std::array::from_fn(|i| lanes[i][k]));
-                        done += W;
-                    }
-                }
-                for (k, slot) in slots.iter_mut().enumerate().skip(done) {
-                    // SAFETY: lane `p * W + i` and index `k` lie within `source`.
-                    *slot = std::array::from_fn(|i| unsafe { *at(p * W + i, k) });
-                }
-            }
-        },
-    );
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Packed<'a> {
-    data: &'a [f64],
-    depth: usize,
-}
+use super::simd::{dispatch, prefetch};
 
 /// The right factor of a product, which need not be packed.
 #[derive(Clone, Copy)]
@@ -170,13 +40,26 @@ impl Ahead {
         self
     }
 
+    /// Asks for the share of one tile. Asked for at once, many lines would stall the processor. So
+    /// those of a long run are left to a tile that can fetch `capacity` of them, from the address given.
     #[inline(always)]
-    fn fetch(&mut self) {
-        if self.lines == 0 {
-            return;
+    fn fetch(&mut self, capacity: usize) -> Option<*const u8> {
+        let is_long = self.lines == 1 && self.per_tile >= 8 && capacity > 0;
+        let left_over = if is_long { self.per_tile.min(capacity) } else { 0 };
+        for _ in left_over..self.per_tile {
+            if self.lines == 0 {
+                return None;
+            }
+            prefetch(self.line.wrapping_add(self.offset));
+            self.advance(1);
         }
-        prefetch(self.line.wrapping_add(self.offset));
-        self.offset += 64;
+        let window = self.line.wrapping_add(self.offset);
+        (is_long && self.lines > 0).then(|| self.advance(left_over)).map(|()| window)
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, cache_lines: usize) {
+        self.offset += 64 * cache_lines;
         if self.offset >= self.length {
             (self.line, self.offset) = (self.line.wrapping_offset(self.stride), 0);
             self.lines -= 1;
@@ -185,7 +68,7 @@ impl Ahead {
 }
 
 /// `out += sign * left * right`, for an `out` with contiguous columns. `PAIRS` is for factors from
-/// [`Panels::put_pairs`].
+/// [`Panels::put_pairs`](super::Panels::put_pairs).
 pub(crate) struct Product<'a, const PAIRS: bool> {
     pub out: MatMut<'a, f64>,
     pub sign: f64,
@@ -224,6 +107,7 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
             Right::InPlace(_) => 24,
             Right::Packed(_) => (W * depth) as isize,
         };
+        let capacity = if matches!(self.right, Right::Packed(_)) { depth * W / 8 } else { 0 };
         for j in (0..cols).step_by(W) {
             // Columns past the edge repeat the last one, and their sums are dropped.
             let (right, step): ([*const f64; W], isize) = match self.right {
@@ -244,9 +128,9 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
                     4 => 2,
                     left => left.min(3),
                 };
-                for _ in 0..self.ahead.per_tile {
-                    self.ahead.fetch();
-                }
+                let lead = self.ahead.fetch(capacity).map_or(lead, |window| {
+                    window.addr().wrapping_sub(right[0].addr()) as isize / 8
+                });
                 let (corner, across) = (self.out.ptr_at(i, j).cast_mut(), self.out.col_stride());
                 let left = self.left.data[i * depth..][..panels * W * depth].as_ptr();
                 let (height, breadth) = (self.out.nrows() - i, cols - j);

@@ -9,7 +9,9 @@ use faer::{MatMut, MatRef};
 use super::pattern::SCATTER_COST;
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::factor::subtract_gram;
-use crate::kernels::{Fusion, Scratch, adjoint, column, column_mut, fused, gemm, plain, reserve};
+use crate::kernels::{
+    Fusion, Scratch, adjoint, column, column_mut, fused, gemm, keep_rolled, plain, reserve,
+};
 
 /// Up to so many rows, a source's products measure faster in the tiles below than by `gemm`.
 const LOW: usize = 32;
@@ -173,9 +175,10 @@ impl<'a, T: Scalar> Source<'a, T> {
         let (mut room, own) = ([[T::ZERO; W]; MOST], &self.values[rows.start * height..]);
         let left = &mut room[..height];
         for w in 0..places.len() {
-            left.iter_mut()
-                .zip(&own[w * height..])
-                .for_each(|(left, value)| left[w] = value.conj());
+            for (left, value) in left.iter_mut().zip(&own[w * height..]) {
+                keep_rolled();
+                left[w] = value.conj();
+            }
         }
         let (groups, rest) = self.places[cols.clone()].as_chunks::<4>();
         let mut values = &self.values[cols.start * height..];

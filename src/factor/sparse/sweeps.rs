@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::numeric::Supernodal;
 use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::blend;
-use crate::kernels::{Fusion, collect, fused, zeros};
+use crate::kernels::{Fusion, collect, fused, keep_rolled, zeros};
 
 impl<T: Scalar> Supernodal<T> {
     /// `R⁻* b`, in the order of the factor.
@@ -218,6 +218,7 @@ fn subtract_columns<T: Scalar, const L: usize, const G: usize>(
 ) {
     let columns: [&[T]; G] = from_fn(|g| &columns[g * step..][..x.len()]);
     for (i, x) in x.iter_mut().enumerate() {
+        keep_rolled();
         let mut sum = factors[0].map(|factor| columns[0][i] * factor);
         for g in 1..G {
             sum = fusion.add(sum, columns[g][i], &factors[g]);

@@ -1,0 +1,264 @@
+//! The packed layout that feeds the register tile.
+//!
+//! A packed operand is a row of panels. A panel holds [`width`] *lanes* (rows of the left factor,
+//! or columns of the right one) for each index of the sum, so that the tile reads it front to back.
+
+use std::array::from_fn;
+
+use faer::MatRef;
+
+use super::fusion::{Fusion, fused};
+use super::mat::Scratch;
+use super::simd::{keep_rolled, lanes};
+use crate::base::{Result, Span, Stored, pieces};
+
+pub(crate) fn width() -> usize {
+    lanes().max(4)
+}
+
+/// Packed panels. Lanes that are never put hold stale numbers, whose products nobody reads.
+pub(crate) struct Panels<'a> {
+    data: &'a mut [f64],
+    lanes: usize,
+    pub depth: usize,
+    width: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Packed<'a> {
+    pub(super) data: &'a [f64],
+    pub(super) depth: usize,
+}
+
+impl<'a> Panels<'a> {
+    pub fn new(scratch: &'a mut Scratch, lanes: usize, depth: usize) -> Result<Self> {
+        let width = width();
+        let data = scratch.take(lanes.next_multiple_of(width) * depth)?;
+        // Stale numbers could be subnormal, which is slow.
+        data[lanes / width * width * depth..].fill(0.0);
+        Ok(Self { data, lanes, depth, width })
+    }
+
+    /// The same panels, for threads to share out.
+    pub fn all(&mut self) -> Panels<'_> {
+        Panels { data: self.data, ..*self }
+    }
+
+    /// Puts `sign` times row `i` of `source` into lane `first + i * step`.
+    pub fn put(&mut self, first: usize, step: usize, sign: f64, source: MatRef<'_, f64>) {
+        match self.width {
+            4 => self.fill::<4, _, false>(first, step, sign, source),
+            _ => self.fill::<8, _, false>(first, step, sign, source),
+        }
+    }
+
+    /// Rounds `source` to single precision, and puts two neighbours of its row `i` into each entry of
+    /// lane `first + i`. Products then take half the time.
+    pub fn put_pairs<E: Stored>(&mut self, first: usize, source: MatRef<'_, E>) {
+        match self.width {
+            4 => self.fill::<4, _, true>(first, 1, 1.0, source),
+            _ => self.fill::<8, _, true>(first, 1, 1.0, source),
+        }
+    }
+
+    /// The lanes from `first`, a multiple of the width, on.
+    pub fn from(&self, first: usize) -> Packed<'_> {
+        assert!(first.is_multiple_of(self.width));
+        Packed { data: &self.data[first * self.depth..], depth: self.depth }
+    }
+
+    fn fill<const W: usize, E: Stored, const PAIRS: bool>(
+        &mut self,
+        first: usize,
+        step: usize,
+        sign: f64,
+        source: MatRef<'_, E>,
+    ) {
+        let ((count, terms), depth) = (source.shape(), self.depth);
+        assert!(terms.div_ceil(Source::<E, PAIRS>::TERMS) == depth);
+        assert!(count == 0 || first + (count - 1) * step < self.lanes);
+        let (down, across) = (source.row_stride(), source.col_stride());
+        let source = Source::<E, PAIRS> { start: source.as_ptr(), down, across, terms };
+        let slots = self.data.as_chunks_mut::<W>().0;
+        let in_vectors = step == 1 && sign == 1.0 && (down == 1 || across == 1);
+        fused(
+            #[inline(always)]
+            move |fusion| {
+                // Locals cannot alias the panels, so they stay in registers.
+                let (source, slots, mut i) = (source, slots, 0);
+                while i < count {
+                    let (lane, rows) = (first + i * step, source.below(i));
+                    let (panels, lane) = (&mut slots[lane / W * depth..], lane % W);
+                    let whole = if lane == 0 { (count - i) / W } else { 0 };
+                    // SAFETY: `rows` has as many rows as are counted off, and the strides are known.
+                    i += unsafe {
+                        match (in_vectors, (count - i).min(W - lane)) {
+                            (true, _) if whole > 0 && down == 1 => {
+                                rows.copy::<W, W>(fusion, panels, whole, 0)
+                            }
+                            (true, 4..) if down == 1 => rows.copy::<W, 4>(fusion, panels, 1, lane),
+                            (true, 2..) if down == 1 => rows.copy::<W, 2>(fusion, panels, 1, lane),
+                            (true, 4..) => rows.turn(fusion, panels, lane),
+                            _ => rows.put_row(panels, lane, sign, 0),
+                        }
+                    };
+                }
+            },
+        );
+    }
+}
+
+/// It is cut between panels.
+impl Span for Panels<'_> {
+    fn length(&self) -> usize {
+        self.lanes
+    }
+    fn split(self, at: usize) -> (Self, Self) {
+        assert!(at.is_multiple_of(self.width));
+        let (head, tail) = self.data.split_at_mut(at * self.depth);
+        (
+            Self { data: head, lanes: at, ..self },
+            Self { data: tail, lanes: self.lanes - at, ..self },
+        )
+    }
+}
+
+#[inline(always)]
+fn single<E: Stored>(entry: E) -> f32 {
+    entry.parts().0 as f32
+}
+
+/// Rows of so many `terms`. Each way to put some of them into `panels` returns their number.
+#[derive(Clone, Copy)]
+struct Source<E, const PAIRS: bool> {
+    start: *const E,
+    down: isize,
+    across: isize,
+    terms: usize,
+}
+
+impl<E: Stored, const PAIRS: bool> Source<E, PAIRS> {
+    /// In one entry of a panel.
+    const TERMS: usize = if PAIRS { 2 } else { 1 };
+
+    #[inline(always)]
+    fn below(self, rows: usize) -> Self {
+        Self { start: self.start.wrapping_offset(rows as isize * self.down), ..self }
+    }
+
+    #[inline(always)]
+    fn at(self, term: usize) -> *const E {
+        self.start.wrapping_offset(term as isize * self.across)
+    }
+
+    #[inline(always)]
+    fn entry(even: E, odd: E) -> f64 {
+        match PAIRS {
+            true => bytemuck::cast([single(even), single(odd)]),
+            false => even.parts().0,
+        }
+    }
+
+    /// The first row, from entry `from` of its lane on.
+    ///
+    /// # Safety
+    /// That row must be readable.
+    #[inline(always)]
+    unsafe fn put_row<const W: usize>(
+        self,
+        panels: &mut [[f64; W]],
+        lane: usize,
+        sign: f64,
+        from: usize,
+    ) -> usize {
+        let full = self.terms / Self::TERMS;
+        for (k, slot) in (from..).zip(&mut panels[from..full]) {
+            keep_rolled();
+            let (even, odd) = (self.at(k * Self::TERMS), self.at((k + 1) * Self::TERMS - 1));
+            // SAFETY: both terms lie within the row.
+            let entry = unsafe { Self::entry(*even, *odd) };
+            slot[lane % W] = if PAIRS { entry } else { sign * entry };
+        }
+        if full * Self::TERMS < self.terms {
+            // SAFETY: this is the last term of the row.
+            panels[full][lane] = Self::entry(unsafe { *self.at(self.terms - 1) }, E::zeroed());
+        }
+        1
+    }
+
+    /// `L` rows for each of `count` panels.
+    ///
+    /// # Safety
+    /// Those rows must be readable, and the columns contiguous.
+    #[inline(always)]
+    unsafe fn copy<const W: usize, const L: usize>(
+        self,
+        fusion: Fusion,
+        panels: &mut [[f64; W]],
+        count: usize,
+        lane: usize,
+    ) -> usize {
+        let (full, depth) = (self.terms / Self::TERMS, self.terms.div_ceil(Self::TERMS));
+        // Short runs of the sum keep both the reads and the writes within a few pages.
+        for run in pieces(0..full, if count == 1 { full } else { 16 }) {
+            for p in 0..count {
+                for (k, slot) in (run.start..).zip(&mut panels[p * depth..][run.clone()]) {
+                    keep_rolled();
+                    // SAFETY: these `L` contiguous entries of a column lie within the rows.
+                    let read = |term| unsafe { self.at(term).add(p * L).cast::<[E; L]>().read() };
+                    let (even, odd) = (read(k * Self::TERMS), read((k + 1) * Self::TERMS - 1));
+                    let entries: [f64; L] = match PAIRS {
+                        true => {
+                            fusion.paired(from_fn(|i| single(even[i])), from_fn(|i| single(odd[i])))
+                        }
+                        false => from_fn(|i| even[i].parts().0),
+                    };
+                    slot[lane..lane + L].copy_from_slice(&entries);
+                }
+            }
+        }
+        for i in 0..if full < depth { count * L } else { 0 } {
+            // SAFETY: it is one of the rows.
+            unsafe { self.below(i).put_row(&mut panels[i / L * depth..], lane + i % L, 1.0, full) };
+        }
+        count * L
+    }
+
+    /// Four rows, a square at a time.
+    ///
+    /// # Safety
+    /// Those rows must be readable and contiguous.
+    #[inline(always)]
+    unsafe fn turn<const W: usize>(
+        self,
+        fusion: Fusion,
+        panels: &mut [[f64; W]],
+        lane: usize,
+    ) -> usize {
+        let squares = panels[..self.terms / Self::TERMS].as_chunks_mut::<4>().0;
+        let done = 4 * squares.len();
+        for (k, square) in squares.iter_mut().enumerate() {
+            keep_rolled();
+            let mut rows = [[0.0; 4]; 4];
+            for (i, row) in rows.iter_mut().enumerate() {
+                let length = 4 * Self::TERMS;
+                // SAFETY: these contiguous terms lie within the row.
+                let terms = unsafe {
+                    std::slice::from_raw_parts(self.below(i).start.add(k * length), length)
+                };
+                *row = match PAIRS {
+                    true => bytemuck::cast::<[f32; 8], _>(from_fn(|t| single(terms[t]))),
+                    false => from_fn(|t| terms[t].parts().0),
+                };
+            }
+            for (slot, entries) in square.iter_mut().zip(fusion.turned(rows)) {
+                slot[lane..lane + 4].copy_from_slice(&entries);
+            }
+        }
+        for i in 0..4 {
+            // SAFETY: it is one of the rows.
+            unsafe { self.below(i).put_row(panels, lane + i, 1.0, done) };
+        }
+        4
+    }
+}
