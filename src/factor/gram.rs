@@ -36,7 +36,7 @@ pub(crate) fn survey<T: Scalar>(
         if safe {
             let correlations =
                 riding.then(|| Mat::copy_of(all.block(0..n, n..n + p))).transpose()?;
-            all.truncate(n, n);
+            all.truncate_upper(n);
             return Ok((all, correlations));
         }
     }
@@ -99,7 +99,7 @@ fn of_dense<T: Scalar, const PAIRS: bool>(
         },
     )?;
     if T::PARTS == 1 {
-        real.truncate(n, n);
+        real.truncate_upper(n);
         return Ok(real.cast());
     }
     Mat::from_fn(n, n, |i, j| {
@@ -177,6 +177,10 @@ fn of_rows<T: Scalar, const PAIRS: bool>(
 ) -> Result<Mat<f64>> {
     let (n, end) = (total_cols(parts), rows.end);
     let mut sum = Mat::zeros(padded, padded)?;
+    // Of the other sums, nobody will touch the lower triangle.
+    if rows.start == 0 {
+        prefer_huge_pages(sum.data_mut());
+    }
     (0..padded).for_each(|j| claim_pages(&mut sum.col_mut(j)[..=j]));
     let mut room = Scratch::default();
     // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.

@@ -7,8 +7,8 @@
 use super::products::squared_norms;
 use super::units::evenly_spaced;
 use super::view::{Store, View};
-use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
-use crate::kernels::{Mat, collect, zeros};
+use crate::base::{Context, Result, Scalar, exponent_of, grain, pieces, power_of_two};
+use crate::kernels::{Mat, Scratch, collect, column, largest, zeros};
 
 /// Rows that outweigh others by less than this factor hide too few of their digits to matter.
 pub(crate) const HEAVY: f64 = 1024.0;
@@ -60,7 +60,7 @@ fn factors_of<T: Scalar>(
     let mut sizes = zeros::<f64>(parts[0].rows)?;
     for (part, samples) in parts.iter().zip(samples) {
         let units = collect(samples.iter().map(|sample| 1.0 / unit(sample)))?;
-        part.visit(cx, |i, j, entry| sizes[i] = sizes[i].max(entry.largest_part() * units[j]))?;
+        raise_to_largest(cx, &mut sizes, part, &units)?;
     }
     let mut sorted = collect(sizes.iter().copied())?;
     sorted.retain(|&size| size > 0.0);
@@ -71,6 +71,40 @@ fn factors_of<T: Scalar>(
     }
     let factor = |&size: &f64| power_of_two((exponent_of(ceiling) - exponent_of(size)).min(0));
     collect(sizes.iter().map(factor)).map(Some)
+}
+
+/// Raises the size of each row to that of its largest entry times the `factors` of the columns.
+fn raise_to_largest<T: Scalar>(
+    cx: Context<'_>,
+    sizes: &mut [f64],
+    x: &View<'_, T>,
+    factors: &[f64],
+) -> Result<()> {
+    if !x.is_dense() {
+        return x.visit(cx, |i, j, x| sizes[i] = sizes[i].max(x.largest_part() * factors[j]));
+    }
+    let larger = |a: f64, b: f64| if b > a { b } else { a };
+    cx.for_each((0..x.rows, sizes), grain(256, 4 * x.cols), &|cx, (rows, sizes)| {
+        let (mut room, mut scaled) = (Scratch::default(), [0.0; 256]);
+        for cols in pieces(0..x.cols, scaled.len()) {
+            cx.check()?;
+            let (block, factors) =
+                (x.subcols(cols.clone()).block(rows.clone(), &mut room)?, &factors[cols]);
+            if block.row_stride() == 1 {
+                for (j, factor) in factors.iter().enumerate() {
+                    let pairs = sizes.iter_mut().zip(column(block, j));
+                    pairs.for_each(|(size, x)| *size = larger(*size, x.largest_part() * factor));
+                }
+                continue;
+            }
+            for (i, size) in sizes.iter_mut().enumerate() {
+                let entries = column(block.transpose(), i).iter().zip(factors);
+                scaled.iter_mut().zip(entries).for_each(|(to, (x, f))| *to = x.largest_part() * f);
+                *size = larger(*size, largest(&scaled[..factors.len()]));
+            }
+        }
+        Ok(())
+    })
 }
 
 /// The smallest of the first few entries of a column that are not zero.

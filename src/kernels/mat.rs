@@ -188,6 +188,20 @@ impl<T: Scalar> Mat<T> {
         (self.rows, self.cols) = (rows, cols);
     }
 
+    /// The same for a square of which only the upper triangle counts.
+    pub fn truncate_upper(&mut self, size: usize) {
+        assert!(size <= self.rows.min(self.cols));
+        for j in 1..if size < self.rows { size } else { 0 } {
+            self.data.copy_within(j * self.rows..=j * self.rows + j, j * size);
+        }
+        self.data.truncate(size * size);
+        (self.rows, self.cols) = (size, size);
+    }
+
+    pub fn column_norms(&self) -> Vec<f64> {
+        (0..self.cols).map(|j| super::norm(self.col(j))).collect()
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.data.iter_mut().zip(&other.data).for_each(|(sum, &term)| *sum += term);
     }

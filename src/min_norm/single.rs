@@ -77,7 +77,8 @@ pub(super) fn solve<T: Scalar>(
         refiner.extra_precise &= settings.spacing == EPS;
         // All but the smallest entries of a result in single precision are then right to the last digit.
         let enough = if settings.spacing == EPS { 0.0 } else { 1e-5 * settings.spacing };
-        shortest(cx, &refiner, |_| 0, &y.raw.to_mat(cx)?, enough)?
+        let (w, defect, converged) = shortest(cx, &refiner, |_| 0, &y.raw.to_mat(cx)?, enough)?;
+        (w, defect.column_norms(), converged)
     } else {
         if !y.units.scale.is_empty() {
             w.data_mut().fill(T::ZERO);

@@ -6,9 +6,12 @@ use faer::MatRef;
 
 use super::system::System;
 use super::triangle::Triangle;
-use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
+use crate::base::{
+    Arithmetic, Context, Options, Result, Scalar, StopReason, exponent_of, power_of_two,
+};
 use crate::factor::{
-    Inverse, Pivots, RankTest, Refiner, Upper, compress, gram, led_by, pivoted, reordered, solve,
+    Inverse, Pivots, RankTest, Refiner, Upper, cholesky, compress, gram, led_by, pivoted,
+    reordered, solve, survey,
 };
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
@@ -52,7 +55,7 @@ pub(super) struct Split<T> {
     pub mixing: Option<Mat<T>>,
     /// Of the targets on `Aₛ`, where a pursuit has found it on its way.
     pub fit: Option<Mat<T>>,
-    /// `‖A - Aₛ M‖`, in the Frobenius norm, where a pass has measured it. Else infinite.
+    /// `‖A - Aₛ M‖`, in the Frobenius norm, at most, where a pass has measured it. Else infinite.
     pub leftover: f64,
 }
 
@@ -197,12 +200,66 @@ impl<T: Scalar> Split<T> {
         lead: &mut Vec<usize>,
         rcond: f64,
     ) -> Result<Option<Self>> {
-        let (a, n) = (&system.a, system.a.raw.cols);
-        if !(a.units.scale.is_empty() && is_evenly_scaled(a))
-            || system.is_wide() && !is_evenly_scaled(&Scaled::new("X", system.x).measured(cx)?)
+        let a = &system.a;
+        if system.is_wide() && a.units.scale.is_empty() {
+            let columns = Scaled::new("X", system.x).measured(cx)?;
+            if !is_evenly_scaled(&columns) {
+                return Self::by_evened_gram(cx, system, &columns, kept, rcond);
+            }
+        }
+        Self::of_gram(cx, a, kept, lead, system.most_condition(rcond), rcond)
+    }
+
+    /// For a wide `X` whose `columns` differ in size. Scaling those changes no dependence among its
+    /// rows, so it is split with them evened out. The chosen rows must also be sound as they stand.
+    fn by_evened_gram(
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        columns: &Scaled<'_, T>,
+        kept: Option<Mat<T>>,
+        rcond: f64,
+    ) -> Result<Option<Self>> {
+        let (a, most_condition) = (&system.a, system.most_condition(rcond));
+        let Some(whole) = kept.filter(|_| system.x.is_dense() && columns.units.scale.is_empty())
+        else {
+            return Ok(None);
+        };
+        if !matches!(pivoted(cx, whole.try_clone()?)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
         {
             return Ok(None);
         }
+        let evening = |&square: &f64| power_of_two(-exponent_of(square.max(f64::MIN_POSITIVE)) / 2);
+        let weights = collect(columns.squared_norms.iter().map(evening))?;
+        let (mut even, nothing) =
+            (Scaled::new("X", a.raw.weighted(&weights)), View::nothing(a.raw.rows));
+        let of_even = Some(survey(cx, &mut even, nothing, &mut Scaled::new("y", nothing))?.0);
+        let split = Self::of_gram(cx, &even, of_even, &mut Vec::new(), most_condition, rcond)?;
+        let Some(split) = split else { return Ok(None) };
+        let (support, rank) = (&split.support, split.support.len());
+        let chosen = Mat::from_fn(rank, rank, |k, l| match (support[k], support[l]) {
+            (i, j) if i <= j => whole[(i, j)],
+            (i, j) => whole[(j, i)].conj(),
+        })?;
+        let Some(r) = cholesky(cx, chosen, MOST_GRAM_CONDITION.powi(-2))? else { return Ok(None) };
+        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
+        let triangle = Triangle::new(cx, r, &norms, true)?;
+        let is_sound = triangle.quality.condition <= MOST_GRAM_CONDITION.min(most_condition);
+        let leftover = split.leftover / weights.iter().copied().fold(f64::INFINITY, f64::min);
+        Ok(is_sound.then_some(Self { triangle, norms, leftover, ..split }))
+    }
+
+    fn of_gram(
+        cx: Context<'_>,
+        a: &Scaled<'_, T>,
+        kept: Option<Mat<T>>,
+        lead: &mut Vec<usize>,
+        most_condition: f64,
+        rcond: f64,
+    ) -> Result<Option<Self>> {
+        if !(a.units.scale.is_empty() && is_evenly_scaled(a)) {
+            return Ok(None);
+        }
+        let n = a.raw.cols;
         let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
         let (support, z) = match pivoted(cx, gram)? {
             Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
@@ -220,7 +277,7 @@ impl<T: Scalar> Split<T> {
         )?;
         let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
         let triangle = Triangle::new(cx, r, &norms, true)?;
-        if triangle.quality.condition > MOST_GRAM_CONDITION.min(system.most_condition(rcond)) {
+        if triangle.quality.condition > MOST_GRAM_CONDITION.min(most_condition) {
             return Ok(None);
         }
         let others = led_by(&support, n).split_off(rank);

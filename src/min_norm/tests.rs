@@ -80,6 +80,13 @@ fn each_function_takes_the_cheapest_route_that_serves() {
 }
 
 #[test]
+fn dependent_rows_need_no_pursuit_where_columns_differ_in_size() {
+    let rows = matrix(400, 9, 0.0, 1.0);
+    let x = Mat::from_fn(9, 400, |i, j| rows[(j, i)] * 2f64.powi(j as i32 % 16)).unwrap();
+    assert_eq!(route_of(&x, AUTOMATIC, 1e-10), Some(Route::PivotedCholesky));
+}
+
+#[test]
 fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
     let (left, right) = (matrix(300, 160, 1.0, 1.0), matrix(161, 160, 1.0, 1.0));
     let graded = Mat::from_fn(160, 160, |i, j| right[(i + 1, j)] * 0.77f64.powi(i as i32)).unwrap();

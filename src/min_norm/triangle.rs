@@ -1,13 +1,13 @@
 //! Systems of full rank, solved with a triangle and refined.
 
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
-use crate::base::{Context, Result, Scalar, exponent_of};
+use crate::base::{Arithmetic, Context, EPS, Result, Scalar, exponent_of};
 use crate::factor::{
     Inverse, Quality, Refined, Refiner, Upper, cholesky, clear_lower, compress, factor_upper, gram,
     inverse_norm, mirror, restore, solve, solve_normal,
 };
-use crate::input::{View, correlate};
-use crate::kernels::{Mat, norm, plain, prefer_huge_pages, product, scale_by_power, squared_norm};
+use crate::input::{Scaled, View, correlate};
+use crate::kernels::{Mat, plain, prefer_huge_pages, product, scale_by_power, squared_norm};
 
 /// Refinement has to gain two digits a pass at least, or QR is the quicker way.
 pub(super) const SLOWEST_CONTRACTION: f64 = 1e-2;
@@ -18,6 +18,8 @@ const MOST_CONDITION: f64 = 1e14;
 
 /// Beyond this, refining a wide system needs extra precision, which many targets make dearer than `Q`.
 const BASIS_FROM: f64 = 1e7;
+/// Of a wide system, as a share of the terms that add up to its fit.
+const MOST_MISFIT: f64 = 256.0 * EPS;
 
 /// A triangle with `R* R = A* A`.
 pub(super) struct Triangle<T> {
@@ -103,20 +105,8 @@ impl<T: Scalar> Triangle<T> {
             quality: self.quality,
             extra_precise: settings.extra_precise,
         };
-        let exponent = |j| system.a.units.exponent(j);
         if system.is_wide() {
-            let is_dear = !settings.extra_precise
-                && self.quality.condition > BASIS_FROM
-                && 8 * system.y.raw.cols >= n;
-            if is_dear
-                && system.a.units.scale.is_empty()
-                && let Some(answer) = self.by_basis(cx, system)?
-            {
-                return Ok(Some(answer));
-            }
-            let (w, defects, converged) =
-                shortest(cx, &refiner, exponent, &system.y.raw.to_mat(cx)?, 0.0)?;
-            return Ok(converged.then(|| Answer::new(w, defects, n, self.quality.condition)));
+            return self.solve_wide(cx, system, refiner);
         }
         let (p, y) = (system.y.raw.cols, system.y.view());
         let mut w = match &system.correlations {
@@ -139,12 +129,62 @@ impl<T: Scalar> Triangle<T> {
             true => Refined { w, rss, converged: true },
             false => refiner.least_squares(cx, y, w)?,
         };
-        let (w, residual_norms) = unscaled(found.w, &found.rss, exponent, &system.y);
+        let (w, residual_norms) =
+            unscaled(found.w, &found.rss, |j| system.a.units.exponent(j), &system.y);
         Ok(found.converged.then(|| Answer::new(w, residual_norms, n, self.quality.condition)))
+    }
+
+    fn solve_wide(
+        &self,
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        refiner: Refiner<'_, T>,
+    ) -> Result<Option<Answer<T>>> {
+        let System { x, a, y, .. } = system;
+        let (condition, exponent) = (self.quality.condition, |j| a.units.exponent(j));
+        let is_dear = !refiner.extra_precise && condition > BASIS_FROM && 8 * y.raw.cols >= x.rows;
+        if is_dear
+            && a.units.scale.is_empty()
+            && let Some(answer) = self.by_basis(cx, system)?
+            && fits_to_rounding(cx, system, &answer)?
+        {
+            return Ok(Some(answer));
+        }
+        let (w, defect, converged) = shortest(cx, &refiner, exponent, &y.raw.to_mat(cx)?, 0.0)?;
+        if !converged {
+            return Ok(None);
+        }
+        let mut answer = Answer::new(w, defect.column_norms(), x.rows, condition);
+        // Each correction is exact only next to the whole of `w`, which can leave the tiny coefficient
+        // of a huge column without a digit. The defect has a far shorter solution, which mends that.
+        if !fits_to_rounding(cx, system, &answer)? {
+            let refiner = Refiner { extra_precise: true, ..refiner };
+            answer.coef.add(&shortest(cx, &refiner, exponent, &defect, 0.0)?.0);
+            answer.residual_norms = residual_norms(cx, *x, y, &answer.coef)?;
+        }
+        Ok(Some(answer))
     }
 }
 
-/// The shortest `w` with `A* w = b` and the norms of its defects, in the user's units, where the
+/// Whether the residuals of a wide system are no more than rounding its coefficients could leave.
+fn fits_to_rounding<T: Scalar>(
+    cx: Context<'_>,
+    system: &System<'_, T>,
+    answer: &Answer<T>,
+) -> Result<bool> {
+    let y = &system.y;
+    let is_within = |t: usize, size: f64| answer.residual_norms[t] <= MOST_MISFIT * size;
+    let of_target = |t: usize| y.squared_norms[t].sqrt().ldexp(-y.units.exponent(t));
+    if (0..y.raw.cols).all(|t| is_within(t, of_target(t))) {
+        return Ok(true);
+    }
+    let x = Scaled::new("X", system.x).measured(cx)?;
+    let norms = x.norms();
+    let term = |(j, w): (usize, &T)| w.largest_part().ldexp(-x.units.exponent(j)) * norms[j];
+    Ok((0..y.raw.cols).all(|t| is_within(t, answer.coef.col(t).iter().enumerate().map(term).sum())))
+}
+
+/// The shortest `w` with `A* w = b` and its defect, in the user's units, where the
 /// refiner's `A` has its columns scaled by `2^exponent(i)`. The flag says whether it converged.
 pub(super) fn shortest<T: Scalar>(
     cx: Context<'_>,
@@ -152,7 +192,7 @@ pub(super) fn shortest<T: Scalar>(
     exponent: impl Fn(usize) -> i32,
     b: &Mat<T>,
     enough: f64,
-) -> Result<(Mat<T>, Vec<f64>, bool)> {
+) -> Result<(Mat<T>, Mat<T>, bool)> {
     let size = |t: usize| {
         let entries = b.col(t).iter().enumerate().filter(|(_, b)| **b != T::ZERO);
         entries.map(|(i, b)| exponent_of(b.largest_part()) + exponent(i)).max().unwrap_or(0)
@@ -168,7 +208,7 @@ pub(super) fn shortest<T: Scalar>(
             .enumerate()
             .for_each(|(i, d)| *d = d.ldexp(size - exponent(i)));
     }
-    Ok((w, (0..b.cols()).map(|t| norm(defect.col(t))).collect(), converged))
+    Ok((w, defect, converged))
 }
 
 /// `(Q* Q)⁻¹ b`, unless the columns of `q` are too far from orthogonal for that to be safe.

@@ -10,9 +10,7 @@ use faer::reborrow::ReborrowMut;
 
 use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::subtract_gram;
-use crate::kernels::{
-    Mat, add_columns, collect, column_mut, dot, gemm, plain, prefer_huge_pages, zeros,
-};
+use crate::kernels::{Mat, add_columns, collect, column_mut, dot, gemm, plain, zeros};
 
 const PANEL: usize = 64;
 /// From so many steps on, this is quicker than taking them one by one.
@@ -43,18 +41,9 @@ impl<T: Scalar> Blocked<T> {
         steps >= LONG_PURSUIT.max(n / 4)
     }
 
-    pub fn new(cx: Context<'_>, gram: &Mat<T>) -> Result<Self> {
-        let n = gram.cols();
-        let mut table = Mat::zeros(n, n)?;
-        prefer_huge_pages(table.data_mut());
-        let copy = |_: Context<'_>, (some, mut out): (Range<usize>, MatMut<'_, T>)| {
-            for (k, j) in some.enumerate() {
-                column_mut(out.rb_mut().transpose_mut(), k)[..=j]
-                    .copy_from_slice(&gram.col(j)[..=j]);
-            }
-            Ok(())
-        };
-        cx.for_each((0..n, table.view_mut().transpose_mut()), grain(256, 8 * n), &copy)?;
+    /// It works in the memory of a Gram matrix, of which it reads the upper triangle.
+    pub fn new(table: Mat<T>) -> Result<Self> {
+        let n = table.cols();
         let (mut panel, mut inverse) = (Mat::zeros(n, 0)?, Mat::zeros(n + PANEL, 0)?);
         panel.reserve_cols(PANEL)?;
         inverse.reserve_cols(PANEL)?;

@@ -41,8 +41,8 @@ const COSTLY_HAND_OVER: usize = 1 << 29;
 pub(crate) enum Products<'a, T> {
     /// With both triangles filled.
     Gram(&'a Mat<T>),
-    /// The same, for one long pursuit.
-    Blocked(&'a Mat<T>, Blocked<T>),
+    /// For one long pursuit.
+    Blocked(Blocked<T>),
     Fetched(LookAhead<T>),
 }
 
@@ -115,7 +115,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         let (k, mut kept) = (path.support[l], l);
         let (mut products, mut applied) = match &mut self.products {
             Products::Gram(gram) => (Cow::Borrowed(gram.col(k)), 0),
-            Products::Blocked(_, blocked) => {
+            Products::Blocked(blocked) => {
                 kept = 0;
                 (Cow::Owned(blocked.take(path.pivots[l])?), 0)
             }
@@ -163,7 +163,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         if self.holds_on {
             self.retire_confirmed(cx, path)?;
         }
-        if let Products::Blocked(_, blocked) = &mut self.products {
+        if let Products::Blocked(blocked) = &mut self.products {
             blocked.update(cx, &self.remaining)?;
         }
         Ok(())
@@ -171,7 +171,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
 
     /// Takes out of the correlations what the residuals have `in_basis`.
     fn leave_out(&mut self, cx: Context<'_>, in_basis: &Mat<T>) -> Result<()> {
-        let Products::Blocked(_, blocked) = &self.products else {
+        let Products::Blocked(blocked) = &self.products else {
             let z = self.z.view().subcols(0, self.steps);
             return gemm(cx, self.correlations.view_mut(), -1.0, plain(z), plain(in_basis.view()));
         };
@@ -187,7 +187,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     #[inline]
     fn above(&self, column: usize, out: &mut Vec<T>) {
         match &self.products {
-            Products::Blocked(_, blocked) => blocked.above(column, out),
+            Products::Blocked(blocked) => blocked.above(column, out),
             _ => out.extend((0..self.steps).map(|l| self.z[(column, l)].conj())),
         }
     }
@@ -255,7 +255,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     }
 
     fn gram_of(&mut self, cx: Context<'_>, columns: &[usize]) -> Result<Mat<T>> {
-        if let Products::Gram(all) | Products::Blocked(all, _) = self.products {
+        if let Products::Gram(all) = self.products {
             return Mat::from_fn(columns.len(), columns.len(), |i, j| {
                 all[(columns[i], columns[j])]
             });
@@ -295,7 +295,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
             return Err(Halt::Doubt);
         }
         self.above(k, &mut entry.above);
-        if let Products::Blocked(_, blocked) = &mut self.products {
+        if let Products::Blocked(blocked) = &mut self.products {
             entry.combination.extend_from_slice(blocked.examine(cx, k)?);
         }
         entry.pivot = remaining.sqrt();

@@ -16,6 +16,8 @@ macro_rules! in_arithmetic {
 
 mod accumulator;
 #[allow(unsafe_code)]
+mod allocator;
+#[allow(unsafe_code)]
 mod arrays;
 mod hilbert;
 mod min_norm;

@@ -42,7 +42,7 @@ pub(super) fn pursue_carefully<T: Scalar>(
         doubted.iter().flat_map(|one| one.index * p..(one.index + 1) * p).collect();
     let y = data.y.view().pick(&picked);
     let small = match data.supply {
-        Supply::Gram(_) if m >= n && !sliding || m >= 2 * n => {
+        Supply::Gram(_) | Supply::Table(_) if m >= n && !sliding || m >= 2 * n => {
             Some(triangle(cx, dictionary, y, &first.steps.concat())?)
         }
         _ if dictionary.x.is_dense() && m.saturating_mul(n) <= SMALL_COPY => {

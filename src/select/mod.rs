@@ -34,6 +34,7 @@ use self::results::{Ending, Route, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
 use crate::base::{Context, Element, Options, Result, Rule, Scalar, Step, grain};
 use crate::input::{Gaps, Matrix, Problem, View, left_by_centring};
+use crate::kernels::Mat;
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
@@ -173,27 +174,44 @@ fn pursue_all<T: Scalar>(
     options: &Options<'_>,
     targets: Targets,
 ) -> Result<Solutions<T>> {
-    let data = Surveyed::of(cx, problem, options, targets)?;
-    let plan = data.plan(problem, options)?;
     let count = if targets == Targets::Each { problem.y.cols } else { 1 };
-    let (mut fast, doubted) = match options.rule {
-        Rule::Mp => {
+    let long_steps = long_steps(problem, options);
+    let mut data =
+        Surveyed::for_pursuit(cx, problem, options, targets, count == 1 && long_steps.is_some())?;
+    let table = match &mut data.supply {
+        Supply::Table(table) => Some(std::mem::replace(table, Mat::zeros(0, 0)?)),
+        _ => None,
+    };
+    let plan = data.plan(problem, options)?;
+    let (mut fast, doubted) = match (options.rule, table.zip(long_steps)) {
+        (Rule::Mp, _) => {
             (Vec::new(), (0..count).map(|index| Doubted { index, steps: Vec::new() }).collect())
         }
+        (_, Some((table, steps))) => {
+            pursue_fast(cx, &data, &plan, 0..1, Products::Blocked(Blocked::new(table)?), steps)?
+        }
         _ => {
+            let some = |cx: Context<'_>, indices: Range<usize>| {
+                let (products, steps) = match (&data.supply, long_steps) {
+                    (Supply::Gram(gram), Some(steps)) if indices.len() == 1 => {
+                        (Products::Blocked(Blocked::new(gram.try_clone()?)?), steps)
+                    }
+                    (Supply::Gram(gram), _) => (Products::Gram(gram), 0),
+                    (Supply::Passes { of_constant }, _) => {
+                        (Products::Fetched(LookAhead::new(of_constant)), 0)
+                    }
+                    (Supply::Table(_), _) => unreachable!("it has been taken"),
+                };
+                pursue_fast(cx, &data, &plan, indices, products, steps)
+            };
             let per_target = data.dictionary().len() * 256;
             let batch =
                 if matches!(data.supply, Supply::Gram(_)) { (count / 16).clamp(1, 128) } else { 1 };
-            cx.reduce(
-                0..count,
-                grain(batch, per_target),
-                &|cx, indices| pursue_fast(cx, &data, &plan, indices),
-                &|_, mut a, b| {
-                    a.0.extend(b.0);
-                    a.1.extend(b.1);
-                    Ok(a)
-                },
-            )?
+            cx.reduce(0..count, grain(batch, per_target), &some, &|_, mut a, b| {
+                a.0.extend(b.0);
+                a.1.extend(b.1);
+                Ok(a)
+            })?
         }
     };
     if doubted.is_empty() && fast.len() == 1 {
@@ -225,11 +243,24 @@ fn each_of<T: Scalar>(batches: &[Solutions<T>]) -> impl Iterator<Item = (&Soluti
     batches.iter().flat_map(|batch| (0..batch.len()).map(move |at| (batch, at)))
 }
 
-fn pursue_fast<T: Scalar>(
+/// The number of steps, if that is known to be large enough for blocks. Only a limit on the terms
+/// says how long a pursuit will be that may stop early.
+fn long_steps<T: Scalar>(problem: &Problem<'_, T>, options: &Options<'_>) -> Option<usize> {
+    let n = problem.x.cols + usize::from(options.model.intercept);
+    let rank = if options.model.ridge > 0.0 { n } else { n.min(problem.weights.rows) };
+    let steps = options.max_terms.map_or(rank, |most| most.saturating_add(1).min(rank));
+    let is_known = options.rule != Rule::Mp && (options.max_terms.is_some() || !options.has_stop());
+    (is_known && Blocked::<T>::pays(steps, n)).then_some(steps)
+}
+
+/// It makes room for a path of the `expected` steps.
+fn pursue_fast<'a, T: Scalar>(
     cx: Context<'_>,
-    data: &Surveyed<'_, T>,
-    plan: &Plan<'_, T>,
+    data: &'a Surveyed<'_, T>,
+    plan: &'a Plan<'_, T>,
     indices: Range<usize>,
+    products: Products<'a, T>,
+    expected: usize,
 ) -> Result<(Vec<Solutions<T>>, Vec<Doubted>)> {
     let (dictionary, p) = (data.dictionary(), data.targets_per_solution());
     let (first, correlations) = match &data.correlations {
@@ -239,30 +270,14 @@ fn pursue_fast<T: Scalar>(
             (0, Cow::Owned(dictionary.correlate(cx, y)?))
         }
     };
-    let steps = plan
-        .options
-        .max_terms
-        .map_or(usize::MAX, |most| most.saturating_add(1))
-        .min(plan.dimension)
-        .min(dictionary.len());
-    // Only a limit on the terms says beforehand how long a pursuit that may stop early will be.
-    let is_long = indices.len() == 1
-        && Blocked::<T>::pays(steps, dictionary.len())
-        && (plan.options.max_terms.is_some() || !plan.options.has_stop());
-    let (route, products) = match &data.supply {
-        Supply::Gram(gram) if is_long => {
-            (Route::Blocked, Products::Blocked(gram, Blocked::new(cx, gram)?))
-        }
-        Supply::Gram(gram) => (Route::Gram, Products::Gram(gram)),
-        Supply::Passes { of_constant } => {
-            (Route::Passes, Products::Fetched(LookAhead::new(of_constant)))
-        }
+    let route = match products {
+        Products::Gram(_) => Route::Gram,
+        Products::Blocked(_) => Route::Blocked,
+        Products::Fetched(_) => Route::Passes,
     };
     let mut projector = InnerProducts::new(plan, dictionary, products, p)?;
     let (mut path, mut selector) = (Path::default(), Selector::default());
-    if matches!(route, Route::Blocked) {
-        path.expect(steps)?;
-    }
+    path.expect(expected)?;
     let (mut solved, mut doubted) = (data.no_solutions(plan), Vec::new());
     for (k, index) in indices.enumerate() {
         let goal = data.goal(plan, index);

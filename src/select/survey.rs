@@ -16,6 +16,8 @@ use crate::pursuit::plan::Plan;
 pub(crate) enum Supply<T> {
     /// With both triangles filled.
     Gram(Mat<T>),
+    /// Its upper triangle, which one long pursuit takes to work in.
+    Table(Mat<T>),
     /// Passes over the data. The constant's products, if any, came with the first.
     Passes { of_constant: Vec<T> },
 }
@@ -43,6 +45,17 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         options: &Options<'_>,
         targets: Targets,
     ) -> Result<Self> {
+        Self::for_pursuit(cx, problem, options, targets, false)
+    }
+
+    /// `is_long` promises one pursuit that takes its steps in blocks, if it gets a Gram matrix.
+    pub fn for_pursuit(
+        cx: Context<'_>,
+        problem: &'a Problem<'_, T>,
+        options: &Options<'_>,
+        targets: Targets,
+        is_long: bool,
+    ) -> Result<Self> {
         let (roots, model) = (&problem.weights.roots, options.model);
         let is_remote = matches!(problem.x.store, Store::Remote(_));
         let unserved = [("groups", options.groups.is_some()), ("ridge", model.ridge > 0.0)];
@@ -66,8 +79,10 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         let pursuits = if targets == Targets::Each { problem.y.cols } else { 1 };
         let (supply, correlations) = if gram_pays(problem.x, options, pursuits) {
             let (mut gram, correlations) = survey(cx, &mut x, constant, &mut y)?;
-            mirror(cx, &mut gram)?;
-            (Supply::Gram(gram), correlations)
+            match is_long {
+                true => (Supply::Table(gram), correlations),
+                false => mirror(cx, &mut gram).map(|()| (Supply::Gram(gram), correlations))?,
+            }
         } else {
             first_pass(cx, &mut x, constant, &mut y)?
         };

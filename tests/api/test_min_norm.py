@@ -184,14 +184,36 @@ def test_the_norm_minimised_is_in_the_units_given(rng, method, m, ratio):
 
 @pytest.mark.parametrize("method", STABLE)
 @pytest.mark.parametrize("n", [12, 600])
-@pytest.mark.parametrize("spread", [1e4, 1e12, 1e30])
-def test_a_wide_system_is_fitted_whatever_the_units_of_its_columns(rng, method, n, spread):
-    X, y = gaussian(rng, (6, n)), gaussian(rng, 6)
-    X[:, :3] *= spread
-    out = poafd.min_norm(X, y, method=method)
-    assert out.rank == 6
-    assert_close(X @ out.coef, y, np.sqrt(EPS))
-    assert_close(out.coef, exact_solution(X, y), np.sqrt(EPS))
+@pytest.mark.parametrize("spread", [1e4, 1e10, 1e12, 1e13, 1e14, 1e30])
+@pytest.mark.parametrize("targets", [1, 7])
+def test_a_wide_system_is_fitted_whatever_the_units_of_its_columns(rng, method, n, spread, targets):
+    for _ in range(8):
+        X, Y = gaussian(rng, (6, n)), gaussian(rng, (6, targets))
+        X[:, :3] *= spread
+        out = poafd.min_norm(X, Y, method=method)
+        assert out.rank == 6
+        assert_close(X @ out.coef, Y, 1e-11)
+        assert out.residual_norm.max() < 1e-11
+    assert_close(out.coef[:, 0], exact_solution(X, Y[:, 0]), np.sqrt(EPS))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("bits", [12, 30, 80])
+@pytest.mark.parametrize("large", [2, 150])
+def test_dependent_rows_are_found_whatever_the_units_of_the_columns(rng, dtype, bits, large):
+    left, right = (np.round(20 * gaussian(rng, shape, dtype)) for shape in [(9, 5), (5, 300)])
+    right[:, :large] *= 2.0**bits
+    y = gaussian(rng, 9, dtype)
+    out, inner = poafd.min_norm(left @ right, y), exact_solution(left, y)
+    assert out.rank == 5
+    assert_close(out.coef, exact_solution(right, inner), 1e-12)
+    assert_close(right @ out.coef, inner, 1e-11)
+
+
+def test_a_small_column_can_give_a_wide_matrix_its_rank(rng):
+    X = np.round(20 * gaussian(rng, (6, 4))) @ np.round(20 * gaussian(rng, (4, 200)))
+    X[:, 0] = 2.0**-70 * gaussian(rng, 6)
+    assert poafd.min_norm(X, np.ones(6)).rank == 5
 
 
 def test_an_ill_conditioning_that_no_pivot_shows_is_still_seen():
