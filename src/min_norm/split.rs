@@ -109,6 +109,7 @@ impl<T: Scalar> Split<T> {
     ) -> Result<Self> {
         let plan = Plan::new(Options::new(), a, None, Rounding::exactly(rcond), a.raw.rows)?;
         let (mut shares, mut runs) = (collect(std::iter::repeat_n(1.0, a.raw.cols))?, 1..MOST_RUNS);
+        let mut last = (BTreeSet::new(), 0, f64::INFINITY);
         loop {
             let (work, y, mut path) =
                 (copied[0].to_mat(cx)?, copied[1].to_mat(cx)?, Path::default());
@@ -128,6 +129,7 @@ impl<T: Scalar> Split<T> {
                 lead: std::mem::take(&mut lead),
                 shares: &shares,
                 energies: zeros(shares.len())?,
+                sizes: zeros(shares.len())?,
             };
             Pursuit::new(&goal, &mut projector, &mut path)
                 .run(cx, chooser)
@@ -137,7 +139,15 @@ impl<T: Scalar> Split<T> {
             if misleading.is_empty() || runs.next().is_none() {
                 return Ok(split);
             }
-            misleading.into_iter().for_each(|j| shares[j] *= HANDICAP);
+            // If the suspects have left and nothing has changed, it was not their doing.
+            let (rank, most) =
+                (split.support.len(), split.mixing.as_ref().map_or(0.0, |m| largest(m.data())));
+            let have_left = !split.support.iter().any(|j| last.0.contains(j));
+            if have_left && rank == last.1 && (0.5..2.0).contains(&(most / last.2)) {
+                return Ok(split);
+            }
+            misleading.iter().for_each(|&j| shares[j] *= HANDICAP);
+            last = (misleading, rank, most);
         }
     }
 
@@ -345,6 +355,7 @@ struct ToRank<'a> {
     lead: &'a [usize],
     shares: &'a [f64],
     energies: Vec<f64>,
+    sizes: Vec<f64>,
 }
 
 impl<T: Scalar> Chooser<T> for ToRank<'_> {
@@ -366,15 +377,21 @@ impl<T: Scalar> Chooser<T> for ToRank<'_> {
         let candidates = pursuit.candidates(cx)?;
         energies(candidates.correlations, &mut self.energies);
         let remaining = candidates.remaining;
+        let sizes = &mut self.sizes;
+        for ((size, &remaining), share) in sizes.iter_mut().zip(remaining).zip(shares) {
+            *size = if remaining.is_finite() { remaining * share * share } else { 0.0 };
+        }
         let live = || (0..shares.len()).filter(|&j| remaining[j].is_finite());
-        let top = live().map(|j| plan.units.exponent(j)).min().unwrap_or(0);
-        let size = |j: usize| {
-            (remaining[j] * shares[j] * shares[j]).ldexp(2 * (top - plan.units.exponent(j)))
-        };
-        let least = LEAST_PIVOT * LEAST_PIVOT * live().map(size).fold(0.0, f64::max);
+        if !plan.units.scale.is_empty() {
+            let top = live().map(|j| plan.units.exponent(j)).min().unwrap_or(0);
+            live().for_each(|j| sizes[j] = sizes[j].ldexp(2 * (top - plan.units.exponent(j))));
+        }
+        let share = if candidates.correlations.cols() == 0 { 1.0 } else { LEAST_PIVOT };
+        let least = share * share * largest(sizes);
         let gain = |j: usize| self.energies[j] / remaining[j];
-        step.extend(live().filter(|&j| size(j) >= least).max_by(|&a, &b| {
-            gain(a).total_cmp(&gain(b)).then(size(a).total_cmp(&size(b))).then(b.cmp(&a))
+        let is_eligible = |&j: &usize| sizes[j] >= least && remaining[j].is_finite();
+        step.extend((0..sizes.len()).filter(is_eligible).max_by(|&a, &b| {
+            gain(a).total_cmp(&gain(b)).then(sizes[a].total_cmp(&sizes[b])).then(b.cmp(&a))
         }));
         Ok(step.is_empty().then_some(StopReason::Converged))
     }

@@ -7,7 +7,7 @@
 use bytemuck::{cast, cast_slice, cast_slice_mut};
 use pulp::{Simd, WithSimd};
 
-use crate::base::{Arithmetic, Context, EPS, Result, exponent_of, grain, power_of_two};
+use crate::base::{Arithmetic, Context, Result, exponent_of, grain, power_of_two};
 use crate::kernels::{MOST_LANES, dispatch, largest, zeros};
 
 /// With entries below 1/2, a value under this counts as zero.
@@ -64,24 +64,26 @@ impl WithSimd for Bisection<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let group = VECTORS * S::F64_LANES;
-        for (k, low) in self.values.chunks_mut(group).enumerate() {
-            let (mut high, mut points) =
-                ([1.0; VECTORS * MOST_LANES], [simd.splat_f64s(1.0); VECTORS]);
-            low.fill(LEAST_VALUE);
-            while low.iter().zip(high).any(|(low, high)| high - low > EPS * low) {
-                let middles: &mut [f64] = cast_slice_mut(&mut points);
-                for ((middle, &low), high) in middles.iter_mut().zip(&*low).zip(high) {
-                    *middle =
-                        if high > 4.0 * low { (low * high).sqrt() } else { 0.5 * (low + high) };
+        for (k, values) in self.values.chunks_mut(group).enumerate() {
+            let mut ranks = [simd.splat_f64s(0.0); VECTORS];
+            let lanes: &mut [f64] = cast_slice_mut(&mut ranks);
+            lanes.iter_mut().zip(self.first + k * group..).for_each(|(to, rank)| *to = rank as f64);
+            // Positive numbers have the order of their bits, which are found from the highest on.
+            let mut low = [simd.splat_f64s(power_of_two(-128)); VECTORS];
+            for bit in (0..59).rev() {
+                let mut points = low;
+                for point in &mut points {
+                    *point = cast(simd.add_u64s(cast(*point), simd.splat_u64s(1 << bit)));
                 }
                 let above = count_above(simd, self.squares, points);
-                let (above, middles): (&[f64], &[f64]) = (cast_slice(&above), cast_slice(&points));
-                for (i, low) in low.iter_mut().enumerate() {
-                    let rank = (self.first + k * group + i) as f64;
-                    *if above[i] > rank { low } else { &mut high[i] } = middles[i];
+                for v in 0..VECTORS {
+                    let is_higher = simd.greater_than_f64s(above[v], ranks[v]);
+                    low[v] = simd.select_f64s(is_higher, points[v], low[v]);
                 }
             }
-            low.iter_mut().filter(|low| **low == LEAST_VALUE).for_each(|low| *low = 0.0);
+            for (value, &low) in values.iter_mut().zip(cast_slice::<_, f64>(&low)) {
+                *value = if low < LEAST_VALUE { 0.0 } else { low };
+            }
         }
     }
 }
