@@ -6,10 +6,10 @@ use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::input::{Scaled, Store, View, correlate, total_cols, with_offsets};
+use crate::input::{Scaled, Store, View, correlate, read_all, total_cols, with_offsets};
 use crate::kernels::{
-    Ahead, DEPTH, Mat, Panels, Product, Right, Scratch, band, claim_pages, column_mut, part_of,
-    prefer_huge_pages, release_pages, width,
+    Ahead, DEPTH, Mat, Panels, Product, Right, Scratch, band, claim_pages, column, column_mut, dot,
+    part_of, prefer_huge_pages, release_pages, width,
 };
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
@@ -47,6 +47,7 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
     with_penalties(parts, |parts| {
         match parts.iter().any(|part| matches!(part.store, Store::Sparse(_))) {
             true => by_blocks(cx, parts),
+            false if total_cols(parts) * T::PARTS < width().min(6) => by_dots(cx, parts),
             false => of_dense::<T, false>(cx, parts),
         }
     })
@@ -75,6 +76,27 @@ fn with_penalties<T: Scalar>(
         part.penalties().for_each(|(_, j, root)| gram[(at + j, at + j)] += T::real(root * root));
     }
     Ok(gram)
+}
+
+/// For columns that would leave most of a tile empty.
+fn by_dots<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
+    let n = total_cols(parts);
+    let leaf = |_: Context<'_>, rows: Range<usize>| {
+        let (mut sum, mut room) = (Mat::<T>::zeros(n, n)?, Scratch::default());
+        for rows in pieces(rows, 504) {
+            let mut block = room.matrix(rows.len(), n)?;
+            read_all(parts, rows.start, block.rb_mut())?;
+            for (i, j) in (0..n).flat_map(|j| (0..=j).map(move |i| (i, j))) {
+                sum[(i, j)] += dot(column(block.rb(), i), column(block.rb(), j));
+            }
+        }
+        (0..n).for_each(|j| sum[(j, j)] = T::real(sum[(j, j)].re()));
+        Ok(sum)
+    };
+    cx.reduce(0..parts[0].rows, grain(16384, 4 * n), &leaf, &|_, mut a, b| {
+        a.add(&b);
+        Ok(a)
+    })
 }
 
 fn of_dense<T: Scalar, const PAIRS: bool>(
