@@ -73,6 +73,7 @@ def hard_cases():
     # Each has its X, the number of targets, and a cutoff for `pinv` that is clear of rounding.
     cases = {
         "40 × 20, rank 10": (low_rank(40, 20, 10), 1, 1e-12),
+        "60 × 40, rank 20": (low_rank(60, 40, 20), 1, 1e-12),
         "1000 × 1000, rank 400": (low_rank(1000, 1000, 400), 1, 1e-12),
         "3000 points × 800 Gaussian bumps": (bumps(3000, 800), 1, 1e-9),
         "800 × 800, condition 1e10": (ill_conditioned(800, 800, 1e10), 1, 1e-12),
@@ -80,6 +81,7 @@ def hard_cases():
         "1000 × 900, singular values falling to 1e-17": (ill_conditioned(1000, 900, 1e17), 1, 1e-9),
         "200 × 10000, rank 100": (low_rank(200, 10_000, 100), 1, 1e-12),
         "the same, in units from 0.01 to 100": (low_rank(200, 10_000, 100) * units, 1, 1e-12),
+        "400 points × 2000 powers": (np.vander(np.linspace(0, 1, 400), 2000), 1, 1e-9),
         "200 × 10000, condition 1e11, 100 targets": (
             ill_conditioned(10_000, 200, 1e11).T,
             100,

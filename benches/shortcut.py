@@ -51,8 +51,11 @@ def main():
     for m, n in SHAPES:
         print_row(f"{m} × {n}", *contest(gaussian(m, n)), *contest(gaussian(m, n, np.float32)))
     X = gaussian(3000, 30)
-    call = partial(poafd.min_norm, X, targets(X))
-    print(f"\nA lone call on 3000 × 30 takes {lone(call) / alternate(call)[0]:.1f} times as long.")
+    sides = {"`min_norm`": poafd.min_norm, "shortcut": partial(normal_equations, np.linalg.solve)}
+    print_header("3000 × 30", "in a loop", "after a pause")
+    for name, solve in sides.items():
+        call = partial(solve, X, targets(X))
+        print_row(name, readable(alternate(call)[0]), readable(lone(call)))
 
 
 if __name__ == "__main__":

@@ -188,7 +188,7 @@ impl<T: Scalar> Mat<T> {
         (self.rows, self.cols) = (rows, cols);
     }
 
-    /// The same for a square of which only the upper triangle counts.
+    /// The same for a square of which only the upper triangle counts. The lower one is left stale.
     pub fn truncate_upper(&mut self, size: usize) {
         assert!(size <= self.rows.min(self.cols));
         for j in 1..if size < self.rows { size } else { 0 } {

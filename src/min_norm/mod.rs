@@ -9,6 +9,7 @@ mod design;
 mod elimination;
 pub(crate) mod fits;
 mod gap;
+mod gram_split;
 mod ladder;
 pub(crate) mod lstsq;
 mod many_targets;

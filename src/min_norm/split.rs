@@ -6,13 +6,8 @@ use faer::MatRef;
 
 use super::system::System;
 use super::triangle::Triangle;
-use crate::base::{
-    Arithmetic, Context, Options, Result, Scalar, StopReason, exponent_of, power_of_two,
-};
-use crate::factor::{
-    Inverse, Pivots, RankTest, Refiner, Upper, cholesky, compress, gram, led_by, pivoted,
-    reordered, solve, survey,
-};
+use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
+use crate::factor::{Inverse, Refiner, Upper, compress, led_by, reordered, solve};
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
 use crate::pursuit::explicit::Explicit;
@@ -29,11 +24,9 @@ const LEAST_PIVOT: f64 = 1.0 / 16.0;
 const MOST_MIXING: f64 = 1024.0;
 /// The pursuit is then run again, with the remainder of that column counted at this share.
 const HANDICAP: f64 = LEAST_PIVOT / 2.0;
+/// Up to this entry, it is not repeated if those columns have left to no effect.
+const HARMLESS_MIXING: f64 = 4.0 * MOST_MIXING;
 const MOST_RUNS: usize = 16;
-/// Beyond this condition number of `Aₛ`, the Gram matrix is not trusted to have chosen it.
-const MOST_GRAM_CONDITION: f64 = 1e5;
-/// Fewer pivots from the Gram matrix would save too little.
-const LEAST_LEAD: usize = 48;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
 const MOST_SPREAD: f64 = 64.0;
 /// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
@@ -50,7 +43,7 @@ pub(super) struct Split<T> {
     pub support: Vec<usize>,
     /// Of `Aₛ`, in scaled units.
     pub triangle: Triangle<T>,
-    norms: Vec<f64>,
+    pub norms: Vec<f64>,
     /// `M` in the user's units, unless it is a permutation.
     pub mixing: Option<Mat<T>>,
     /// Of the targets on `Aₛ`, where a pursuit has found it on its way.
@@ -139,11 +132,10 @@ impl<T: Scalar> Split<T> {
             if misleading.is_empty() || runs.next().is_none() {
                 return Ok(split);
             }
-            // If the suspects have left and nothing has changed, it was not their doing.
             let (rank, most) =
                 (split.support.len(), split.mixing.as_ref().map_or(0.0, |m| largest(m.data())));
             let have_left = !split.support.iter().any(|j| last.0.contains(j));
-            if have_left && rank == last.1 && (0.5..2.0).contains(&(most / last.2)) {
+            if have_left && rank == last.1 && most < HARMLESS_MIXING && most > 0.5 * last.2 {
                 return Ok(split);
             }
             misleading.iter().for_each(|&j| shares[j] *= HANDICAP);
@@ -200,121 +192,6 @@ impl<T: Scalar> Split<T> {
         })
     }
 
-    /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
-    /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
-    /// Where the remainders fall smoothly, it leaves the first pivots in `lead`.
-    pub fn by_gram(
-        cx: Context<'_>,
-        system: &System<'_, T>,
-        kept: Option<Mat<T>>,
-        lead: &mut Vec<usize>,
-        rcond: f64,
-    ) -> Result<Option<Self>> {
-        let a = &system.a;
-        if system.is_wide() && a.units.scale.is_empty() {
-            let columns = Scaled::new("X", system.x).measured(cx)?;
-            if !is_evenly_scaled(&columns) {
-                return Self::by_evened_gram(cx, system, &columns, kept, rcond);
-            }
-        }
-        Self::of_gram(cx, a, kept, lead, system.most_condition(rcond), rcond)
-    }
-
-    /// For a wide `X` whose `columns` differ in size. Scaling those changes no dependence among its
-    /// rows, so it is split with them evened out. The chosen rows must also be sound as they stand.
-    fn by_evened_gram(
-        cx: Context<'_>,
-        system: &System<'_, T>,
-        columns: &Scaled<'_, T>,
-        kept: Option<Mat<T>>,
-        rcond: f64,
-    ) -> Result<Option<Self>> {
-        let (a, most_condition) = (&system.a, system.most_condition(rcond));
-        let Some(whole) = kept.filter(|_| system.x.is_dense() && columns.units.scale.is_empty())
-        else {
-            return Ok(None);
-        };
-        if !matches!(pivoted(cx, whole.try_clone()?)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
-        {
-            return Ok(None);
-        }
-        let evening = |&square: &f64| power_of_two(-exponent_of(square.max(f64::MIN_POSITIVE)) / 2);
-        let weights = collect(columns.squared_norms.iter().map(evening))?;
-        let (mut even, nothing) =
-            (Scaled::new("X", a.raw.weighted(&weights)), View::nothing(a.raw.rows));
-        let of_even = Some(survey(cx, &mut even, nothing, &mut Scaled::new("y", nothing))?.0);
-        let split = Self::of_gram(cx, &even, of_even, &mut Vec::new(), most_condition, rcond)?;
-        let Some(split) = split else { return Ok(None) };
-        let (support, rank) = (&split.support, split.support.len());
-        let chosen = Mat::from_fn(rank, rank, |k, l| match (support[k], support[l]) {
-            (i, j) if i <= j => whole[(i, j)],
-            (i, j) => whole[(j, i)].conj(),
-        })?;
-        let Some(r) = cholesky(cx, chosen, MOST_GRAM_CONDITION.powi(-2))? else { return Ok(None) };
-        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
-        let triangle = Triangle::new(cx, r, &norms, true)?;
-        let is_sound = triangle.quality.condition <= MOST_GRAM_CONDITION.min(most_condition);
-        let leftover = split.leftover / weights.iter().copied().fold(f64::INFINITY, f64::min);
-        Ok(is_sound.then_some(Self { triangle, norms, leftover, ..split }))
-    }
-
-    fn of_gram(
-        cx: Context<'_>,
-        a: &Scaled<'_, T>,
-        kept: Option<Mat<T>>,
-        lead: &mut Vec<usize>,
-        most_condition: f64,
-        rcond: f64,
-    ) -> Result<Option<Self>> {
-        if !(a.units.scale.is_empty() && is_evenly_scaled(a)) {
-            return Ok(None);
-        }
-        let n = a.raw.cols;
-        let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
-        let (support, z) = match pivoted(cx, gram)? {
-            Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
-            Pivots::Falling(first) if first.len() >= LEAST_LEAD.max(n / 8) => {
-                *lead = first;
-                return Ok(None);
-            }
-            _ => return Ok(None),
-        };
-        let rank = support.len();
-        let r = Mat::from_fn(
-            rank,
-            rank,
-            |i, l| if i <= l { z[(support[l], i)].conj() } else { T::ZERO },
-        )?;
-        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
-        let triangle = Triangle::new(cx, r, &norms, true)?;
-        if triangle.quality.condition > MOST_GRAM_CONDITION.min(most_condition) {
-            return Ok(None);
-        }
-        let others = led_by(&support, n).split_off(rank);
-        let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
-        drop(z);
-        solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
-        let split =
-            Self { support, triangle, norms, mixing: None, fit: None, leftover: f64::INFINITY };
-        let chosen = [a.view().pick(&split.support)];
-        let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
-        let mut mixing = Mat::zeros(rank, n)?;
-        split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
-        let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
-        for (k, &j) in others.iter().enumerate() {
-            let borrowed = test.borrowed(&split.support, found.w.col(k));
-            if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
-                return Ok(None);
-            }
-            mixing.col_mut(j).copy_from_slice(found.w.col(k));
-        }
-        Ok(Some(Self {
-            mixing: Some(mixing),
-            leftover: found.rss.iter().sum::<f64>().sqrt(),
-            ..split
-        }))
-    }
-
     pub fn r(&self) -> MatRef<'_, T> {
         self.triangle.factor.view()
     }
@@ -334,7 +211,7 @@ impl<T: Scalar> Split<T> {
     }
 }
 
-fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
+pub(super) fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
     let norms = x
         .norms()
         .into_iter()

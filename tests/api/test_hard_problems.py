@@ -335,6 +335,18 @@ def test_kahans_matrix_does_not_mislead_the_pivots(rng, method, blocks, n, angle
     assert_close(out.coef, w, forward_error(X, y, w, rank))
 
 
+@pytest.mark.parametrize("copies", [2, 4])
+def test_twins_of_kahans_columns_do_not_mislead_them_either(rng, copies):
+    n, c = 60, 0.7
+    rows, columns = np.sqrt(1 - c * c) ** np.arange(n), 0.99 ** np.arange(n)
+    kahan = rows[:, None] * (np.eye(n) - c * np.tri(n, k=-1).T) * columns
+    X = np.linalg.qr(gaussian(rng, (300, n)))[0] @ np.tile(kahan, copies)
+    y = X @ gaussian(rng, copies * n)
+    out = poafd.min_norm(X, y)
+    assert out.rank == n - 1
+    assert_close(X @ out.coef, y, 1e-13)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(700, 300), (320, 300), (300, 700)])
 @pytest.mark.parametrize("rcond", [None, 1e-9, 1e-3])

@@ -210,6 +210,15 @@ def test_dependent_rows_are_found_whatever_the_units_of_the_columns(rng, dtype, 
     assert_close(right @ out.coef, inner, 1e-11)
 
 
+@pytest.mark.parametrize("bits", [30, 45, 60])
+def test_a_huge_equation_does_not_leak_into_dependent_ones(rng, bits):
+    for _ in range(40):
+        X = np.round(5 * gaussian(rng, (4, 9)))
+        X[:, 0] = [2.0**bits, 0, 0, 0]
+        y, rows = X @ rng.integers(1, 9, 9), [0, 1, 2, 3, 3]
+        assert_close(poafd.min_norm(X[rows], y[rows]).coef, exact_solution(X, y), 1e-12)
+
+
 def test_a_small_column_can_give_a_wide_matrix_its_rank(rng):
     X = np.round(20 * gaussian(rng, (6, 4))) @ np.round(20 * gaussian(rng, (4, 200)))
     X[:, 0] = 2.0**-70 * gaussian(rng, 6)

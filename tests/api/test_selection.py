@@ -76,6 +76,13 @@ def test_a_long_run_to_the_last_column_stays_exact(rng):
     assert poafd.solve(X, y).support.tolist() == householder_order(X, y, 305)
 
 
+def test_a_long_run_takes_back_a_group_that_overshoots_its_limit(rng):
+    X, y = gaussian(rng, (900, 600)), gaussian(rng, 900)
+    fit = poafd.solve(X, y, groups=np.arange(600) // 100, max_terms=420)
+    assert (len(fit.support), fit.stop_reason) == (400, "max_terms")
+    assert_close(fit.coef[fit.support], np.linalg.lstsq(X[:, fit.support], y, None)[0], 1e-12)
+
+
 def test_a_column_that_only_matters_later_is_found_among_thousands(rng):
     X = gaussian(rng, (150, 4000))
     hidden = gaussian(rng, 150)

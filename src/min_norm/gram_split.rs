@@ -1,0 +1,139 @@
+//! A split that the Gram matrix proposes, and a pass over the data confirms.
+
+use super::split::{Split, is_evenly_scaled};
+use super::system::System;
+use super::triangle::Triangle;
+use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
+use crate::factor::{Inverse, Pivots, RankTest, cholesky, gram, led_by, pivoted, solve, survey};
+use crate::input::{Rounding, Scaled, View};
+use crate::kernels::{Mat, collect};
+
+/// Beyond this condition number of `Aₛ`, the Gram matrix is not trusted to have chosen it.
+const MOST_GRAM_CONDITION: f64 = 1e5;
+/// Fewer pivots from the Gram matrix would save too little.
+const LEAST_LEAD: usize = 48;
+
+impl<T: Scalar> Split<T> {
+    /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
+    /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
+    /// Where the remainders fall smoothly, it leaves the first pivots in `lead`.
+    pub fn by_gram(
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        kept: Option<Mat<T>>,
+        lead: &mut Vec<usize>,
+        rcond: f64,
+    ) -> Result<Option<Self>> {
+        let a = &system.a;
+        if !suits(a) {
+            return Ok(None);
+        }
+        if system.is_wide() {
+            let columns = Scaled::new("X", system.x).measured(cx)?;
+            if !is_evenly_scaled(&columns) {
+                return Self::by_evened_gram(cx, system, &columns, kept, rcond);
+            }
+        }
+        Self::of_gram(cx, a, kept, lead, system.most_condition(rcond), rcond)
+    }
+
+    /// For a wide `X` whose `columns` differ in size. Scaling those changes no dependence among its
+    /// rows, so it is split with them evened out. The chosen rows must also be sound as they stand.
+    fn by_evened_gram(
+        cx: Context<'_>,
+        system: &System<'_, T>,
+        columns: &Scaled<'_, T>,
+        kept: Option<Mat<T>>,
+        rcond: f64,
+    ) -> Result<Option<Self>> {
+        let (a, most_condition) = (&system.a, system.most_condition(rcond));
+        let Some(whole) = kept.filter(|_| system.x.is_dense() && columns.units.scale.is_empty())
+        else {
+            return Ok(None);
+        };
+        if !matches!(pivoted(cx, whole.try_clone()?)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
+        {
+            return Ok(None);
+        }
+        let evening = |&square: &f64| power_of_two(-exponent_of(square.max(f64::MIN_POSITIVE)) / 2);
+        let weights = collect(columns.squared_norms.iter().map(evening))?;
+        let (mut even, nothing) =
+            (Scaled::new("X", a.raw.weighted(&weights)), View::nothing(a.raw.rows));
+        let of_even = Some(survey(cx, &mut even, nothing, &mut Scaled::new("y", nothing))?.0);
+        if !suits(&even) {
+            return Ok(None);
+        }
+        let split = Self::of_gram(cx, &even, of_even, &mut Vec::new(), most_condition, rcond)?;
+        let Some(split) = split else { return Ok(None) };
+        let (support, rank) = (&split.support, split.support.len());
+        let chosen = Mat::from_fn(rank, rank, |k, l| match (support[k], support[l]) {
+            (i, j) if i <= j => whole[(i, j)],
+            (i, j) => whole[(j, i)].conj(),
+        })?;
+        let Some(r) = cholesky(cx, chosen, MOST_GRAM_CONDITION.powi(-2))? else { return Ok(None) };
+        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
+        let triangle = Triangle::new(cx, r, &norms, true)?;
+        let is_sound = triangle.quality.condition <= MOST_GRAM_CONDITION.min(most_condition);
+        let leftover = split.leftover / weights.iter().copied().fold(f64::INFINITY, f64::min);
+        Ok(is_sound.then_some(Self { triangle, norms, leftover, ..split }))
+    }
+
+    fn of_gram(
+        cx: Context<'_>,
+        a: &Scaled<'_, T>,
+        kept: Option<Mat<T>>,
+        lead: &mut Vec<usize>,
+        most_condition: f64,
+        rcond: f64,
+    ) -> Result<Option<Self>> {
+        let n = a.raw.cols;
+        let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
+        let (support, z) = match pivoted(cx, gram)? {
+            Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
+            Pivots::Falling(first) if first.len() >= LEAST_LEAD.max(n / 8) => {
+                *lead = first;
+                return Ok(None);
+            }
+            _ => return Ok(None),
+        };
+        let rank = support.len();
+        let r = Mat::from_fn(
+            rank,
+            rank,
+            |i, l| if i <= l { z[(support[l], i)].conj() } else { T::ZERO },
+        )?;
+        let norms: Vec<f64> = support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
+        let triangle = Triangle::new(cx, r, &norms, true)?;
+        if triangle.quality.condition > MOST_GRAM_CONDITION.min(most_condition) {
+            return Ok(None);
+        }
+        let others = led_by(&support, n).split_off(rank);
+        let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
+        drop(z);
+        solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
+        let split =
+            Self { support, triangle, norms, mixing: None, fit: None, leftover: f64::INFINITY };
+        let chosen = [a.view().pick(&split.support)];
+        let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
+        let mut mixing = Mat::zeros(rank, n)?;
+        split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
+        let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
+        for (k, &j) in others.iter().enumerate() {
+            let borrowed = test.borrowed(&split.support, found.w.col(k));
+            if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
+                return Ok(None);
+            }
+            mixing.col_mut(j).copy_from_slice(found.w.col(k));
+        }
+        Ok(Some(Self {
+            mixing: Some(mixing),
+            leftover: found.rss.iter().sum::<f64>().sqrt(),
+            ..split
+        }))
+    }
+}
+
+/// Otherwise the rounding of a large column could become a coefficient of a small one.
+fn suits<T: Scalar>(a: &Scaled<'_, T>) -> bool {
+    a.units.scale.is_empty() && is_evenly_scaled(a)
+}
