@@ -110,6 +110,8 @@ def other_calls():
     levels = np.eye(50)[np.random.default_rng(0).integers(50, size=(2, 100_000))]
     X = np.hstack([*levels, gaussian(100_000, 3)])
     row("`min_norm`, 100000 rows of two factors with 50 levels, dense", "lstsq", *checked_sides(X))
+    X = X * np.r_[np.ones(101), 100, 10_000]
+    row("the same, with numbers of size 1, 100 and 10000", "lstsq", *checked_sides(X))
     for m, n, p in [(40, 12, 400_000), (200, 3, 150_000), (2000, 20, 20_000)]:
         X, Y = gaussian(m, n), gaussian(m, p)
         sides = partial(poafd.min_norm, X, Y), lambda X=X, Y=Y: np.linalg.pinv(X) @ Y

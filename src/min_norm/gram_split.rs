@@ -1,12 +1,14 @@
 //! A split that the Gram matrix proposes, and a pass over the data confirms.
 
-use super::split::{Split, is_evenly_scaled};
+use super::split::{MOST_SPREAD, Split, is_evenly_scaled};
 use super::system::System;
 use super::triangle::Triangle;
 use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
-use crate::factor::{Inverse, Pivots, RankTest, cholesky, gram, led_by, pivoted, solve, survey};
+use crate::factor::{
+    Inverse, Pivots, RankTest, back_solve, cholesky, gram, led_by, pivoted, solve, survey,
+};
 use crate::input::{Rounding, Scaled, View};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, axpy, collect, column, squared_norm};
 
 /// Beyond this condition number of `Aₛ`, the Gram matrix is not trusted to have chosen it.
 const MOST_GRAM_CONDITION: f64 = 1e5;
@@ -14,7 +16,7 @@ const MOST_GRAM_CONDITION: f64 = 1e5;
 const LEAST_LEAD: usize = 48;
 
 impl<T: Scalar> Split<T> {
-    /// From the Gram matrix of unscaled columns of like size, at a third of the cost of QR. That
+    /// From the Gram matrix of columns in safe units, at a third of the cost of QR. That
     /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
     /// Where the remainders fall smoothly, it leaves the first pivots in `lead`.
     pub fn by_gram(
@@ -25,7 +27,7 @@ impl<T: Scalar> Split<T> {
         rcond: f64,
     ) -> Result<Option<Self>> {
         let a = &system.a;
-        if !suits(a) {
+        if !a.units.scale.is_empty() {
             return Ok(None);
         }
         if system.is_wide() {
@@ -38,7 +40,8 @@ impl<T: Scalar> Split<T> {
     }
 
     /// For a wide `X` whose `columns` differ in size. Scaling those changes no dependence among its
-    /// rows, so it is split with them evened out. The chosen rows must also be sound as they stand.
+    /// rows, so it is split with them evened out. The chosen rows must also be sound as they stand,
+    /// and all of like size, or the rounding of `M` would let a huge equation into the others.
     fn by_evened_gram(
         cx: Context<'_>,
         system: &System<'_, T>,
@@ -47,10 +50,8 @@ impl<T: Scalar> Split<T> {
         rcond: f64,
     ) -> Result<Option<Self>> {
         let (a, most_condition) = (&system.a, system.most_condition(rcond));
-        let Some(whole) = kept.filter(|_| system.x.is_dense() && columns.units.scale.is_empty())
-        else {
-            return Ok(None);
-        };
+        let suits = system.x.is_dense() && columns.units.scale.is_empty() && is_evenly_scaled(a);
+        let Some(whole) = kept.filter(|_| suits) else { return Ok(None) };
         if !matches!(pivoted(cx, whole.try_clone()?)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
         {
             return Ok(None);
@@ -60,7 +61,7 @@ impl<T: Scalar> Split<T> {
         let (mut even, nothing) =
             (Scaled::new("X", a.raw.weighted(&weights)), View::nothing(a.raw.rows));
         let of_even = Some(survey(cx, &mut even, nothing, &mut Scaled::new("y", nothing))?.0);
-        if !suits(&even) {
+        if !(even.units.scale.is_empty() && is_evenly_scaled(&even)) {
             return Ok(None);
         }
         let split = Self::of_gram(cx, &even, of_even, &mut Vec::new(), most_condition, rcond)?;
@@ -90,7 +91,9 @@ impl<T: Scalar> Split<T> {
         let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
         let (support, z) = match pivoted(cx, gram)? {
             Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
-            Pivots::Falling(first) if first.len() >= LEAST_LEAD.max(n / 8) => {
+            Pivots::Falling(first)
+                if first.len() >= LEAST_LEAD.max(n / 8) && is_evenly_scaled(a) =>
+            {
                 *lead = first;
                 return Ok(None);
             }
@@ -114,11 +117,13 @@ impl<T: Scalar> Split<T> {
         let split =
             Self { support, triangle, norms, mixing: None, fit: None, leftover: f64::INFINITY };
         let chosen = [a.view().pick(&split.support)];
-        let found = split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
+        let mut found =
+            split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
         let mut mixing = Mat::zeros(rank, n)?;
         split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
         let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
         for (k, &j) in others.iter().enumerate() {
+            found.rss[k] += split.leave_out_small(a.squared_norms[j].sqrt(), found.w.col_mut(k));
             let borrowed = test.borrowed(&split.support, found.w.col(k));
             if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
                 return Ok(None);
@@ -131,9 +136,19 @@ impl<T: Scalar> Split<T> {
             ..split
         }))
     }
-}
 
-/// Otherwise the rounding of a large column could become a coefficient of a small one.
-fn suits<T: Scalar>(a: &Scaled<'_, T>) -> bool {
-    a.units.scale.is_empty() && is_evenly_scaled(a)
+    /// The rounding of a large column must not become a coefficient of a far smaller one. So this refits
+    /// its combination `c` on the pivots before the first of those, and returns what that adds to its rss.
+    fn leave_out_small(&self, norm: f64, c: &mut [T]) -> f64 {
+        let Some(first) = self.norms.iter().position(|&pivot| MOST_SPREAD * pivot < norm) else {
+            return 0.0;
+        };
+        let (r, mut image) = (self.r(), vec![T::ZERO; c.len()]);
+        for (l, c) in c.iter_mut().enumerate().skip(first) {
+            axpy(&mut image[..=l], std::mem::replace(c, T::ZERO), &column(r, l)[..=l]);
+        }
+        back_solve(|l| column(r, l), &mut image[..first]);
+        axpy(&mut c[..first], T::ONE, &image[..first]);
+        squared_norm(&image[first..])
+    }
 }

@@ -21,7 +21,7 @@ pub(crate) enum Route {
     Lu,
     /// Of the Gram matrix of the shorter side, at full rank.
     Cholesky,
-    /// The same with pivots, for columns of like size and a clear rank below that.
+    /// The same with pivots, for a clear rank below that.
     PivotedCholesky,
     /// Householder reflections, at full rank.
     Qr,

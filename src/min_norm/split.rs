@@ -28,7 +28,7 @@ const HANDICAP: f64 = LEAST_PIVOT / 2.0;
 const HARMLESS_MIXING: f64 = 4.0 * MOST_MIXING;
 const MOST_RUNS: usize = 16;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
-const MOST_SPREAD: f64 = 64.0;
+pub(super) const MOST_SPREAD: f64 = 64.0;
 /// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
 const ONE_BLOCK: usize = 1 << 20;
 

@@ -19,6 +19,17 @@ fn matrix(m: usize, n: usize, gap: f64, unit: f64) -> Mat<f64> {
     Mat::from_fn(m, n, entry).unwrap()
 }
 
+/// The first column times `unit`, the others, and the sum of the first two.
+fn with_total(unit: f64) -> Mat<f64> {
+    let x = matrix(60, 8, 1.0, 1.0);
+    let entry = |i: usize, j: usize| match j {
+        0 => unit * x[(i, 0)],
+        8 => unit * x[(i, 0)] + x[(i, 1)],
+        _ => x[(i, j)],
+    };
+    Mat::from_fn(60, 9, entry).unwrap()
+}
+
 /// The route of a solve whose answer, a vector of the row space, is checked.
 fn route_of(x: &Mat<f64>, routes: &[Route], error: f64) -> Option<Route> {
     let t = Mat::from_fn(x.rows(), 1, |i, _| (i % 3) as f64 - 1.0).unwrap();
@@ -42,7 +53,8 @@ fn each_route_that_suits_a_matrix_solves_it_and_the_others_decline() {
         (turned(matrix(60, 9, 1.0, 1.0)), vec![Cholesky, Qr]),
         (matrix(60, 9, 0.0, 1.0), vec![PivotedCholesky]),
         (turned(matrix(60, 9, 0.0, 1.0)), vec![PivotedCholesky]),
-        (matrix(60, 9, 0.0, 256.0), vec![]),
+        (matrix(60, 9, 0.0, 256.0), vec![PivotedCholesky]),
+        (with_total(256.0), vec![]),
     ];
     for (x, mut suited) in cases {
         suited.extend([PivotedQr, Pursuit, Svd]);
@@ -66,7 +78,8 @@ fn each_function_takes_the_cheapest_route_that_serves() {
         (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
         (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
         (matrix(60, 40, 0.0, 1.0), [PivotedCholesky, PivotedCholesky, Svd]),
-        (matrix(60, 9, 0.0, 256.0), [PivotedQr, Svd, Svd]),
+        (matrix(60, 9, 0.0, 256.0), [PivotedCholesky, Svd, Svd]),
+        (with_total(256.0), [PivotedQr, Svd, Svd]),
     ];
     for (x, expected) in cases {
         let (a, b) = (View::of(x.view()), View::ones(x.rows()));

@@ -219,6 +219,17 @@ def test_a_huge_equation_does_not_leak_into_dependent_ones(rng, bits):
         assert_close(poafd.min_norm(X[rows], y[rows]).coef, exact_solution(X, y), 1e-12)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("bits", [8, 30, 70])
+def test_the_rounding_of_a_large_dependent_column_stays_out_of_small_ones(rng, dtype, bits):
+    left, y = np.round(20 * gaussian(rng, (300, 6), dtype)), gaussian(rng, 300, dtype)
+    right = np.hstack([np.eye(6), [[3, 0], [5, 0], [0, 0], [0, 1], [0, 1], [0, -7]]])
+    right[:2] *= 2.0**bits
+    out = poafd.min_norm(left @ right, y)
+    assert out.rank == 6
+    assert np.allclose(out.coef, exact_solution(right, exact_solution(left, y)), 1e-11, 0)
+
+
 def test_a_small_column_can_give_a_wide_matrix_its_rank(rng):
     X = np.round(20 * gaussian(rng, (6, 4))) @ np.round(20 * gaussian(rng, (4, 200)))
     X[:, 0] = 2.0**-70 * gaussian(rng, 6)
