@@ -8,7 +8,7 @@ use bytemuck::{cast_slice, cast_vec};
 
 use super::sorter::Sorter;
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
-use crate::kernels::{collect, prefer_huge_pages, zeros};
+use crate::kernels::{collect, prefer_huge_pages, prefetch_item, zeros};
 
 /// Lines between two looks at the flag that cancels.
 const BETWEEN_CHECKS: usize = 1 << 14;
@@ -199,9 +199,37 @@ impl<'a, T: Scalar> Lines<'a, T> {
         spans.map(move |span| (&indices[span[0]..span[1]], &values[span[0]..span[1]]))
     }
 
-    /// The indices of all lines from this one on, less the first few that are `skipped`.
-    pub fn indices_from(&self, line: usize, skipped: usize) -> &[u32] {
-        self.indices.get(self.starts[line] + skipped..).unwrap_or_default()
+    /// Where some lines start and the last one ends, and their indices and values.
+    #[inline(always)]
+    pub fn run(&self, some: Range<usize>) -> (&[usize], &[u32], &[T]) {
+        let span = self.starts[some.start]..self.starts[some.end];
+        (&self.starts[some.start..=some.end], &self.indices[span.clone()], &self.values()[span])
+    }
+
+    /// So many runs of lines that take a like time. A line costs as much as a few entries.
+    pub fn even_runs(&self, count: usize) -> Vec<Range<usize>> {
+        let cost = |line: usize| self.starts[line] + 3 * line;
+        let end = |run: usize| {
+            let (due, mut between) = (cost(self.count()).div_ceil(count) * run, 0..self.count());
+            while !between.is_empty() {
+                let middle = between.start + between.len() / 2;
+                between = if cost(middle) < due {
+                    middle + 1..between.end
+                } else {
+                    between.start..middle
+                };
+            }
+            between.start
+        };
+        (0..count).map(|run| end(run)..end(run + 1)).collect()
+    }
+
+    /// Asks for the entries of a line that is needed `soon`, and for the start of a `later` one.
+    #[inline(always)]
+    pub fn prefetch(&self, soon: usize, later: usize) {
+        prefetch_item(&self.starts, later);
+        prefetch_item(&self.indices, self.starts[soon]);
+        prefetch_item(&self.parts, self.starts[soon] * T::PARTS);
     }
 
     #[inline(always)]

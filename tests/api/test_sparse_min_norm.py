@@ -1,5 +1,6 @@
 """`min_norm` on sparse matrices large enough for the sparse route, against a dense SVD."""
 
+import itertools
 import pickle
 import warnings
 from functools import partial
@@ -38,6 +39,38 @@ def unconnected(rng, sets=12):
     return beside(*(one_hot(home * size + rng.integers(size, size=1500)) for _ in range(2)))
 
 
+def shuffled(rng):
+    X = beside(nested(rng), one_hot(rng.integers(30, size=1200)))
+    return X[:, rng.permutation(X.shape[1])]
+
+
+def interacting(rng, factors=2):
+    codes = rng.integers(24 // factors + 1, size=(factors, 1500))
+    pairs = [one_hot(100 * a + b) for a, b in itertools.combinations(codes, 2)]
+    X = beside(*map(one_hot, codes), *pairs)
+    return X[:, np.unique(X.indices)]
+
+
+def nearly_nested(rng):
+    """One pupil has changed class, and one entry is off by a thousandth."""
+    X = nested(rng).tolil()
+    X[0, 240:320], X[1, X.rows[1][0]] = X[5, 240:320], 1.001
+    return X.tocsr()
+
+
+def weighted(rng):
+    X = nested(rng)
+    return (
+        sparse.diags(rng.uniform(0.1, 3, 1200)) @ X @ sparse.diags(rng.uniform(-9, 9, 331))
+    ).tocsr()
+
+
+def words(rng):
+    shares = 1 / np.arange(1, 601) ** 1.5
+    drawn = rng.choice(600, (1000, 8), p=shares / shares.sum())
+    return sum(one_hot(codes, 600) for codes in drawn.T)
+
+
 def gaps(rng):
     X = crossed(rng)
     rows, columns = (sparse.diags(1.0 * (rng.random(size) > 0.1)) for size in X.shape)
@@ -74,8 +107,8 @@ def hats(rng):
     return (weighted[0] + weighted[1]).tocsr()
 
 
-def phases(rng):
-    X = crossed(rng)
+def phases(rng, make=crossed):
+    X = make(rng)
     turns = [sparse.diags(np.exp(2j * np.pi * rng.random(size))) for size in X.shape]
     return (turns[0] @ X @ turns[1]).tocsr()
 
@@ -86,6 +119,14 @@ PROBLEMS = {
     "nested": nested,
     "unconnected": unconnected,
     "many unconnected": lambda rng: unconnected(rng, 100),
+    "unconnected but for numbers": lambda rng: beside(unconnected(rng, 30), rng.random((1500, 2))),
+    "shuffled": shuffled,
+    "interacting": interacting,
+    "three interacting": lambda rng: interacting(rng, 3),
+    "nearly nested": nearly_nested,
+    "weighted": weighted,
+    "words": words,
+    "complex nested": lambda rng: phases(rng, nested),
     "empty rows and columns": gaps,
     "scattered": scattered,
     "repeated": repeated,
@@ -144,7 +185,7 @@ def test_the_rank_and_the_shortest_solution_are_those_of_the_svd(
     X = PROBLEMS[name](rng)
     X = X.T.tocsr() if wide else X
     Y = rng.standard_normal((X.shape[0], *targets))
-    check(min_norm, X, Y + 1j * rng.standard_normal(Y.shape) if name == "complex" else Y)
+    check(min_norm, X, Y + 1j * rng.standard_normal(Y.shape) if "complex" in name else Y)
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -221,6 +262,20 @@ def test_a_null_space_of_thousands(rng):
         out = poafd.min_norm(sparse.block_diag([X] * 1500, format="csr"), targets.T.ravel())
         assert (out.method, out.rank, out.nullity) == ("lsmr", None, 1500 * (X.shape[1] - rank))
         np.testing.assert_allclose(out.coef, coef.T.ravel(), atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("size", [2, 20])
+def test_thousands_of_pupils_in_classes(size, seed):
+    """The shortest solution has the sum of its pupils' coefficients for each class."""
+    rng = np.random.default_rng(seed)
+    pupils = np.r_[np.arange(5000), rng.integers(5000, size=60_000 * (1 + seed % 3))]
+    y = rng.standard_normal(len(pupils))
+    means = (np.bincount(pupils, y) / np.bincount(pupils)).reshape(-1, size)
+    classes = means.sum(axis=1) / (size + 1)
+    out = poafd.min_norm(beside(one_hot(pupils), one_hot(pupils // size)), y)
+    assert out.nullity == len(classes)
+    np.testing.assert_allclose(out.coef, np.r_[(means.T - classes).T.ravel(), classes], atol=1e-11)
 
 
 def test_method_and_rank_keep_their_meanings(rng):

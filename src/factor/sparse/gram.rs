@@ -3,6 +3,7 @@
 use std::mem::{replace, take};
 use std::ops::Range;
 
+use super::factor_cost;
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::Lines;
 use crate::kernels::{claim_pages, reserve, zeros};
@@ -21,30 +22,30 @@ pub(crate) struct RowLengths {
     products: f64,
     /// None of those lies this far from the diagonal.
     pub band: usize,
+    /// The entries of the longest of those rows.
+    longest: usize,
 }
 
 impl RowLengths {
     pub fn of<T: Scalar>(cx: Context<'_>, rows: &Lines<'_, T>) -> Result<Self> {
         let up_to = |longest: usize| {
             let survey = |_: Context<'_>, some: Range<usize>| {
-                let (mut full, mut products, mut band) = (Vec::new(), 0, 1);
+                let (mut full, mut products, mut band, mut most) = (Vec::new(), 0, 1, 0);
                 for (i, (indices, _)) in some.clone().zip(rows.slices(some)) {
-                    match indices {
-                        _ if indices.len() > longest => full.push(i),
-                        [first, .., last] => band = band.max((last - first) as usize + 1),
-                        _ => {}
+                    if indices.len() > longest {
+                        full.push(i);
+                    } else if let (Some(first), Some(last)) = (indices.first(), indices.last()) {
+                        (band, most) =
+                            (band.max((last - first) as usize + 1), most.max(indices.len()));
+                        products += indices.len() * (indices.len() + 1) / 2;
                     }
-                    products += if indices.len() > longest {
-                        0
-                    } else {
-                        indices.len() * (indices.len() + 1) / 2
-                    };
                 }
-                Ok(Self { full, products: products as f64, band })
+                Ok(Self { full, products: products as f64, band, longest: most })
             };
             cx.reduce(0..rows.count(), grain(1 << 16, 16), &survey, &|_, mut a, b| {
                 a.full.extend(b.full);
-                Ok(Self { products: a.products + b.products, band: a.band.max(b.band), ..a })
+                let (band, longest) = (a.band.max(b.band), a.longest.max(b.longest));
+                Ok(Self { products: a.products + b.products, band, longest, ..a })
             })
         };
         // The same bound by which the ordering calls a column full.
@@ -52,7 +53,8 @@ impl RowLengths {
         if found.full.len() <= MOST_FULL_ROWS { Ok(found) } else { up_to(usize::MAX) }
     }
 
-    /// Of the Gram matrix. Outside a band, its ordering will take several times as long again.
+    /// Of the Gram matrix, and of the dense part that the longest row gives its factor. Outside a band,
+    /// the ordering will take several times as long again.
     pub fn cost<T: Scalar>(&self, rows: &Lines<'_, T>) -> f64 {
         let each = match self.is_banded(rows) {
             true if rows.length * self.band <= 2 * CACHED => 0.7,
@@ -60,7 +62,8 @@ impl RowLengths {
             false if rows.entries() <= CACHED => 28.0,
             false => 60.0,
         };
-        each * self.products
+        let side = self.longest as f64;
+        each * self.products + factor_cost(side * side / 2.0, side.powi(3) / 6.0, 1)
     }
 
     /// Whether a table of the whole band is smaller than the products, and than the matrix.
@@ -175,15 +178,21 @@ impl<T: Scalar> Job<'_, T> {
     /// Each column adds up the rows in which it has an entry (Gustavson, 1978).
     fn by_columns(&self, cx: Context<'_>) -> Result<Upper<T>> {
         const RUNS: usize = 12;
-        let (n, columns) = (self.rows.length, self.rows.transposed(cx)?);
+        let columns = self.rows.transposed(cx)?;
         let sum = |cx: Context<'_>, some: Range<usize>| {
             // For each row: its sum, and one more than the last column that has met it.
             let (mut sums, mut marks) = (zeros::<T>(some.end)?, zeros::<u32>(some.end)?);
             let (mut met, mut upper) = (zeros::<u32>(some.end + 1)?, Upper::empty());
+            let mut coming = columns.run(some.clone()).1;
             for j in some {
                 let (mut count, mark) = (0, j as u32 + 1);
                 for (row, right) in columns.line(j) {
                     cx.check()?;
+                    // The rows lie anywhere. First their starts are asked for, and later their entries.
+                    if let [_, _, _, soon, _, _, _, later, ..] = coming {
+                        self.rows.prefetch(*soon as usize, *later as usize);
+                    }
+                    coming = &coming[1..];
                     let (indices, values) = self.rows.slice(row);
                     if indices.len() >= self.shortest_full {
                         continue;
@@ -199,17 +208,9 @@ impl<T: Scalar> Job<'_, T> {
             }
             Ok(upper)
         };
-        // Runs of columns with a like number of entries.
-        let (mut ends, mut entries) = (vec![0], 0);
-        for j in 0..n {
-            entries += columns.slice(j).0.len();
-            if j + 1 == n || RUNS * entries > columns.entries() {
-                ends.push(j + 1);
-                entries = 0;
-            }
-        }
+        let runs = columns.even_runs(RUNS);
         let cut = grain(1, self.lengths.products as usize);
-        let each = |cx: Context<'_>, runs: Range<usize>| sum(cx, ends[runs.start]..ends[runs.end]);
-        cx.reduce(0..ends.len() - 1, cut, &each, &|_, a, b| a.followed_by(b))
+        let each = |cx: Context<'_>, run: Range<usize>| sum(cx, runs[run.start].clone());
+        cx.reduce(0..RUNS, cut, &each, &|_, a, b| a.followed_by(b))
     }
 }

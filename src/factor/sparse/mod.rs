@@ -3,11 +3,13 @@
 //! The shift lets it exist at any rank. It is a preconditioner, whose errors refinement removes.
 //! Each stage tells the `cost` of the next, as measured in visits of a product to an entry of `A`.
 
+mod dissection;
 mod gram;
 mod numeric;
 mod ordering;
 mod pattern;
 mod source;
+mod supernodes;
 mod sweeps;
 
 use std::array::from_fn;
@@ -44,7 +46,7 @@ impl<T: Scalar> SparseGram<T> {
             rows.line(i).for_each(|(j, value)| full_rows[(j, k)] = value.conj().times(scale[j]));
         }
         let upper = Upper::of(cx, rows, scale, lengths)?;
-        Ok(Self { plan: Plan::of(&upper, lengths.band)?, upper, full_rows })
+        Ok(Self { plan: Plan::of(cx, &upper, lengths.band)?, upper, full_rows })
     }
 
     /// Of the analysis.
@@ -70,8 +72,7 @@ pub(crate) struct Analysis<T> {
 
 impl<T: Scalar> Analysis<T> {
     pub fn cost(&self, solves: usize) -> f64 {
-        let (size, work) = self.ordered.pattern.size_and_work();
-        factor_cost(size, work, solves)
+        self.ordered.pattern.cost(solves)
     }
 
     /// `None` if the rounding of the Gram matrix exceeds the shift.
@@ -115,11 +116,6 @@ impl<T: Scalar> SparseCholesky<T> {
             gemm(cx, x, -1.0, adjoint(amounts.view()), plain(self.c.view()))?;
         }
         self.sparse.backward(cx, &mut lanes)
-    }
-
-    /// The pivots that are little but the shift. Their number is close to that of the zero singular values.
-    pub fn small_pivots(&self) -> usize {
-        self.sparse.pivots().filter(|pivot| pivot * pivot < 1e5 * self.shift).count()
     }
 
     pub fn log_determinant(&self) -> f64 {

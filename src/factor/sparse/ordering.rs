@@ -1,14 +1,14 @@
 //! An order of the columns that keeps the factor sparse, if finding one is worth its time.
-//!
-//! Minimum degree runs on one thread. Cutting the graph in two for a second one adds as much fill as it saves.
 
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
+use super::dissection::dissected;
 use super::factor_cost;
 use super::gram::Upper;
-use super::pattern::{Pattern, SCATTER_COST, inverted};
+use super::pattern::{Pattern, SCATTER_COST};
+use super::supernodes::{Supernodes, inverted};
 use crate::base::{Context, Error, Result, Scalar};
 use crate::input::Sorter;
 use crate::kernels::{collect, zeros};
@@ -17,16 +17,22 @@ use crate::kernels::{collect, zeros};
 const TAKES_A_WHILE: usize = 1 << 19;
 
 pub(super) struct Plan {
-    /// Of the analysis.
+    /// Of the analysis, and of as much of the factor as is certain.
     pub cost: f64,
-    /// `None` leaves it to `faer`'s minimum degree.
-    order: Option<Vec<usize>>,
+    order: Order,
+}
+
+enum Order {
+    Given(Vec<usize>),
+    Dissected(Pattern),
+    /// `faer`'s, unless it turns out no better than that of a dissection.
+    MinimumDegree(Option<Pattern>),
 }
 
 impl Plan {
     /// Minimum degree slows down as the columns fill. It is not worth more than the whole factor in an
     /// order that costs nothing: that of a `band`, or the one that suits crossed factors.
-    pub fn of<T: Scalar>(upper: &Upper<T>, band: usize) -> Result<Self> {
+    pub fn of<T: Scalar>(cx: Context<'_>, upper: &Upper<T>, band: usize) -> Result<Self> {
         let columns = upper.starts.len() - 1;
         let [entries, n, band] = [upper.rows.len(), columns, band].map(|count| count as f64);
         let reordering = entries * (200.0 + 4.0 * entries / n);
@@ -48,13 +54,22 @@ impl Plan {
         let crossed = factor_cost(entries + rest * rest / 2.0, updates + rest.powi(3) / 6.0, 1);
 
         if reordering < banded.min(crossed) {
-            return Ok(Self { cost: reordering, order: None });
+            return Ok(match dissected(cx, upper)?.as_ref().map(Pattern::of).transpose()? {
+                Some(found) if found.cost(1) <= 16.0 * reordering => {
+                    Self { cost: 0.0, order: Order::Dissected(found) }
+                }
+                // Where the cuts are small, minimum degree seldom does twice as well.
+                found => Self {
+                    cost: reordering + found.as_ref().map_or(0.0, |found| found.cost(1) / 2.0),
+                    order: Order::MinimumDegree(found),
+                },
+            });
         }
         let mut order = collect(0..columns)?;
         if crossed < banded {
             order.sort_unstable_by_key(|&j| (if run.contains(&j) { 0 } else { 1 + degrees[j] }, j));
         }
-        Ok(Self { cost: 40.0 * entries, order: Some(order) })
+        Ok(Self { cost: 40.0 * entries + banded.min(crossed) / 2.0, order: Order::Given(order) })
     }
 }
 
@@ -66,23 +81,13 @@ pub(super) struct Ordered<T> {
 
 impl<T: Scalar> Ordered<T> {
     pub fn of(cx: Context<'_>, upper: Upper<T>, plan: Plan) -> Result<Self> {
-        let (upper, (sender, receiver)) = (Arc::new(upper), channel());
-        let shared = Arc::clone(&upper);
-        let analyse = move || {
-            drop(sender.send(Pattern::of(&shared.starts, &shared.rows, plan.order.as_deref())));
-        };
-        if upper.rows.len() < TAKES_A_WHILE
-            || std::thread::Builder::new().spawn(analyse.clone()).is_err()
-        {
-            analyse();
-        } else {
-            drop(analyse);
-        }
-        let pattern = loop {
-            match receiver.recv_timeout(Duration::from_millis(20)) {
-                Ok(found) => break found?,
-                Err(RecvTimeoutError::Timeout) => cx.check()?,
-                Err(_) => return Err(Error::OutOfMemory { bytes: 40 * upper.rows.len() as u128 }),
+        let upper = Arc::new(upper);
+        let pattern = match plan.order {
+            Order::Given(order) => analysed(cx, &upper, Some(order))?,
+            Order::Dissected(pattern) => pattern,
+            Order::MinimumDegree(rival) => {
+                let found = analysed(cx, &upper, None)?;
+                rival.filter(|rival| rival.cost(1) < found.cost(1)).unwrap_or(found)
             }
         };
         let places = inverted(&pattern.order)?;
@@ -101,5 +106,32 @@ impl<T: Scalar> Ordered<T> {
             Ok(())
         })?;
         Ok(Self { rows, pattern: Arc::new(pattern) })
+    }
+}
+
+/// By `faer`, in an `order` or else by minimum degree.
+fn analysed<T: Scalar>(
+    cx: Context<'_>,
+    upper: &Arc<Upper<T>>,
+    order: Option<Vec<usize>>,
+) -> Result<Pattern> {
+    let (shared, (sender, receiver)) = (Arc::clone(upper), channel());
+    let analyse = move || {
+        let found = Supernodes::of(&shared.starts, &shared.rows, order.as_deref());
+        drop(sender.send(found.and_then(|found| Pattern::of(&found))));
+    };
+    if upper.rows.len() < TAKES_A_WHILE
+        || std::thread::Builder::new().spawn(analyse.clone()).is_err()
+    {
+        analyse();
+    } else {
+        drop(analyse);
+    }
+    loop {
+        match receiver.recv_timeout(Duration::from_millis(20)) {
+            Ok(found) => return found,
+            Err(RecvTimeoutError::Timeout) => cx.check()?,
+            Err(_) => return Err(Error::OutOfMemory { bytes: 40 * upper.rows.len() as u128 }),
+        }
     }
 }

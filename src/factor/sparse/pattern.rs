@@ -5,17 +5,9 @@
 
 use std::ops::Range;
 
-use faer::Side;
-use faer::perm::PermRef;
-use faer::sparse::SymbolicSparseColMatRef;
-use faer::sparse::linalg::amd::Control;
-use faer::sparse::linalg::cholesky::supernodal::SymbolicSupernodalCholesky;
-use faer::sparse::linalg::cholesky::{
-    CholeskySymbolicParams, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
-};
-use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
-
-use crate::base::{Error, Result};
+use super::factor_cost;
+use super::supernodes::Supernodes;
+use crate::base::Result;
 use crate::kernels::{collect, reserve, zeros};
 
 /// A subtree belongs to a branch if it has at most one part in so many of the entries.
@@ -35,6 +27,9 @@ pub(super) struct Pattern {
     places: Vec<u32>,
     /// For each supernode, those that update it, and how many of their `beyond` lie before it.
     sources: Vec<[u32; 2]>,
+    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
+    size: f64,
+    work: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -55,33 +50,10 @@ pub(super) struct Node<'a> {
 }
 
 impl Pattern {
-    /// Of the upper triangle with these `rows` in each column, in an `order` or else by minimum degree.
-    pub fn of(starts: &[usize], rows: &[usize], order: Option<&[usize]>) -> Result<Self> {
-        let n = starts.len() - 1;
-        let upper = SymbolicSparseColMatRef::new_unsorted_checked(n, n, starts, None, rows);
-        // The share of zeros that a supernode of up to so many rows may take in.
-        let relax = [(4, 0.5), (16, 0.25), (48, 0.1), (usize::MAX, 0.05)];
-        // Columns with far more entries than most would slow the ordering, and end up last anyway.
-        let dense = (16.0 * rows.len() as f64 / (n as f64).powf(1.5)).clamp(1.0, 10.0);
-        let params = CholeskySymbolicParams {
-            supernodal_flop_ratio_threshold: SupernodalThreshold(-1.0),
-            supernodal_params: SymbolicSupernodalParams { relax: Some(&relax) },
-            amd_params: Control { dense, ..Default::default() },
-        };
-        let places = inverted(order.unwrap_or_default())?;
-        let ordering = order.map_or(SymmetricOrdering::Amd, |order| {
-            SymmetricOrdering::Custom(PermRef::new_checked(order, &places, n))
-        });
-        let found = factorize_symbolic_cholesky(upper, Side::Upper, ordering, params)
-            .map_err(|_| Error::OutOfMemory { bytes: 40 * rows.len() as u128 })?;
-        let SymbolicCholeskyRaw::Supernodal(all) = found.raw() else { unreachable!("forced") };
-        Self::by_parts(all, found.perm().expect("an ordering was asked for").arrays().0)
-    }
-
     /// Every supernode stays before its ancestors, so the patterns stay in ascending order.
-    fn by_parts(all: &SymbolicSupernodalCholesky<usize>, order: &[usize]) -> Result<Self> {
-        let own = |s: usize| all.supernode_begin()[s]..all.supernode_end()[s];
-        let (part_of, branches) = parts_of(all, order.len())?;
+    pub fn of(all: &Supernodes) -> Result<Self> {
+        let (order, own) = (&all.order, |s: usize| all.own(s));
+        let (part_of, branches) = parts_of(all)?;
         let mut nodes = Vec::new();
         reserve(&mut nodes, part_of.len())?;
         let mut parts = Vec::new();
@@ -95,16 +67,19 @@ impl Pattern {
         }
         let (mut starts, mut places, mut next) = (Vec::new(), Vec::new(), Start::default());
         reserve(&mut starts, nodes.len() + 1)?;
-        reserve(&mut places, all.row_idx().len())?;
+        reserve(&mut places, all.places.len())?;
         for &s in &nodes {
-            let (k, beyond) = (own(s).len(), all.supernode(s).pattern());
+            let (k, beyond) = (own(s).len(), all.beyond(s));
             starts.push(next);
-            places.extend(beyond.iter().map(|&old| moved[old]));
+            places.extend(beyond.iter().map(|&old| moved[old as usize]));
             let value = next.value.saturating_add(k.saturating_mul(k + beyond.len()));
             next = Start { row: next.row + k, place: places.len(), value, source: 0 };
         }
         starts.push(next);
-        Self { order: new_order, parts, starts, places, sources: Vec::new() }.with_sources()
+        let (sources, size, work) = (Vec::new(), 0.0, 0.0);
+        let mut pattern = Self { order: new_order, parts, starts, places, sources, size, work };
+        (pattern.size, pattern.work) = pattern.size_and_work();
+        pattern.with_sources()
     }
 
     fn with_sources(mut self) -> Result<Self> {
@@ -160,8 +135,12 @@ impl Pattern {
         self.starts[nodes.start].value..self.starts[nodes.end].value
     }
 
-    /// The entries of the factor, and the multiply-adds that make it, weighted by their slowness.
-    pub fn size_and_work(&self) -> (f64, f64) {
+    /// Of the factor, and of so many least-squares `solves` with it.
+    pub fn cost(&self, solves: usize) -> f64 {
+        factor_cost(self.size, self.work, solves)
+    }
+
+    fn size_and_work(&self) -> (f64, f64) {
         (0..self.count()).map(|s| self.node(s)).fold((0.0, 0.0), |(size, work), node| {
             let (k, r) = (node.own.len() as f64, node.beyond.len() as f64);
             (
@@ -173,11 +152,11 @@ impl Pattern {
 }
 
 /// For each supernode the number of its branch, or 0 for the trunk. Also the number of branches.
-fn parts_of(all: &SymbolicSupernodalCholesky<usize>, n: usize) -> Result<(Vec<usize>, usize)> {
-    let (count, mut owner) = (all.n_supernodes(), zeros::<usize>(n)?);
-    (0..count).for_each(|s| owner[all.supernode_begin()[s]..all.supernode_end()[s]].fill(s));
-    let parent = |s: usize| all.supernode(s).pattern().first().map(|&j| owner[j]);
-    let mut sizes = collect(all.col_ptr_for_val().windows(2).map(|at| at[1] - at[0] + OVERHEAD))?;
+fn parts_of(all: &Supernodes) -> Result<(Vec<usize>, usize)> {
+    let (count, owner) = (all.count(), all.owners()?);
+    let parent = |s: usize| all.beyond(s).first().map(|&j| owner[j as usize] as usize);
+    let size = |s: usize| all.own(s).len() * (all.own(s).len() + all.beyond(s).len()) + OVERHEAD;
+    let mut sizes = collect((0..count).map(size))?;
     let most = sizes.iter().sum::<usize>() / SHARES;
     for s in 0..count {
         if let Some(parent) = parent(s) {
@@ -195,11 +174,4 @@ fn parts_of(all: &SymbolicSupernodalCholesky<usize>, n: usize) -> Result<(Vec<us
         }
     }
     Ok((parts, branches))
-}
-
-/// The index of each item in `order`.
-pub(super) fn inverted(order: &[usize]) -> Result<Vec<usize>> {
-    let mut places = zeros(order.len())?;
-    order.iter().enumerate().for_each(|(place, &item)| places[item] = place);
-    Ok(places)
 }

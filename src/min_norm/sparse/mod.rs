@@ -7,13 +7,17 @@
 
 mod engine;
 mod null_space;
+mod pass;
+mod projection;
+mod structure;
 mod tall;
 
 use std::array::from_fn;
 
-use self::engine::Engine;
-use self::null_space::{NullSpace, VANISHED, probes};
-use self::tall::{LANES, LEAST_PASSES, Lanes, Sizes, Tall};
+use self::engine::{Engine, VANISHED, probes};
+use self::null_space::NullSpace;
+use self::pass::{LANES, Lanes};
+use self::tall::{LEAST_PASSES, Sizes, Tall};
 use super::system::Answer;
 use crate::base::{Arithmetic, Caveat, Context, EPS, Error, Result, Scalar, exponent_of, pieces};
 use crate::factor::dots;
@@ -70,12 +74,7 @@ pub(super) fn solve<T: Scalar>(
     if let Some(copy) = &copy {
         sizes = Sizes::of(cx, copy)?;
     }
-    let scale = collect(
-        sizes
-            .squared_norms
-            .iter()
-            .map(|&square| if square > 0.0 { square.sqrt().recip() } else { 0.0 }),
-    )?;
+    let scale = sizes.scale()?;
     let solves = y.cols.saturating_sub(1).div_ceil(LANES) + usize::from(is_wide);
     let time =
         if has_fallback { QR_COST * m as f64 * n as f64 * short as f64 } else { f64::INFINITY };
@@ -167,8 +166,7 @@ impl<T: Scalar> Job<'_, T> {
             if !self.is_wide || null_space.is_none() {
                 residuals = engine.solve(cx, &mut x, y, &norms[some.clone()], VANISHED)?;
             }
-            let found =
-                || NullSpace::find(cx, engine, &x, first, self.units.to_vec(), self.must_count);
+            let found = || NullSpace::find(cx, engine, &x, first, self.units, self.must_count);
             let known = null_space.take().map_or_else(found, Ok)?;
             let null_space = null_space.insert(known);
             if some.is_empty() {
@@ -208,7 +206,7 @@ impl<T: Scalar> Job<'_, T> {
         if null_space.dimension == Some(0) {
             return Ok(w);
         }
-        null_space.project(cx, engine, &mut w)?;
+        null_space.span.project(cx, engine, &mut w)?;
         for ((x, w), &unit) in x.iter_mut().zip(&w).zip(self.units) {
             *x = w.map(|w| if unit > 0.0 { w.times(1.0 / unit) } else { T::ZERO });
         }
@@ -234,7 +232,7 @@ impl<T: Scalar> Job<'_, T> {
         let entry =
             |i: usize| from_fn(|l| if l < targets && units[i] > 0.0 { y[(i, l)] } else { T::ZERO });
         let mut b: Vec<Lanes<T>> = collect((0..units.len()).map(entry))?;
-        null_space.project(cx, engine, &mut b)?;
+        null_space.span.project(cx, engine, &mut b)?;
         b.iter_mut().zip(units).for_each(|(b, &unit)| *b = b.map(|b| b.times(unit)));
         let [w, reached] = engine.shortest(cx, &b)?;
         for (l, residual) in residuals.iter_mut().enumerate().take(targets) {

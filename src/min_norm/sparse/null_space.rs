@@ -1,20 +1,14 @@
-//! The null space of `A`, and the projection off it in the user's units: the paper's second step.
+//! The null space of `A`, from what is left of probes.
 
-use std::array::from_fn;
-use std::cell::RefCell;
-
-use super::engine::Engine;
-use super::tall::{LANES, Lanes};
+use super::engine::{Engine, PROBE_SQUARE, VANISHED, probes};
+use super::pass::{LANES, Lanes};
+use super::projection::Span;
+use super::structure::{Sums, unconnected};
 use crate::base::{Context, Result, Scalar};
-use crate::factor::{
-    Image, Inverse, Operator, Svd, arbitrary, blend, compress, copied, dots, extend, lsmr,
-    orthogonalize, solve,
-};
-use crate::input::View;
-use crate::kernels::{Mat, collect, largest, norm, plain, product, zeros};
+use crate::factor::{Inverse, Svd, compress, extend, solve};
+use crate::input::{Lines, View};
+use crate::kernels::{Mat, collect, largest, norm, plain, product, reserve, squared_norm};
 
-/// A probe's part along any one direction is about 1, so it has vanished at this length.
-pub(super) const VANISHED: f64 = 1e-7;
 /// Singular values of the probes above this are directions, and below it what vanishing has left.
 const LEAST_DIRECTION: f64 = 1e-5;
 /// A column whose entries in all probes are below this takes no part in any dependence. Its
@@ -26,23 +20,172 @@ const MOST_PROBES: usize = 64;
 pub(super) struct NullSpace<T> {
     /// Not counting the empty columns.
     pub dimension: Option<usize>,
-    /// Orthonormal in the user's units, unless it would be too large.
-    basis: Option<Mat<T>>,
-    /// The factor that takes each column to the user's units, or zero if it is not involved.
-    units: Vec<f64>,
+    pub span: Span<T>,
 }
 
-/// Arbitrary vectors from lane `first` on, and zeros before it. Each `round` has others.
-pub(super) fn probes<T: Scalar>(
-    scale: &[f64],
-    first: usize,
-    round: usize,
-) -> Result<Vec<Lanes<T>>> {
-    let entry = |j: usize, l: usize| T::real(arbitrary((round * LANES + l) * scale.len() + j));
-    collect(
-        (0..scale.len())
-            .map(|j| from_fn(|l| if l < first || scale[j] == 0.0 { T::ZERO } else { entry(j, l) })),
-    )
+/// Some columns, and a basis of the dependences among them.
+type Directions<T> = (Vec<usize>, Mat<T>);
+
+impl<T: Scalar> NullSpace<T> {
+    /// Adds probes to those of `x` from lane `first` on, until some depend on the others. `units`
+    /// take the columns to the user's. With `must_count`, a large null space is worth a factor.
+    pub fn find(
+        cx: Context<'_>,
+        engine: &mut Engine<'_, T>,
+        x: &[Lanes<T>],
+        first: usize,
+        units: &[f64],
+        must_count: bool,
+    ) -> Result<Self> {
+        let (a, n) = (engine.a, x.len());
+        let mut found = Mat::from_fn(n, LANES - first, |j, k| x[j][first + k])?;
+        if largest(found.data()) <= LEAST_DIRECTION / (n as f64).sqrt() {
+            return Ok(Self { dimension: Some(0), span: Span::Orthonormal(Mat::zeros(n, 0)?) });
+        }
+        let is_involved = involved(&found)?;
+        // The pattern takes about as long to search as one more round of probes.
+        let (sums, sets) = if likely_dimension(&found) > found.cols() + LANES {
+            let sums = Sums::of(cx, a, &is_involved)?;
+            (0..found.cols()).for_each(|k| sums.hand_down(found.col_mut(k)));
+            (sums, unconnected(cx, a.rows, &involved(&found)?)?)
+        } else {
+            let mut all = collect(0..n)?;
+            all.retain(|&j| is_involved[j]);
+            (Sums::default(), vec![all])
+        };
+        if let Some(directions) = by_probes(cx, engine, found, &sums, sets)? {
+            return Self::spanned_by(cx, engine, &sums, directions, units);
+        }
+        // The projection takes dozens of solves.
+        engine.factor_if_under(cx, if must_count { f64::INFINITY } else { 2000.0 })?;
+        let units = relative((0..n).map(|j| if is_involved[j] { units[j] } else { 0.0 }))?;
+        Ok(Self { dimension: engine.count_zeros(cx)?, span: Span::Implicit(units) })
+    }
+
+    fn spanned_by(
+        cx: Context<'_>,
+        engine: &mut Engine<'_, T>,
+        sums: &Sums<T>,
+        mut directions: Vec<Directions<T>>,
+        units: &[f64],
+    ) -> Result<Self> {
+        let (n, of_sets) = (units.len(), directions.iter().map(|found| found.1.cols()));
+        let dimension = Some(sums.each().count() + of_sets.sum::<usize>());
+        for (set, basis) in &mut directions {
+            let units = relative(set.iter().map(|&j| units[j]))?;
+            let scaled =
+                Mat::from_fn(set.len(), basis.cols(), |i, k| basis[(i, k)].times(units[i]))?;
+            // Directions that the units make parallel have lost their digits.
+            let before = std::mem::replace(basis, orthonormal(cx, scaled, 1e-6)?);
+            engine.is_unclear |= basis.cols() < before.cols();
+        }
+        if directions.len() <= 1 && sums.each().next().is_none() {
+            let (set, basis) = directions.pop().unwrap_or((Vec::new(), Mat::zeros(0, 0)?));
+            let mut whole = Mat::zeros(n, basis.cols())?;
+            for k in 0..basis.cols() {
+                set.iter().zip(basis.col(k)).for_each(|(&j, &entry)| whole[(j, k)] = entry);
+            }
+            return Ok(Self { dimension, span: Span::Orthonormal(whole) });
+        }
+        let (mut entries, mut count) = (Vec::new(), 0);
+        for terms in sums.each() {
+            reserve(&mut entries, terms.len() + 1)?;
+            entries.push((terms[0].whole, count, T::real(-units[terms[0].whole])));
+            entries.extend(terms.iter().map(|t| (t.part, count, t.weight.times(units[t.part]))));
+            count += 1;
+        }
+        for (set, basis) in &directions {
+            reserve(&mut entries, basis.data().len())?;
+            for k in 0..basis.cols() {
+                entries.extend(set.iter().zip(basis.col(k)).map(|(&j, &entry)| (j, count, entry)));
+                count += 1;
+            }
+        }
+        let (span, is_clear) =
+            Span::sparse(cx, Lines::gather(cx, n, count, entries.iter().copied())?)?;
+        engine.is_unclear |= !is_clear;
+        Ok(Self { dimension, span })
+    }
+}
+
+/// The dependences within each of the `open` sets of columns, or `None` if one has too many. The same
+/// probes serve all sets, and have been rid of the `sums`.
+fn by_probes<T: Scalar>(
+    cx: Context<'_>,
+    engine: &mut Engine<'_, T>,
+    mut found: Mat<T>,
+    sums: &Sums<T>,
+    mut open: Vec<Vec<usize>>,
+) -> Result<Option<Vec<Directions<T>>>> {
+    let (mut settled, mut round) = (Vec::new(), 0);
+    loop {
+        let mut likely = 0;
+        for set in std::mem::take(&mut open) {
+            let block = Mat::from_fn(set.len(), found.cols(), |i, k| found[(set[i], k)])?;
+            reserve(&mut settled, 1)?;
+            match directions(cx, &block)? {
+                Some(basis) if basis.cols() == 0 => {}
+                Some(basis) => settled.push((set, basis)),
+                None => {
+                    likely = likely.max(likely_dimension(&block));
+                    open.push(set);
+                }
+            }
+        }
+        if open.is_empty() {
+            return Ok(Some(settled));
+        }
+        if found.cols() >= MOST_PROBES || likely > 2 * MOST_PROBES || !engine.converged {
+            return Ok(None);
+        }
+        let missing = (3 * likely / 4).min(MOST_PROBES).saturating_sub(found.cols());
+        let rounds = (found.cols() / (4 * LANES)).max(missing.div_ceil(LANES)).max(1);
+        engine.expect_solves(cx, rounds.max(found.cols() / LANES))?;
+        for _ in 0..rounds {
+            round += 1;
+            let mut more = probes(&engine.a.scale, 0, round)?;
+            engine.reduce_probes(cx, &mut more, VANISHED)?;
+            for l in 0..LANES {
+                let mut probe = collect(more.iter().map(|x| x[l]))?;
+                sums.hand_down(&mut probe);
+                found.push_col(&probe)?;
+            }
+        }
+    }
+}
+
+/// A basis of what is left of some `probes`, unless more of them might show more.
+fn directions<T: Scalar>(cx: Context<'_>, probes: &Mat<T>) -> Result<Option<Mat<T>>> {
+    let p = probes.cols();
+    if norm(probes.data()) <= LEAST_DIRECTION {
+        return Mat::zeros(probes.rows(), 0).map(Some);
+    }
+    let svd = Svd::of(cx, triangle(cx, probes)?, 0.0)?;
+    let count = svd.values.iter().filter(|&&value| value > LEAST_DIRECTION).count();
+    // A direction that the probes have barely touched is known to few digits.
+    if count == p || count > 0 && svd.values[count - 1] <= 1e-2 && count + LANES >= p {
+        return Ok(None);
+    }
+    let to_left = Mat::from_fn(p, count, |i, k| svd.v[(i, k)].times(1.0 / svd.values[k]))?;
+    product(cx, plain(probes.view()), plain(to_left.view())).map(Some)
+}
+
+/// Each direction keeps a like share of a probe.
+fn likely_dimension<T: Scalar>(probes: &Mat<T>) -> usize {
+    (squared_norm(probes.data()) / (PROBE_SQUARE * probes.cols() as f64)).round() as usize
+}
+
+fn involved<T: Scalar>(probes: &Mat<T>) -> Result<Vec<bool>> {
+    let shows = |j: usize| (0..probes.cols()).any(|k| probes[(j, k)].largest_part() >= UNINVOLVED);
+    collect((0..probes.rows()).map(shows))
+}
+
+/// As shares of the largest.
+fn relative(units: impl ExactSizeIterator<Item = f64>) -> Result<Vec<f64>> {
+    let mut units = collect(units)?;
+    let most = largest(&units);
+    units.iter_mut().for_each(|unit| *unit /= most);
+    Ok(units)
 }
 
 fn triangle<T: Scalar>(cx: Context<'_>, columns: &Mat<T>) -> Result<Mat<T>> {
@@ -66,135 +209,4 @@ fn orthonormal<T: Scalar>(cx: Context<'_>, mut columns: Mat<T>, least: f64) -> R
         columns = product(cx, plain(columns.view()), plain(inverse.view()))?;
     }
     Ok(columns)
-}
-
-impl<T: Scalar> NullSpace<T> {
-    /// Adds probes to those of `x` from lane `first` on, until some depend on the others. `units`
-    /// take the columns to the user's. With `must_count`, a large null space is worth a factor.
-    pub fn find(
-        cx: Context<'_>,
-        engine: &mut Engine<'_, T>,
-        x: &[Lanes<T>],
-        first: usize,
-        mut units: Vec<f64>,
-        must_count: bool,
-    ) -> Result<Self> {
-        let (n, mut round) = (x.len(), 0);
-        let mut found = Mat::from_fn(n, LANES - first, |j, k| x[j][first + k])?;
-        let directions = loop {
-            let size = largest(found.data());
-            if size <= LEAST_DIRECTION / (n as f64).sqrt() {
-                return Ok(Self { dimension: Some(0), basis: Some(Mat::zeros(n, 0)?), units });
-            }
-            let svd = Svd::of(cx, triangle(cx, &found)?, 0.0)?;
-            let count = svd.values.iter().filter(|&&value| value > LEAST_DIRECTION).count();
-            // A direction that the probes have barely touched is known to few digits.
-            if count < found.cols()
-                && (count == 0 || svd.values[count - 1] > 1e-2 || count + LANES < found.cols())
-            {
-                let to_left = Mat::from_fn(found.cols(), count, |i, k| {
-                    svd.v[(i, k)].times(1.0 / svd.values[k])
-                })?;
-                break Some(product(cx, plain(found.view()), plain(to_left.view()))?);
-            }
-            let likely = engine.likely_zeros(cx)?;
-            if found.cols() >= MOST_PROBES || likely > 2 * MOST_PROBES || !engine.converged {
-                break None;
-            }
-            let missing = (likely + 1).min(MOST_PROBES).saturating_sub(found.cols());
-            for _ in 0..(found.cols() / (2 * LANES)).max(missing.div_ceil(LANES)).max(1) {
-                // As many again may well be needed, which a factor would make cheap.
-                (round, engine.solves_left) =
-                    (round + 1, engine.solves_left.max(found.cols() / LANES));
-                let mut more = probes(&engine.a.scale, 0, round)?;
-                engine.reduce_probes(cx, &mut more, VANISHED)?;
-                (0..LANES)
-                    .try_for_each(|l| found.push_col(&collect(more.iter().map(|x| x[l]))?))?;
-            }
-        };
-        for (j, unit) in units.iter_mut().enumerate() {
-            if (0..found.cols()).all(|k| found[(j, k)].largest_part() < UNINVOLVED) {
-                *unit = 0.0;
-            }
-        }
-        let most = largest(&units);
-        units.iter_mut().for_each(|unit| *unit /= most);
-        let Some(directions) = directions else {
-            // The projection takes dozens of solves.
-            engine.factor_if_under(cx, if must_count { f64::INFINITY } else { 2000.0 })?;
-            let dimension = engine.count_zeros(cx)?;
-            return Ok(Self { dimension, basis: None, units });
-        };
-        let scaled = Mat::from_fn(n, directions.cols(), |j, k| directions[(j, k)].times(units[j]))?;
-        // Directions that the units make parallel have lost their digits.
-        let basis = orthonormal(cx, scaled, 1e-6)?;
-        engine.is_unclear |= basis.cols() < directions.cols();
-        Ok(Self { dimension: Some(directions.cols()), basis: Some(basis), units })
-    }
-
-    /// Takes the null space out of `w`, which is in the user's units.
-    pub fn project(
-        &self,
-        cx: Context<'_>,
-        engine: &mut Engine<'_, T>,
-        w: &mut [Lanes<T>],
-    ) -> Result<()> {
-        if let Some(basis) = &self.basis {
-            let mut columns = Mat::from_fn(w.len(), LANES, |j, l| w[j][l])?;
-            orthogonalize(cx, basis.view(), columns.view_mut(), &mut [])?;
-            w.iter_mut().enumerate().for_each(|(j, w)| *w = from_fn(|l| columns[(j, l)]));
-            return Ok(());
-        }
-        let spanning = Spanning { engine: RefCell::new(engine), units: &self.units };
-        let mut is_settled = false;
-        for _ in 0..4 {
-            let (mut u, mut s) = (copied(w)?, zeros(w.len())?);
-            let start = spanning.step(cx, &s, [1.0; LANES], &mut u)?;
-            let ended = lsmr(cx, &spanning, &mut s, &mut u, start, 1000, |progress| {
-                Ok(progress.map(|lane| lane.gradient > 1e-13 * lane.residual))
-            })?;
-            let change = spanning.times(cx, &s, 1)?;
-            blend(w, [1.0; LANES], [-1.0; LANES], &change);
-            let (changes, sizes) = (dots(&change, &change), dots(w, w));
-            is_settled = ended && (0..LANES).all(|l| changes[l] <= 1e-18 * sizes[l]);
-            if is_settled || !ended {
-                break;
-            }
-        }
-        spanning.engine.into_inner().converged &= is_settled;
-        Ok(())
-    }
-}
-
-/// `D P D⁻¹`, whose range is the null space in the user's units. `P` is what a solve leaves of a probe.
-/// Where the columns of each dependence have like units it is nearly orthogonal, and LSMR is quick.
-struct Spanning<'e, 'a, T: Scalar> {
-    engine: RefCell<&'e mut Engine<'a, T>>,
-    units: &'e [f64],
-}
-
-impl<T: Scalar> Spanning<'_, '_, T> {
-    /// `Dᵖ P D⁻ᵖ v`, for a `power` of 1 or -1.
-    fn times(&self, cx: Context<'_>, v: &[Lanes<T>], power: i32) -> Result<Vec<Lanes<T>>> {
-        let in_units = |v: &[Lanes<T>], power: i32| {
-            let factors = self.units.iter().map(|&d| if d > 0.0 { d.powi(power) } else { 0.0 });
-            collect(v.iter().zip(factors).map(|(v, factor)| v.map(|v| v.times(factor))))
-        };
-        let mut v = in_units(v, -power)?;
-        self.engine.borrow_mut().reduce_probes(cx, &mut v, 1e-14)?;
-        in_units(&v, power)
-    }
-}
-
-impl<T: Scalar> Operator<T, LANES> for Spanning<'_, '_, T> {
-    fn step(
-        &self,
-        cx: Context<'_>,
-        v: &[Lanes<T>],
-        keep: [f64; LANES],
-        u: &mut [Lanes<T>],
-    ) -> Result<Image<T, LANES>> {
-        blend(u, keep, [1.0; LANES], &self.times(cx, v, 1)?);
-        Ok(Image { squared_norms: dots(u, u), back: self.times(cx, u, -1)? })
-    }
 }

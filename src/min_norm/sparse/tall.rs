@@ -5,23 +5,14 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
-use bytemuck::cast_slice_mut;
-
+use super::pass::{LANES, Lanes, Pair, Table, through_rows};
 use crate::base::{Context, Error, Grain, Result, Scalar, grain};
 use crate::factor::{Image, Operator, blend, dots};
 use crate::input::Lines;
-use crate::kernels::{Fusion, claim_pages, collect, fused, prefetch_item, zeros};
-
-/// Vectors that go through the matrix together. One register holds an entry of each.
-pub(super) const LANES: usize = 4;
-pub(super) type Lanes<T> = [T; LANES];
+use crate::kernels::{collect, keep_rolled, vectorized, zeros};
 
 /// Enough for a solve on most data.
 pub(super) const LEAST_PASSES: usize = 64;
-
-/// Beyond this, the pairs of a pass are asked for so many entries ahead.
-const CACHED_BYTES: usize = 1 << 19;
-const LEAD: usize = 32;
 
 /// What one pass shows of the entries.
 pub(super) struct Sizes {
@@ -30,18 +21,20 @@ pub(super) struct Sizes {
     pub row_spread: f64,
 }
 
-/// Each piece of a pass has sums of its own, so it has to be long beside them.
-fn cut<T: Scalar>(rows: &Lines<'_, T>) -> Grain {
+/// The pieces of a pass. Each has sums of its own, so it has to be long beside them.
+fn cut<T: Scalar>(rows: &Lines<'_, T>) -> (Vec<Range<usize>>, Grain) {
     let half = (rows.entries() / 2 + (1 << 14)).max(8 * rows.length);
-    let entries = (64 * rows.length).max(1 << 18).min(half);
-    grain(entries / rows.mean_length() + rows.count() / 16, 8 * rows.mean_length())
+    let entries = (64 * rows.length).max(1 << 18).min(half) + rows.entries() / 16;
+    let count = rows.entries().div_ceil(entries.max(1)).next_power_of_two();
+    (rows.even_runs(count), grain(1, 8 * rows.entries() / count))
 }
 
 impl Sizes {
     pub fn of<T: Scalar>(cx: Context<'_>, rows: &Lines<'_, T>) -> Result<Self> {
-        let survey = |_: Context<'_>, some: Range<usize>| {
+        let (runs, cut) = cut(rows);
+        let survey = |_: Context<'_>, run: Range<usize>| {
             let (mut sums, mut least, mut most) = (zeros::<f64>(rows.length)?, f64::INFINITY, 0.0);
-            for (indices, values) in rows.slices(some) {
+            for (indices, values) in rows.slices(runs[run.start].clone()) {
                 let mut square = 0.0;
                 for (&j, value) in indices.iter().zip(values) {
                     sums[j as usize] += value.abs_squared();
@@ -53,17 +46,23 @@ impl Sizes {
             Ok((sums, least, most))
         };
         let (squared_norms, least, most) =
-            cx.reduce(0..rows.count(), cut(rows), &survey, &|_, mut a, b| {
+            cx.reduce(0..runs.len(), cut, &survey, &|_, mut a, b| {
                 a.0.iter_mut().zip(b.0).for_each(|(a, b)| *a += b);
                 Ok((a.0, a.1.min(b.1), a.2.max(b.2)))
             })?;
         Ok(Self { squared_norms, row_spread: most / least })
     }
+
+    /// One over the norm of each column, and zero for an empty one.
+    pub fn scale(&self) -> Result<Vec<f64>> {
+        let inverse = |&square: &f64| if square > 0.0 { square.sqrt().recip() } else { 0.0 };
+        collect(self.squared_norms.iter().map(inverse))
+    }
 }
 
 pub(super) struct Tall<'a, T: Scalar> {
     pub rows: &'a Lines<'a, T>,
-    /// One over the norm of each column, and zero for an empty one.
+    /// See [`Sizes::scale`].
     pub scale: Vec<f64>,
     /// Once these are used up, a pass fails as if it had been cancelled.
     passes_left: AtomicUsize,
@@ -106,107 +105,71 @@ impl<'a, T: Scalar> Tall<'a, T> {
     ) -> Result<Image<T, LANES>> {
         let count = |left: usize| left.checked_sub(1);
         self.passes_left.fetch_update(Relaxed, Relaxed, count).map_err(|_| Error::Cancelled)?;
-        let (rows, n) = (self.rows, self.rows.length);
+        let ((runs, cut), n, mut u) = (cut(self.rows), self.rows.length, u);
+        let with_room = |some: Range<usize>| {
+            (u.split_off_mut(..some.len().min(u.len())).unwrap_or_default(), some)
+        };
+        let mut runs: Vec<_> = runs.into_iter().map(with_room).collect();
         let spare = || self.spare.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_far = n * size_of::<Pair<T>>() > CACHED_BYTES;
-        let run = |some: Range<usize>, u: &mut [Lanes<T>]| {
-            let kept = spare().pop();
+        let run = |_: Context<'_>, run: &mut [(&mut [Lanes<T>], Range<usize>)]| {
+            let (kept, (u, some)) = (spare().pop(), &mut run[0]);
             let mut table = kept.map_or_else(|| Table::new(n), Ok)?;
-            let (pairs, mut coming) = (table.pairs(), rows.indices_from(some.start, LEAD));
-            let squared_norms = fused(
-                #[inline(always)]
-                |fusion| {
-                    for ((pair, v), &scale) in pairs.iter_mut().zip(v).zip(&self.scale) {
-                        *pair = [v.map(|v| v.times(scale)), [T::ZERO; LANES]];
-                    }
-                    let (mut squares, mut unstored) = ([0.0; LANES], [T::ZERO; LANES]);
-                    for (k, (indices, values)) in rows.slices(some.clone()).enumerate() {
-                        let slot = u.get_mut(k).unwrap_or(&mut unstored);
-                        let start = start(some.start + k, slot);
-                        prefetch_item(values, 8 * LEAD);
-                        prefetch_item(indices, 8 * LEAD);
-                        macro_rules! row {
-                            ($length:expr) => {{
-                                if is_far && let Some(next) = coming.split_off(..$length) {
-                                    next.iter().for_each(|&j| prefetch_item(pairs, j as usize));
-                                }
-                                visit(fusion, &indices[..$length], &values[..$length], start, pairs)
-                            }};
-                        }
-                        // The loops over a short row are unrolled.
-                        macro_rules! by_length {
-                            ($($length:literal)*) => {
-                                match indices.len() {
-                                    $($length => row!($length),)*
-                                    length => row!(length),
-                                }
-                            };
-                        }
-                        let sum = by_length!(1 2 3 4 5 6 7 8 9 10 11 12);
-                        *slot = sum;
-                        squares = from_fn(|l| squares[l] + sum[l].abs_squared());
-                    }
-                    squares
-                },
-            );
-            Ok((squared_norms, table))
+            fill(table.pairs(), v, &self.scale);
+            let squares = through_rows(self.rows, some.clone(), table.pairs(), u, &start);
+            Ok(Part { squares, table, owed: None })
         };
-        type Part<T> = ([f64; LANES], Table<T>);
-        let merge = |cx: Context<'_>, mut a: Part<T>, mut b: Part<T>| {
-            cx.for_each((a.1.pairs(), b.1.pairs()), grain(1 << 13, 16), &|_, (a, b)| {
-                a.iter_mut().zip(b).for_each(|(a, b)| a[1] = from_fn(|l| a[1][l] + b[1][l]));
-                Ok(())
-            })?;
-            spare().push(b.1);
-            Ok((from_fn(|l| a.0[l] + b.0[l]), a.1))
+        let merge = |_: Context<'_>, a: Part<T>, b: Part<T>| {
+            let squares = from_fn(|l| a.squares[l] + b.squares[l]);
+            Ok(Part { squares, table: self.settled(a), owed: Some(self.settled(b)) })
         };
-        let all = 0..rows.count();
-        let (squared_norms, mut table) = match u.len() {
-            0 => cx.reduce(all, cut(rows), &|_, some| run(some, &mut []), &merge),
-            _ => cx.reduce((all, u), cut(rows), &|_, (some, u)| run(some, u), &merge),
-        }?;
-        let sums = table.pairs().iter().zip(&self.scale);
-        let back = collect(sums.map(|(pair, &scale)| pair[1].map(|sum| sum.times(scale))))?;
-        spare().push(table);
-        Ok(Image { squared_norms, back })
+        let mut all = cx.reduce(&mut runs[..], cut, &run, &merge)?;
+        let back = self.back(cx, &mut all)?;
+        spare().extend(all.owed.into_iter().chain([all.table]));
+        Ok(Image { squared_norms: all.squares, back })
+    }
+
+    fn settled(&self, Part { mut table, owed, .. }: Part<T>) -> Table<T> {
+        if let Some(mut owed) = owed {
+            for (a, b) in table.pairs().iter_mut().zip(owed.pairs()) {
+                a[1] = from_fn(|l| a[1][l] + b[1][l]);
+            }
+            self.spare.lock().unwrap_or_else(PoisonError::into_inner).push(owed);
+        }
+        table
+    }
+
+    /// The sums of a whole pass, for columns of unit norm.
+    fn back(&self, cx: Context<'_>, all: &mut Part<T>) -> Result<Vec<Lanes<T>>> {
+        let (pairs, owed) = (&*all.table.pairs(), all.owed.as_mut().map(|owed| &*owed.pairs()));
+        let mut back = zeros::<Lanes<T>>(pairs.len())?;
+        cx.for_each((0..pairs.len(), &mut back[..]), grain(1 << 12, 16), &|_, (some, back)| {
+            for (j, back) in some.zip(back) {
+                let more = owed.map_or([T::ZERO; LANES], |owed| owed[j][1]);
+                *back = from_fn(|l| (pairs[j][1][l] + more[l]).times(self.scale[j]));
+            }
+            Ok(())
+        })?;
+        Ok(back)
     }
 }
 
-/// An entry of `v` and that of `A* u`, which share a cache line.
-type Pair<T> = [Lanes<T>; 2];
-
-struct Table<T>(Vec<T>);
-
-impl<T: Scalar> Table<T> {
-    fn new(n: usize) -> Result<Self> {
-        let mut room = zeros(2 * LANES * (n + 1))?;
-        claim_pages(&mut room);
-        Ok(Self(room))
-    }
-
-    fn pairs(&mut self) -> &mut [Pair<T>] {
-        let (skipped, len) = (self.0.as_ptr().align_offset(64).min(2 * LANES), self.0.len());
-        cast_slice_mut(&mut self.0[skipped..][..len - 2 * LANES])
-    }
+/// What some rows have added up. The last merge is put off, and so shares a loop with the scaling.
+struct Part<T> {
+    squares: [f64; LANES],
+    table: Table<T>,
+    owed: Option<Table<T>>,
 }
 
-/// Adds a row times the first of the `pairs` to `sum`, and its adjoint times that to the second.
-#[inline(always)]
-fn visit<T: Scalar>(
-    fusion: Fusion,
-    indices: &[u32],
-    values: &[T],
-    mut sum: Lanes<T>,
-    pairs: &mut [Pair<T>],
-) -> Lanes<T> {
-    for (&j, &value) in indices.iter().zip(values) {
-        sum = fusion.add(sum, value, &pairs[j as usize][0]);
-    }
-    for (&j, value) in indices.iter().zip(values) {
-        let back = &mut pairs[j as usize][1];
-        *back = fusion.add(*back, value.conj(), &sum);
-    }
-    sum
+fn fill<T: Scalar>(pairs: &mut [Pair<T>], v: &[Lanes<T>], scale: &[f64]) {
+    vectorized(
+        #[inline(always)]
+        || {
+            for ((pair, v), &scale) in pairs.iter_mut().zip(v).zip(scale) {
+                keep_rolled();
+                *pair = [v.map(|v| v.times(scale)), [T::ZERO; LANES]];
+            }
+        },
+    );
 }
 
 impl<T: Scalar> Operator<T, LANES> for Tall<'_, T> {

@@ -1,19 +1,27 @@
 //! The iterations of the engine, which end early where a factor promises to be quicker.
 
 use std::array::from_fn;
+use std::ops::Range;
 
 use faer::MatRef;
 
 use super::{Engine, LEAST_GRADIENT, Lane, progress_of};
-use crate::base::{Context, EPS, Result, Scalar};
+use crate::base::{Context, EPS, Result, Scalar, grain};
 use crate::factor::{
     Image, Operator, Progress, SparseCholesky, blend, copied, dots, lsmr, most_steps,
 };
 use crate::kernels::zeros;
-use crate::min_norm::sparse::tall::{LANES, Lanes, Tall, Wide};
+use crate::min_norm::sparse::pass::{LANES, Lanes};
+use crate::min_norm::sparse::tall::{Tall, Wide};
 
 const LEAST_PRECONDITIONED_GRADIENT: f64 = 1e-10;
-const MOST_PLAIN_STEPS: usize = 100;
+/// Data that needs more steps has a condition number above 50, whose square the gradient would hide.
+const MOST_PLAIN_STEPS: usize = 600;
+/// A step of this many times the gradient follows its rounding into the null space, or else a singular
+/// value that is too small for the normal equations.
+const LONGEST_STEP: f64 = 1e10;
+/// So many entries of a few vectors stay in cache.
+const CACHED: usize = 2048;
 /// The rate of convergence is judged over so many steps.
 const WINDOW: usize = 4;
 
@@ -87,17 +95,19 @@ impl<T: Scalar> Engine<'_, T> {
     ) -> Result<bool> {
         let (mut direction, mut squares) = (copied(&gradient)?, dots(&gradient, &gradient));
         let mut history = vec![squares.map(f64::sqrt)];
-        let mut least = history[0];
+        let (mut least, mut lengths) = (history[0], dots(x, x));
+        let mut is_sound = [true; LANES];
         // The residuals before and after.
         self.spent += 2.0;
         while history.len() <= MOST_PLAIN_STEPS {
-            let (sizes, norms) = (dots(x, x).map(f64::sqrt), squares.map(f64::sqrt));
+            let (sizes, norms) = (lengths.map(f64::sqrt), squares.map(f64::sqrt));
             least = from_fn(|l| least[l].min(norms[l]));
             // Rounding puts a part of the gradient into the null space. If that part is just above
             // the goal, the gradient turns at it and grows again, and `x` grows without bound.
             let has_turned =
                 |l: usize| norms[l] > 10.0 * least[l] && !goes_on(l, 1e-4 * least[l], sizes[l]);
-            let open: [bool; LANES] = from_fn(|l| goes_on(l, norms[l], sizes[l]) && !has_turned(l));
+            let open: [bool; LANES] =
+                from_fn(|l| is_sound[l] && goes_on(l, norms[l], sizes[l]) && !has_turned(l));
             if open == [false; LANES] || self.turns_to_factor(cx, &history, open)? {
                 return Ok(open == [false; LANES]);
             }
@@ -108,17 +118,27 @@ impl<T: Scalar> Engine<'_, T> {
                 #[inline(always)]
                 |_, _| [T::ZERO; LANES],
             )?;
-            let ratio = |a: f64, b: f64, l: usize| if open[l] && b > 0.0 { a / b } else { 0.0 };
-            let lengths: [f64; LANES] = from_fn(|l| ratio(squares[l], image.squared_norms[l], l));
-            blend(x, [1.0; LANES], lengths, &direction);
-            blend(&mut gradient, [1.0; LANES], lengths.map(|length| -length), &image.back);
-            let before = std::mem::replace(&mut squares, dots(&gradient, &gradient));
-            blend(
-                &mut direction,
-                from_fn(|l| ratio(squares[l], before[l], l)),
-                [1.0; LANES],
-                &gradient,
-            );
+            is_sound = from_fn(|l| {
+                is_sound[l] && (!open[l] || squares[l] < LONGEST_STEP * image.squared_norms[l])
+            });
+            let ratio = |a: f64, b: f64, l: usize| if open[l] && is_sound[l] { a / b } else { 0.0 };
+            let by: [f64; LANES] = from_fn(|l| ratio(squares[l], image.squared_norms[l], l));
+            type Vectors<'v, T> = (Range<usize>, (&'v mut [Lanes<T>], &'v mut [Lanes<T>]));
+            let step = |_: Context<'_>, (some, (x, gradient)): Vectors<'_, T>| {
+                blend(x, [1.0; LANES], by, &direction[some.clone()]);
+                blend(gradient, [1.0; LANES], by.map(|by| -by), &image.back[some]);
+                Ok([dots(x, x), dots(gradient, gradient)])
+            };
+            let (all, cut, before) = (0..x.len(), grain(CACHED, 16), squares);
+            let vectors = (all.clone(), (&mut *x, &mut gradient[..]));
+            [lengths, squares] = cx.reduce(vectors, cut, &step, &|_, a, b| {
+                Ok(from_fn(|k| from_fn(|l| a[k][l] + b[k][l])))
+            })?;
+            let keep = from_fn(|l| ratio(squares[l], before[l], l));
+            cx.for_each((all, &mut direction[..]), cut, &|_, (some, direction)| {
+                blend(direction, keep, [1.0; LANES], &gradient[some]);
+                Ok(())
+            })?;
             history.push(squares.map(f64::sqrt));
         }
         Ok(false)
@@ -180,13 +200,6 @@ impl<T: Scalar> Engine<'_, T> {
     pub fn shortest(&mut self, cx: Context<'_>, b: &[Lanes<T>]) -> Result<[Vec<Lanes<T>>; 2]> {
         let (a, mut w, mut reached) = (self.a, zeros(self.a.rows.count())?, zeros(b.len())?);
         let (targets, mut last) = (dots(b, b).map(f64::sqrt), [f64::INFINITY; LANES]);
-        if self.factor.is_none() {
-            let mut z = zeros(b.len())?;
-            self.conjugate_gradients(cx, &mut z, copied(b)?, |l, defect, _| {
-                defect > LEAST_GRADIENT * targets[l]
-            })?;
-            reached = a.step(cx, &z, [0.0; LANES], &mut w)?.back;
-        }
         for round in 0.. {
             let mut defect = copied(b)?;
             blend(&mut defect, [1.0; LANES], [-1.0; LANES], &reached);
@@ -206,6 +219,15 @@ impl<T: Scalar> Engine<'_, T> {
             if let Some(factor) = &self.factor {
                 (reached, last) =
                     (a.step(cx, &factor.solve(cx, &defect)?, [1.0; LANES], &mut w)?.back, defects);
+                continue;
+            }
+            // The second round removes the rounding of the first.
+            if round < 2 {
+                let mut z = zeros(b.len())?;
+                self.conjugate_gradients(cx, &mut z, defect, |l, defect, _| {
+                    defect > LEAST_GRADIENT * targets[l]
+                })?;
+                reached = a.step(cx, &z, [1.0; LANES], &mut w)?.back;
                 continue;
             }
             // From a start in the range of `A`, LSMR never leaves it.

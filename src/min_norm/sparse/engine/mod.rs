@@ -9,13 +9,15 @@ use std::array::from_fn;
 
 use faer::MatRef;
 
-use super::tall::{LANES, Lanes, Tall};
+use super::pass::{LANES, Lanes};
+use super::tall::Tall;
 use crate::base::{Context, EPS, Error, Result, Scalar};
 use crate::factor::{
-    Analysis, Image, Progress, RowLengths, SparseCholesky, SparseGram, blend, copied, dots,
+    Analysis, Image, Progress, RowLengths, SparseCholesky, SparseGram, arbitrary, blend, copied,
+    dots,
 };
 use crate::input::default_rcond;
-use crate::kernels::{column, zeros};
+use crate::kernels::{collect, column, zeros};
 
 /// Far above the rounding of a Gram matrix, and far below the squared singular values of most data.
 const SHIFT: f64 = 1e-11;
@@ -25,6 +27,23 @@ const LEAST_GRADIENT: f64 = 1e-14;
 /// Corrections by the factor alone. Singular values near the root of the shift need LSMR after them.
 const MOST_CORRECTIONS: usize = 6;
 const MOST_RESTARTS: usize = 3;
+/// The mean square of a probe's entries, and so of its part along any one direction.
+pub(super) const PROBE_SQUARE: f64 = 7.0 / 3.0;
+/// A probe has therefore vanished at this length.
+pub(super) const VANISHED: f64 = 1e-7;
+
+/// Arbitrary vectors from lane `first` on, and zeros before it. Each `round` has others.
+pub(super) fn probes<T: Scalar>(
+    scale: &[f64],
+    first: usize,
+    round: usize,
+) -> Result<Vec<Lanes<T>>> {
+    let entry = |j: usize, l: usize| T::real(arbitrary((round * LANES + l) * scale.len() + j));
+    collect(
+        (0..scale.len())
+            .map(|j| from_fn(|l| if l < first || scale[j] == 0.0 { T::ZERO } else { entry(j, l) })),
+    )
+}
 
 pub(super) struct Engine<'a, T: Scalar> {
     pub a: &'a Tall<'a, T>,
@@ -156,22 +175,18 @@ impl<'a, T: Scalar> Engine<'a, T> {
         Ok(self.factor.is_some())
     }
 
-    /// About how many singular values are zero, not counting the empty columns. It makes the factor
-    /// that shows this, if that takes no longer than iteration has by now.
-    pub fn likely_zeros(&mut self, cx: Context<'_>) -> Result<usize> {
-        self.factor_if_under(cx, 2.0 * self.spent)?;
-        Ok(self
-            .factor
-            .as_ref()
-            .map_or(0, |factor| factor.small_pivots().saturating_sub(self.empty())))
+    /// So many more solves will follow. It factors if that takes no longer than twice the iteration so far.
+    pub fn expect_solves(&mut self, cx: Context<'_>, solves: usize) -> Result<()> {
+        self.solves_left = self.solves_left.max(solves);
+        self.factor_if_under(cx, 2.0 * self.spent).map(drop)
     }
 
     fn empty(&self) -> usize {
         self.a.scale.iter().filter(|&&scale| scale == 0.0).count()
     }
 
-    /// With a factor: the exact number, unless that does not show. Each of those
-    /// puts the shift into the determinant, and no other notices it.
+    /// With a factor: how many singular values are zero beside those of the empty columns, unless that
+    /// does not show. Each of those puts the shift into the determinant, and no other notices it.
     pub fn count_zeros(&self, cx: Context<'_>) -> Result<Option<usize>> {
         let (Some(analysis), Some(first)) = (&self.analysis, &self.factor) else { return Ok(None) };
         let Some(second) = analysis.factor(cx, 16.0 * first.shift)? else { return Ok(None) };
