@@ -45,46 +45,84 @@ pub(crate) enum Pivots<T> {
 }
 
 /// Takes the column with the largest remainder, again and again.
-pub(crate) fn pivoted<T: Scalar>(cx: Context<'_>, mut gram: Mat<T>) -> Result<Pivots<T>> {
+pub(crate) fn pivoted<T: Scalar>(cx: Context<'_>, gram: Mat<T>) -> Result<Pivots<T>> {
     /// Shares of a column's squared norm.
     const UNCLEAR: std::ops::Range<f64> = 1e-12..1e-8;
-    const PANEL: usize = 64;
-    let n = gram.cols();
-    let squared_norms: Vec<f64> = (0..n).map(|j| gram[(j, j)].re()).collect();
-    let (mut remaining, mut support, mut z) =
-        (squared_norms.clone(), Vec::new(), Mat::zeros(n, 0)?);
-    let mut is_clear = true;
-    loop {
-        cx.check()?;
-        let live = (0..n).filter(|&j| remaining[j] > UNCLEAR.start * squared_norms[j]);
-        let Some(k) = live.max_by(|&a, &b| remaining[a].total_cmp(&remaining[b])) else {
-            return Ok(if is_clear {
-                Pivots::Clear { support, z }
-            } else {
-                Pivots::Falling(support)
-            });
-        };
-        is_clear &= remaining[k] >= UNCLEAR.end * squared_norms[k];
+    let (n, mut state, mut is_clear) = (gram.cols(), Pivoting::new(gram)?, true);
+    let squared_norms = state.remaining.clone();
+    while let Some(k) = state.largest(|j| UNCLEAR.start * squared_norms[j]) {
+        is_clear &= state.remaining[k] >= UNCLEAR.end * squared_norms[k];
         // Six digits lost within this share of the columns make fourteen in all.
-        if !is_clear && 7 * support.len() > 3 * n {
+        if !is_clear && 7 * state.support.len() > 3 * n {
             return Ok(Pivots::Unclear);
         }
+        state.take(cx, k)?;
+    }
+    let Pivoting { support, z, .. } = state;
+    Ok(if is_clear { Pivots::Clear { support, z } } else { Pivots::Falling(support) })
+}
+
+/// The same, for as long as some squared remainder is above the `floor`, which is told the square of the
+/// last pivot. Returns the pivots and `Z`.
+pub(crate) fn pivots_above<T: Scalar>(
+    cx: Context<'_>,
+    gram: Mat<T>,
+    floor: impl Fn(f64) -> f64,
+) -> Result<(Vec<usize>, Mat<T>)> {
+    let (mut state, mut least) = (Pivoting::new(gram)?, floor(f64::INFINITY));
+    while let Some(k) = state.largest(|_| least) {
+        least = floor(state.remaining[k]);
+        state.take(cx, k)?;
+    }
+    Ok((state.support, state.z))
+}
+
+struct Pivoting<T> {
+    /// Less the products of all whole panels of `z`.
+    gram: Mat<T>,
+    remaining: Vec<f64>,
+    support: Vec<usize>,
+    z: Mat<T>,
+}
+
+impl<T: Scalar> Pivoting<T> {
+    const PANEL: usize = 64;
+
+    fn new(gram: Mat<T>) -> Result<Self> {
+        let remaining = (0..gram.cols()).map(|j| gram[(j, j)].re()).collect();
+        Ok(Self { remaining, support: Vec::new(), z: Mat::zeros(gram.cols(), 0)?, gram })
+    }
+
+    /// Of the columns whose squared remainder is above their `floor`.
+    fn largest(&self, floor: impl Fn(usize) -> f64) -> Option<usize> {
+        let (mut best, mut most) = (None, 0.0);
+        for (j, &remaining) in self.remaining.iter().enumerate() {
+            if remaining >= most && remaining > floor(j) {
+                (best, most) = (Some(j), remaining);
+            }
+        }
+        best
+    }
+
+    fn take(&mut self, cx: Context<'_>, k: usize) -> Result<()> {
+        let (n, Self { gram, remaining, support, z }) = (self.gram.cols(), self);
         let (mut new, inverse) = (gram.col(k).to_vec(), 1.0 / remaining[k].sqrt());
         (k + 1..n).for_each(|j| new[j] = gram[(k, j)].conj());
-        let panel = z.cols() / PANEL * PANEL;
+        let panel = z.cols() / Self::PANEL * Self::PANEL;
         let above: Vec<T> = (panel..z.cols()).map(|l| z[(k, l)].conj()).collect();
         add_columns(&mut new, -1.0, z.block(0..n, panel..z.cols()), &above);
-        for (new, remaining) in new.iter_mut().zip(&mut remaining) {
+        for (new, remaining) in new.iter_mut().zip(&mut *remaining) {
             *new = new.times(inverse);
             *remaining -= new.abs_squared();
         }
         (new[k], remaining[k]) = (T::real(new[k].re()), 0.0);
         support.push(k);
         z.push_col(&new)?;
-        if z.cols() == panel + PANEL {
+        if z.cols() == panel + Self::PANEL {
             let panel = Mat::adjoint_of(z.block(0..n, panel..z.cols()))?;
             subtract_gram(cx, gram.view_mut(), panel.view())?;
         }
+        cx.check()
     }
 }
 

@@ -9,6 +9,7 @@ pub(crate) mod gram;
 pub(crate) mod lsmr;
 pub(crate) mod lu;
 pub(crate) mod orthogonal;
+pub(crate) mod pivoted_qr;
 pub(crate) mod qr;
 pub(crate) mod rank;
 pub(crate) mod refine;
@@ -19,7 +20,7 @@ pub(crate) mod triangle;
 pub(crate) mod update;
 
 pub(crate) use self::{
-    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*,
+    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, pivoted_qr::*, qr::*, rank::*, refine::*,
 };
 pub(crate) use self::{residual::*, sparse::*, svd::*, triangle::*, update::*};
 

@@ -12,12 +12,15 @@ use faer::{MatMut, MatRef};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, read_all, total_cols};
 use crate::kernels::{
-    Mat, Reflection, Scratch, adjoint, axpy, column, column_mut, gemm, gemm_in_runs, norm, plain,
-    product, reflect, width,
+    Mat, Prepared, Reflection, Scratch, adjoint, axpy, column, column_mut, gemm, gemm_in_runs,
+    norm, plain, product, reflect, width,
 };
 
 /// Longer sums over the rows could leave more of a dependent column than the default `rcond` allows.
 const RUN: usize = 32;
+/// From so many columns on, that is nearly twice as large, and the panels are broad.
+const MANY_COLUMNS: usize = 192;
+const BROAD: usize = 48;
 
 /// Compresses the views side by side, of which the first `lead` columns are `X`. They must be in
 /// safe units.
@@ -29,7 +32,7 @@ pub(crate) fn compress<T: Scalar>(
     let cols = total_cols(parts);
     let leaf = |cx: Context<'_>, rows: Range<usize>| {
         let (mut factor, mut room) = (Mat::zeros(lead + 1, cols)?, Scratch::default());
-        let height = if lead <= 192 { 256 } else { 512 };
+        let height = if lead <= MANY_COLUMNS { 256 } else { 512 };
         for rows in pieces(rows, height) {
             // The padding keeps the columns from falling into the same cache sets.
             let mut block =
@@ -51,22 +54,6 @@ pub(crate) fn compress<T: Scalar>(
         &leaf,
         &merge,
     )
-}
-
-/// An order of `n` columns to compress them in. A pursuit that starts with those of `lead` then finds
-/// them co-projected already.
-pub(crate) fn led_by(lead: &[usize], n: usize) -> Vec<usize> {
-    let mut is_later = vec![true; n];
-    lead.iter().for_each(|&j| is_later[j] = false);
-    lead.iter().copied().chain((0..n).filter(|&j| is_later[j])).collect()
-}
-
-/// The columns of a factor that was compressed in some `order`, back in their places, and its targets.
-pub(crate) fn reordered<T: Scalar>(factor: &Mat<T>, order: &[usize]) -> Result<(Mat<T>, Mat<T>)> {
-    let n = order.len();
-    let mut columns = Mat::zeros(n + 1, n)?;
-    order.iter().enumerate().for_each(|(k, &j)| columns.col_mut(j).copy_from_slice(factor.col(k)));
-    Ok((columns, Mat::copy_of(factor.block(0..n + 1, n..factor.cols()))?))
 }
 
 /// Adds the rows of `block`, which it overwrites, to a compressed factor.
@@ -92,8 +79,8 @@ fn absorb_from<T: Scalar>(
     let narrow = 12usize.next_multiple_of(width());
     let widths: &[usize] = match (block.nrows(), lead) {
         (..16, _) | (_, ..24) => &[],
-        (_, ..192) => &[narrow],
-        _ => &[48, narrow],
+        (_, ..MANY_COLUMNS) => &[narrow],
+        _ => &[BROAD, narrow],
     };
     clear(
         cx,
@@ -129,56 +116,86 @@ fn clear<T: Scalar>(
         }
         return Ok(());
     };
-    for panel in pieces(0..taus.len(), breadth) {
+    // Each panel is brought up to date and cleared while the one before it goes through the other columns.
+    let (mut before, lead) = (None::<Panel>, taus.len());
+    for panel in pieces(0..lead, breadth) {
         let (j, k) = (panel.start, panel.len());
-        let (diagonal, heads) = r.rb_mut().submatrix_mut(j, j, k, cols - j).split_at_col_mut(k);
-        let (mut v, rest) = block.rb_mut().subcols_mut(j, cols - j).split_at_col_mut(k);
-        clear(cx, diagonal, v.rb_mut(), &mut taus[panel.clone()], narrower)?;
-        reflect_all(cx, v.rb(), &taus[panel], heads, rest)?;
+        // So few columns would not repay the packing.
+        let own = if panel.end == lead && cols - lead < 4 { cols - j } else { k };
+        let (above, below) = r.rb_mut().subcols_mut(j, cols - j).split_at_row_mut(j);
+        let above = above.subrows_mut(j.saturating_sub(breadth), j.min(breadth));
+        let ((own_heads, heads), diagonal) =
+            (above.split_at_col_mut(own), below.submatrix_mut(0, 0, k, own));
+        let (mut v, rest) = block.rb_mut().subcols_mut(j, cols - j).split_at_col_mut(own);
+        let (work, taus) = (k * rest.nrows() * rest.ncols() / 4, &mut taus[panel]);
+        let next = |cx: Context<'_>| {
+            let cx = cx.sequential();
+            before.as_ref().map_or(Ok(()), |before| before.reflect(cx, own_heads, v.rb_mut()))?;
+            clear(cx, diagonal, v.rb_mut(), taus, narrower)?;
+            (j + own < cols).then(|| Panel::of(cx, v.rb(), taus)).transpose()
+        };
+        let others = |cx: Context<'_>| {
+            before.as_ref().map_or(Ok(()), |before| before.reflect(cx, heads, rest))
+        };
+        before = cx.join(if j == 0 { 0 } else { work }, next, others)?.0;
     }
-    Ok(())
+    let last = lead.saturating_sub(1) / breadth * breadth;
+    let (heads, rest) = (
+        r.submatrix_mut(last, lead, lead - last, cols - lead),
+        block.subcols_mut(lead, cols - lead),
+    );
+    before.map_or(Ok(()), |before| before.reflect(cx, heads, rest))
 }
 
-/// Applies a panel of reflections at once, as `I - V T* V*` with `V = [I; tails]`.
-fn reflect_all<T: Scalar>(
-    cx: Context<'_>,
-    tails: MatRef<'_, T>,
-    taus: &[f64],
-    mut heads: MatMut<'_, T>,
-    mut rest: MatMut<'_, T>,
-) -> Result<()> {
-    let (k, cols) = heads.shape();
-    if cols < 4 {
-        for (i, &tau) in taus.iter().enumerate() {
-            reflect(tau, column(tails, i), heads.rb_mut().subrows_mut(i, 1), rest.rb_mut());
-        }
-        return Ok(());
-    }
-    let t = block_triangle(cx, tails, taus)?;
-    let split = grain(if cols > 256 { cols.div_ceil(2).min(512) } else { cols }, k * tails.nrows());
-    cx.for_each((heads.transpose_mut(), rest.transpose_mut()), split, &|cx, (heads, rest)| {
-        let (mut heads, mut rest, cx) =
-            (heads.transpose_mut(), rest.transpose_mut(), cx.sequential());
-        let (mut products, mut amounts) =
-            (Mat::zeros(k, heads.ncols())?, Mat::zeros(k, heads.ncols())?);
-        (0..heads.ncols()).for_each(|j| products.col_mut(j).copy_from_slice(column(heads.rb(), j)));
-        gemm_in_runs(cx, products.view_mut(), 1.0, adjoint(tails), plain(rest.rb()), RUN)?;
-        gemm(cx, amounts.view_mut(), 1.0, adjoint(t.view()), plain(products.view()))?;
-        (0..heads.ncols())
-            .for_each(|j| axpy(column_mut(heads.rb_mut(), j), -T::ONE, amounts.col(j)));
-        gemm(cx, rest.rb_mut(), -1.0, plain(tails), plain(amounts.view()))
-    })
+/// Some reflections as one, `I - V T* V*` with `V = [I; tails]`.
+struct Panel {
+    tails_adjoint: Prepared,
+    t_adjoint: Prepared,
+    tails: Prepared,
 }
 
-/// The triangle `T` with which the product of the reflections along `vectors` is `I - V T V*`.
-fn block_triangle<T: Scalar>(
-    cx: Context<'_>,
-    vectors: MatRef<'_, T>,
-    taus: &[f64],
-) -> Result<Mat<T>> {
+impl Panel {
+    fn of<T: Scalar>(cx: Context<'_>, tails: MatRef<'_, T>, taus: &[f64]) -> Result<Self> {
+        let (tails_adjoint, mut overlaps) = (
+            Prepared::of(adjoint(tails), if taus.len() == BROAD { 2 * RUN } else { RUN })?,
+            Mat::zeros(taus.len(), taus.len())?,
+        );
+        tails_adjoint.add_product(overlaps.view_mut(), 1.0, tails);
+        cx.check()?;
+        let t_adjoint = Prepared::of(adjoint(block_triangle(&overlaps, taus)?.view()), usize::MAX)?;
+        Ok(Self { tails_adjoint, t_adjoint, tails: Prepared::of(plain(tails), usize::MAX)? })
+    }
+
+    fn reflect<T: Scalar>(
+        &self,
+        cx: Context<'_>,
+        heads: MatMut<'_, T>,
+        rest: MatMut<'_, T>,
+    ) -> Result<()> {
+        /// So many columns stay in cache between the products.
+        const COLUMNS: usize = 64;
+        let (k, split) =
+            (heads.nrows(), grain(COLUMNS / T::PARTS, heads.nrows() * rest.nrows() / 2));
+        cx.for_each((heads.transpose_mut(), rest.transpose_mut()), split, &|_, (heads, rest)| {
+            let (mut heads, rest) = (heads.transpose_mut(), rest.transpose_mut());
+            let (mut products, mut amounts) =
+                (Mat::zeros(k, heads.ncols())?, Mat::zeros(k, heads.ncols())?);
+            (0..heads.ncols())
+                .for_each(|j| products.col_mut(j).copy_from_slice(column(heads.rb(), j)));
+            self.tails_adjoint.add_product(products.view_mut(), 1.0, rest.rb());
+            self.t_adjoint.add_product(amounts.view_mut(), 1.0, products.view());
+            (0..heads.ncols())
+                .for_each(|j| axpy(column_mut(heads.rb_mut(), j), -T::ONE, amounts.col(j)));
+            self.tails.add_product(rest, -1.0, amounts.view());
+            Ok(())
+        })
+    }
+}
+
+/// The triangle `T` with which the product of the reflections is `I - V T V*`, from the `overlaps` `V* V`.
+fn block_triangle<T: Scalar>(overlaps: &Mat<T>, taus: &[f64]) -> Result<Mat<T>> {
     let k = taus.len();
-    let (mut overlaps, mut t) = (Mat::zeros(k, k)?, Mat::<T>::zeros(k, k)?);
-    gemm_in_runs(cx, overlaps.view_mut(), 1.0, adjoint(vectors), plain(vectors), RUN)?;
+    let mut t = Mat::<T>::zeros(k, k)?;
     for (j, &tau) in taus.iter().enumerate() {
         let (before, here) = t.data_mut().split_at_mut(j * k);
         (0..j).for_each(|i| {
@@ -214,7 +231,9 @@ impl<T: Scalar> Reflections<T> {
             let first = panel.start;
             let entry = |i, k| if i < k { T::ZERO } else { self.vectors[(first + i, first + k)] };
             let v = Mat::from_fn(m - first, panel.len(), entry)?;
-            let t = block_triangle(cx, v.view(), &self.taus[panel])?;
+            let mut overlaps = Mat::zeros(panel.len(), panel.len())?;
+            gemm_in_runs(cx, overlaps.view_mut(), 1.0, adjoint(v.view()), plain(v.view()), RUN)?;
+            let t = block_triangle(&overlaps, &self.taus[panel])?;
             let b = b.rb_mut().subrows_mut(first, m - first);
             let products = product(cx, adjoint(v.view()), plain(b.rb()))?;
             let amounts = product(

@@ -72,13 +72,24 @@ pub(crate) struct Refined<T> {
 impl<T: Scalar> Refiner<'_, T> {
     /// Improves `w` as the minimiser of `‖y - A w‖`.
     pub fn least_squares(&self, cx: Context<'_>, y: View<'_, T>, w: Mat<T>) -> Result<Refined<T>> {
+        self.least_squares_within(cx, y, w, MOST_PASSES)
+    }
+
+    /// The same, in at most so many `passes`.
+    pub fn least_squares_within(
+        &self,
+        cx: Context<'_>,
+        y: View<'_, T>,
+        w: Mat<T>,
+        passes: usize,
+    ) -> Result<Refined<T>> {
         let (p, condition) = (y.cols, self.quality.condition);
         let contraction = self.quality.contraction(self.norms.len());
         let mut w = DoubleDouble::new(w, self.extra_precise)?;
         // Per target: the size of its last correction while it is unfinished, and its residual.
         let (mut open, mut rss) = (vec![Some(f64::INFINITY); p], vec![0.0; p]);
         let (mut last_steps, mut converged) = (Mat::<T>::zeros(0, 0)?, true);
-        for _ in 0..MOST_PASSES {
+        for _ in 0..passes {
             let (steps, sizes, before) = self.correction(cx, y, &w)?;
             for (t, size) in sizes.into_iter().enumerate() {
                 let Some(last_size) = open[t].take() else { continue };

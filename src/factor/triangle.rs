@@ -100,6 +100,22 @@ pub(crate) fn solve<T: Scalar>(
     cx.for_each(b.transpose_mut(), split, &|cx, b| solve_blocked(cx, r, inverse, b.transpose_mut()))
 }
 
+/// `R⁻¹`. A run of its columns needs only the corner of `R` that ends with them.
+pub(crate) fn inverse_of<T: Scalar>(cx: Context<'_>, r: MatRef<'_, T>) -> Result<Mat<T>> {
+    let (n, mut inverse) = (r.ncols(), Mat::identity(r.ncols())?);
+    let columns = (0..n, inverse.view_mut().transpose_mut());
+    cx.for_each(columns, grain(128, n * n / 8), &|cx, (some, columns)| {
+        let corner = r.submatrix(0, 0, some.end, some.end);
+        solve(
+            cx.sequential(),
+            corner,
+            Inverse::Plain,
+            columns.transpose_mut().subrows_mut(0, some.end),
+        )
+    })?;
+    Ok(inverse)
+}
+
 /// `b ← (R* R)⁻¹ b`.
 pub(crate) fn solve_normal<T: Scalar>(
     cx: Context<'_>,

@@ -201,11 +201,13 @@ impl<'a, T: Scalar> View<'a, T> {
         Self { cols: picked.len(), picked: Some(picked), ..self }
     }
 
-    /// The whole matrix and the picked columns, if those are most of it and it can be read in place.
+    /// The whole matrix and the picked columns, if it can be read in place and that is as quick. To
+    /// gather from rows reads nearly all of their memory anyway.
     pub fn unpicked(&self) -> Option<(Self, &'a [usize])> {
         let (Store::Dense(array), Some(picked)) = (self.store, self.picked) else { return None };
         let whole = Self { cols: array.shape()[1], first: 0, picked: None, ..*self };
-        (3 * picked.len() >= 2 * whole.cols && whole.direct().is_some()).then_some((whole, picked))
+        let least = if array.is_by_rows() { whole.cols / 4 } else { (2 * whole.cols).div_ceil(3) };
+        (picked.len() >= least && whole.direct().is_some()).then_some((whole, picked))
     }
 
     pub fn is_picked(&self) -> bool {

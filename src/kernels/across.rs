@@ -2,12 +2,12 @@
 
 use std::array::from_fn;
 
+use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{MatMut, MatRef};
 
 use super::fusion::{Fusion, fused};
-use super::gemv::{add_columns, add_squared_norms};
-use super::mat::{column, column_mut};
+use super::gemv::add_columns;
+use super::mat::column_mut;
 use super::simd::vectorized;
 use crate::base::Scalar;
 
@@ -131,31 +131,4 @@ pub(crate) fn count_row<T: Scalar>(row: &[T], sign: f64, squares: &mut [f64], pr
             }
         },
     );
-}
-
-/// For a real `y` that has a column for each row: `sums += y q`, and the squares of its entries are
-/// added to `squares`. Each row is read once, which is quicker than a product if `q` has few columns.
-pub(crate) fn add_combinations(
-    y: MatRef<'_, f64>,
-    q: MatRef<'_, f64>,
-    mut sums: MatMut<'_, f64>,
-    squares: &mut [f64],
-) {
-    let grouped = y.ncols() / 4 * 4;
-    for i in (0..grouped).step_by(4) {
-        add_squared_norms(squares, y.subcols(i, 4).transpose());
-        for j in 0..q.ncols() {
-            add_columns(
-                column_mut(sums.rb_mut(), j),
-                1.0,
-                y.subcols(i, 4),
-                &column(q, j)[i..i + 4],
-            );
-        }
-    }
-    let rest = y.subcols(grouped, y.ncols() - grouped);
-    add_squared_norms(squares, rest.transpose());
-    (0..q.ncols()).for_each(|j| {
-        add_columns(column_mut(sums.rb_mut(), j), 1.0, rest, &column(q, j)[grouped..])
-    });
 }

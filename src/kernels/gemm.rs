@@ -3,12 +3,14 @@
 //! A complex product is two real ones: `A Re B + (iA) Im B`, with the real and imaginary rows of
 //! `A` and of the result alternating.
 
+use std::ops::Range;
+
 use faer::reborrow::ReborrowMut;
 use faer::{MatMut, MatRef};
 
 use super::gemv::{add_columns, dot_columns};
-use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of};
-use super::packing::{Panels, width};
+use super::mat::{Mat, Scratch, column, column_mut, interleaved, part_of, zeros};
+use super::packing::{Packed, Panels, width};
 use super::tile::{Ahead, Product, Right};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 
@@ -201,6 +203,60 @@ impl Plan {
             }
         }
         Ok(())
+    }
+}
+
+/// A left factor that is packed once, for products with many runs of columns.
+pub(crate) struct Prepared {
+    /// For each run of the sum and each part of the right factor.
+    panels: Vec<f64>,
+    lanes: usize,
+    depth: usize,
+}
+
+impl Prepared {
+    /// See [`gemm_in_runs`] for the `run`.
+    pub fn of<T: Scalar>(a: Factor<'_, T>, run: usize) -> Result<Self> {
+        let ((m, k), depth) = (a.mat.shape(), run.min(DEPTH));
+        let lanes = (m * T::PARTS).next_multiple_of(width());
+        let mut panels = zeros(lanes * k * T::PARTS)?;
+        for (terms, part, span) in Self::runs::<T>(k, lanes, depth) {
+            let mut left = Panels::within(&mut panels[span], m * T::PARTS, terms.len());
+            put_left(&mut left, a.block(0, terms.start, m, terms.len()), part);
+        }
+        Ok(Self { panels, lanes, depth })
+    }
+
+    fn runs<T: Scalar>(
+        k: usize,
+        lanes: usize,
+        depth: usize,
+    ) -> impl Iterator<Item = (Range<usize>, usize, Range<usize>)> {
+        pieces(0..k, depth).flat_map(move |terms| {
+            (0..T::PARTS).map(move |part| {
+                let start = lanes * (terms.start * T::PARTS + part * terms.len());
+                (terms.clone(), part, start..start + lanes * terms.len())
+            })
+        })
+    }
+
+    /// `out += sign * a * b`, on this thread.
+    pub fn add_product<T: Scalar>(&self, out: MatMut<'_, T>, sign: f64, b: MatRef<'_, T>) {
+        let mut out = interleaved(out);
+        for (terms, part, span) in Self::runs::<T>(b.nrows(), self.lanes, self.depth) {
+            let depth = terms.len();
+            for rows in pieces(0..out.nrows(), band(depth)) {
+                Product::<false> {
+                    out: out.rb_mut().subrows_mut(rows.start, rows.len()),
+                    sign,
+                    left: Packed { data: &self.panels[span.clone()][rows.start * depth..], depth },
+                    right: Right::InPlace(part_of(b, part).subrows(terms.start, depth)),
+                    upper_only: false,
+                    ahead: &mut { Ahead::NOTHING },
+                }
+                .run();
+            }
+        }
     }
 }
 

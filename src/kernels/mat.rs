@@ -7,6 +7,7 @@ use bytemuck::Zeroable;
 use faer::{MatMut, MatRef};
 use ndarray::{Array2, ShapeBuilder};
 
+use super::strided::{Columns, Strided};
 use crate::base::{Error, Result, Scalar};
 
 fn out_of_memory<T>(count: u128) -> Error {
@@ -106,11 +107,20 @@ impl<T: Scalar> Mat<T> {
     }
 
     pub fn copy_of(source: MatRef<'_, T>) -> Result<Self> {
-        Self::from_fn(source.nrows(), source.ncols(), |i, j| source[(i, j)])
+        let mut mat = Self::zeros(source.nrows(), source.ncols())?;
+        super::prefer_huge_pages(&mut mat.data);
+        if !mat.data.is_empty() {
+            Strided::of_mat(source).read(0, &Columns::Run(0..source.ncols()), mat.view_mut());
+        }
+        Ok(mat)
     }
 
     pub fn adjoint_of(source: MatRef<'_, T>) -> Result<Self> {
-        Self::from_fn(source.ncols(), source.nrows(), |i, j| source[(j, i)].conj())
+        let mut mat = Self::copy_of(source.transpose())?;
+        if T::PARTS == 2 {
+            mat.data.iter_mut().for_each(|entry| *entry = entry.conj());
+        }
+        Ok(mat)
     }
 
     pub fn rows(&self) -> usize {

@@ -9,6 +9,7 @@ mod across;
 #[cfg(target_arch = "x86_64")]
 mod assembly;
 mod block;
+mod combine;
 mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
@@ -27,6 +28,8 @@ pub(crate) mod sweeps;
 pub(crate) mod tile;
 pub(crate) mod vector;
 
-pub(crate) use self::{across::*, block::*, fusion::*, members::*, pack::*, packing::*, pages::*};
+pub(crate) use self::{
+    across::*, block::*, combine::*, fusion::*, members::*, pack::*, packing::*, pages::*,
+};
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

@@ -32,11 +32,14 @@ pub(crate) struct Packed<'a> {
 
 impl<'a> Panels<'a> {
     pub fn new(scratch: &'a mut Scratch, lanes: usize, depth: usize) -> Result<Self> {
+        Ok(Self::within(scratch.take(lanes.next_multiple_of(width()) * depth)?, lanes, depth))
+    }
+
+    pub(super) fn within(data: &'a mut [f64], lanes: usize, depth: usize) -> Self {
         let width = width();
-        let data = scratch.take(lanes.next_multiple_of(width) * depth)?;
         // Stale numbers could be subnormal, which is slow.
         data[lanes / width * width * depth..].fill(0.0);
-        Ok(Self { data, lanes, depth, width })
+        Self { data, lanes, depth, width }
     }
 
     /// The same panels, for threads to share out.

@@ -1,5 +1,6 @@
 //! Reading a dense array of any element type and layout in place.
 
+use std::array::from_fn;
 use std::marker::PhantomData;
 use std::ops::Range;
 
@@ -8,8 +9,9 @@ use faer::{MatMut, MatRef};
 use ndarray::ArrayView2;
 use num_complex::{Complex32, Complex64};
 
+use super::fusion::{Fusion, fused};
 use super::mat::column_mut;
-use super::simd::{keep_rolled, prefetch, vectorized};
+use super::simd::{keep_rolled, prefetch};
 use super::tile::Ahead;
 use crate::base::{Kind, Scalar, Stored};
 
@@ -173,9 +175,19 @@ impl<'a> Strided<'a> {
             prefetch(address.wrapping_offset(16 * down));
             get(address)
         };
-        vectorized(
+        fused(
             #[inline(always)]
-            move || {
+            move |fusion| {
+                if let Columns::Run(run) = cols
+                    && T::PARTS == 1
+                    && out.row_stride() == 1
+                    && across == size_of::<E>() as isize
+                    && out.nrows().min(out.ncols()) >= 4
+                {
+                    let entry =
+                        |i, j| get(at(first_row + i, run.start).wrapping_add(j * size_of::<E>()));
+                    return turn(fusion, out, entry);
+                }
                 if out.row_stride() == 1 {
                     // Bands of rows keep a transposing read within the cache.
                     let band = if self.is_by_rows() { 64 } else { usize::MAX };
@@ -208,6 +220,24 @@ impl<'a> Strided<'a> {
                 }
             },
         );
+    }
+}
+
+/// Fills a real `out` from contiguous rows, in squares of four that may overlap at the edges.
+#[inline(always)]
+fn turn<T: Scalar>(fusion: Fusion, mut out: MatMut<'_, T>, entry: impl Fn(usize, usize) -> T) {
+    let (rows, cols) = out.shape();
+    // Bands of rows keep the reads within the cache.
+    for band in crate::base::context::pieces(0..rows, 32) {
+        for j in (0..cols).step_by(4).map(|j| j.min(cols - 4)) {
+            for i in band.clone().step_by(4).map(|i| i.min(rows - 4)) {
+                let square = fusion.turned(from_fn(|r| from_fn(|c| entry(i + r, j + c).re())));
+                for (c, entries) in square.into_iter().enumerate() {
+                    let entries: [T; 4] = from_fn(|r| T::real(entries[r]));
+                    column_mut(out.rb_mut(), j + c)[i..i + 4].copy_from_slice(&entries);
+                }
+            }
+        }
     }
 }
 

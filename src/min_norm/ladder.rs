@@ -17,6 +17,8 @@ pub(crate) enum Route {
     SingleCholesky,
     /// Cholesky for a small tall matrix, and then very many targets a block at a time.
     ByBlocks,
+    /// Cholesky on the matrix itself, for `pinv` of one that is positive semidefinite.
+    Semidefinite,
     /// Elimination, for a large square matrix of full rank.
     Lu,
     /// Of the Gram matrix of the shorter side, at full rank.
@@ -156,7 +158,7 @@ impl<T: Scalar> Kept<T> {
         let mut spare =
             gram.take().filter(|_| matches!(route, Route::Cholesky | Route::PivotedCholesky));
         Ok(match route {
-            Route::SingleCholesky | Route::ByBlocks => None,
+            Route::SingleCholesky | Route::ByBlocks | Route::Semidefinite => None,
             Route::Lu => Elimination::of(cx, system, settings)?.map(Factorization::Lu),
             Route::Cholesky => {
                 *cholesky = Triangle::by_cholesky(cx, system, &mut spare)?;

@@ -187,7 +187,7 @@ fn values_of_split<T: Scalar>(
     cutoff: f64,
 ) -> Result<Option<(Vec<f64>, i32)>> {
     let (rank, n) = (split.support.len(), system.a.raw.cols);
-    let Some(mixing) = split.mixing.as_ref().filter(|_| n >= 100 && 3 * rank <= 2 * n) else {
+    let Some(mixing) = split.mixing.as_ref().filter(|_| n >= 32 && 3 * rank <= 2 * n) else {
         return Ok(None);
     };
     let r = compress(cx, &[system.a.view().pick(&split.support)], rank)?;

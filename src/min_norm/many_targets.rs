@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
-use faer::MatMut;
 use faer::reborrow::ReborrowMut;
+use faer::{MatMut, MatRef};
 
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
-use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::factor::{Inverse, Refiner, Upper, solve as divide};
+use crate::base::{Context, Error, Result, Scalar, grain, pieces};
+use crate::factor::{Refiner, Upper, inverse_of};
 use crate::input::{SAFE_SQUARES, View};
 use crate::kernels::{
-    Mat, Scratch, add_combinations, add_squared_norms, adjoint, collect, gemm, interleaved,
-    part_of, plain, prefer_huge_pages, product, squared_norm, zeros,
+    Combinations, Mat, Scratch, add_squared_norms, adjoint, collect, gemm, interleaved, part_of,
+    plain, prefer_huge_pages, product, squared_norm, zeros,
 };
 
 /// The entries of `X` that stay in cache, and the least number of targets.
@@ -21,8 +21,51 @@ const LEAST_TARGETS: usize = 1024;
 /// The entries of the targets that are read twice while in cache, and their rows if those are contiguous.
 const BLOCK: usize = 1 << 15;
 const BAND: usize = 32;
-/// So many columns would leave most of a register tile idle.
-const FEW_COLUMNS: usize = 6;
+/// Up to so many columns, combining the rows of the targets is quicker than a general product.
+const FEW_COLUMNS: usize = 32;
+
+/// `X⁺ = R⁻¹ Q*`. Both ways to apply it fill `w`, and give the squared norms of `y` and of `Q* y`.
+struct Operator<T> {
+    q_star: Mat<T>,
+    inverse: Mat<T>,
+}
+
+impl<T: Scalar> Operator<T> {
+    fn by_products(
+        &self,
+        cx: Context<'_>,
+        y: MatRef<'_, T>,
+        mut w: MatMut<'_, T>,
+    ) -> Result<[Vec<f64>; 2]> {
+        let ((n, p), m) = (w.shape(), y.nrows());
+        let (mut squares, mut z) = (zeros(p)?, Mat::zeros(n, p)?);
+        for rows in pieces(0..m, if y.row_stride() == 1 { m } else { BAND }) {
+            let band = y.subrows(rows.start, rows.len());
+            add_squared_norms(&mut squares, band);
+            gemm(cx, z.view_mut(), 1.0, plain(self.q_star.block(0..n, rows)), plain(band))?;
+        }
+        // Fresh pages are cheaper if they are written first.
+        w.fill(T::ZERO);
+        gemm(cx, w, 1.0, plain(self.inverse.view()), plain(z.view()))?;
+        Ok([squares, collect(z.data().chunks_exact(n).map(squared_norm))?])
+    }
+
+    /// For real targets whose rows are contiguous. Each lane has one of them.
+    fn by_lines(&self, y: MatRef<'_, T>, w: MatMut<'_, T>) -> Result<[Vec<f64>; 2]> {
+        let (n, p) = w.shape();
+        let combine = |lines: MatRef<'_, f64>, factors: &Mat<T>| {
+            // The padding keeps the sums from falling into the same cache sets.
+            let (mut sums, mut squares) = (Mat::zeros(p + 8, n)?, zeros(p)?);
+            let (factors, used) = (part_of(factors.view(), 0), sums.view_mut().subrows_mut(0, p));
+            Combinations { lines, factors, sums: used, squares: &mut squares }.run();
+            Ok::<_, Error>((sums, squares))
+        };
+        let (z, squares) = combine(part_of(y.transpose(), 0), &self.q_star)?;
+        let (turned, explained) = combine(z.block(0..p, 0..n), &self.inverse)?;
+        View::of(turned.block(0..p, 0..n).transpose()).read(0, interleaved(w))?;
+        Ok([squares, explained])
+    }
+}
 
 /// `None` unless it suits the data. It leaves all refusals of `y` to the other routes.
 pub(super) fn solve<T: Scalar>(
@@ -42,10 +85,9 @@ pub(super) fn solve<T: Scalar>(
     });
     let Some(triangle) = found else { return Ok(None) };
     let (a, norms, quality) = (x.to_mat(cx)?, system.a.norms(), triangle.quality);
-    let mut inverse = Mat::identity(n)?;
-    divide(cx, triangle.r(), Inverse::Plain, inverse.view_mut())?;
+    let inverse = inverse_of(cx, triangle.r())?;
     let q_star = product(cx, adjoint(inverse.view()), adjoint(a.view()))?;
-    let q = Mat::adjoint_of(q_star.view())?;
+    let operator = Operator { q_star, inverse };
     let refiner = Refiner {
         a: &[View::of(a.view())],
         norms: &norms,
@@ -62,24 +104,12 @@ pub(super) fn solve<T: Scalar>(
         for some in pieces(targets.clone(), width) {
             cx.check()?;
             let block = y.subcols(some.clone()).block(0..m, &mut room)?;
-            let mut squares = zeros(some.len())?;
-            let mut z = Mat::zeros(n, some.len())?;
-            if by_rows && T::PARTS == 1 && n <= FEW_COLUMNS {
-                let mut turned = Mat::zeros(some.len(), n)?;
-                add_combinations(
-                    part_of(block.transpose(), 0),
-                    part_of(q.view(), 0),
-                    turned.view_mut(),
-                    &mut squares,
-                );
-                View::of(turned.view()).read(0, interleaved(z.view_mut()).transpose_mut())?;
-            } else {
-                for rows in pieces(0..m, if by_rows { BAND } else { m }) {
-                    let band = block.subrows(rows.start, rows.len());
-                    add_squared_norms(&mut squares, band);
-                    gemm(cx, z.view_mut(), 1.0, plain(q_star.block(0..n, rows)), plain(band))?;
-                }
-            }
+            let mut w =
+                out.rb_mut().subrows_mut(some.start - targets.start, some.len()).transpose_mut();
+            let [squares, explained] = match by_rows && T::PARTS == 1 && n <= FEW_COLUMNS {
+                true => operator.by_lines(block, w.rb_mut())?,
+                false => operator.by_products(cx, block, w.rb_mut())?,
+            };
             let is_zero = |t: usize| block.col(t).iter().all(|&y| y == T::ZERO);
             if !squares
                 .iter()
@@ -88,13 +118,7 @@ pub(super) fn solve<T: Scalar>(
             {
                 return Ok(None);
             }
-            let mut w =
-                out.rb_mut().subrows_mut(some.start - targets.start, some.len()).transpose_mut();
-            // Fresh pages are cheaper if they are written first.
-            w.fill(T::ZERO);
-            gemm(cx, w.rb_mut(), 1.0, plain(inverse.view()), plain(z.view()))?;
-            let left = |(z, square): (&[T], &f64)| square - squared_norm(z);
-            let mut rss = collect(z.data().chunks_exact(n).zip(&squares).map(left))?;
+            let mut rss = collect(squares.iter().zip(explained).map(|(all, part)| all - part))?;
             if !rss.iter().zip(&squares).all(|(&rss, &square)| quality.suffices(rss, square)) {
                 let found =
                     refiner.least_squares(cx, View::of(block), Mat::copy_of(w.as_ref())?)?;

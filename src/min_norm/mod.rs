@@ -18,6 +18,7 @@ pub(crate) mod pinv;
 pub(crate) mod result;
 mod ridge;
 mod second_opinion;
+mod semidefinite;
 mod single;
 mod solver;
 mod sparse;

@@ -4,11 +4,12 @@ use faer::MatRef;
 use ndarray::Array2;
 
 use super::ladder::{Factorization, Route, climb};
+use super::semidefinite;
 use super::split::Split;
 use super::system::{Settings, System};
 use super::triangle::{Triangle, solve_gram};
 use crate::base::{Context, CutoffOptions, EPS, Error, Result, Scalar};
-use crate::factor::{Inverse, arbitrary, solve};
+use crate::factor::{Inverse, arbitrary, inverse_of, solve};
 use crate::input::{Matrix, View, default_rcond, with_matrix};
 use crate::kernels::{Mat, adjoint, axpy, plain, product, squared_norm};
 
@@ -60,6 +61,9 @@ pub(super) fn by_ladder<T: Scalar>(
     x: View<'_, T>,
     cutoff: f64,
 ) -> Result<(Mat<T>, Route)> {
+    if let Some(inverse) = semidefinite::pinv(cx, x, cutoff)? {
+        return Ok((inverse, Route::Semidefinite));
+    }
     let routes = &[Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::Svd];
     let routes = if x.rows.min(x.cols) < LEAST_SPLIT {
         &[Route::Cholesky, Route::Qr, Route::Svd][..]
@@ -116,8 +120,7 @@ fn by_triangle<T: Scalar>(
     if condition > most || !a.units.scale.is_empty() {
         return Ok(None);
     }
-    let mut inverse = Mat::identity(a.raw.cols)?;
-    solve(cx, r, Inverse::Plain, inverse.view_mut())?;
+    let inverse = inverse_of(cx, r)?;
     // The Frobenius norms bound the ratio of the extreme singular values.
     let ratio = (squared_norm(inverse.data()) * a.squared_norms.iter().sum::<f64>()).sqrt();
     if rcond * ratio >= 0.5 || left_defect(cx, &inverse, r)? > MOST_DEFECT * ratio {

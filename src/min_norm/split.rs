@@ -6,8 +6,8 @@ use faer::MatRef;
 
 use super::system::System;
 use super::triangle::Triangle;
-use crate::base::{Arithmetic, Context, Options, Result, Scalar, StopReason};
-use crate::factor::{Inverse, Refiner, Upper, compress, led_by, reordered, solve};
+use crate::base::{Arithmetic, Context, EPS, Options, Result, Scalar, StopReason};
+use crate::factor::{Inverse, Refiner, Upper, compress, compress_pivoted, reordered, solve};
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
 use crate::pursuit::explicit::Explicit;
@@ -29,6 +29,8 @@ const HARMLESS_MIXING: f64 = 4.0 * MOST_MIXING;
 const MOST_RUNS: usize = 16;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
 pub(super) const MOST_SPREAD: f64 = 64.0;
+/// Pivots down to this many times `rcond` are known beforehand. Nearer to it, the rank test has its say.
+const LEAD_ABOVE: f64 = 16.0;
 /// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
 const ONE_BLOCK: usize = 1 << 20;
 
@@ -78,17 +80,21 @@ impl<T: Scalar> Split<T> {
                 return Ok((split, Some(columns)));
             }
         }
-        let (order, targets) = (led_by(lead, n), system.riding_targets());
-        let factor = match qr {
-            Some(qr) => qr.factor,
-            None if lead.is_empty() => compress(cx, &[system.a.view(), targets], n)?,
-            None => compress(cx, &[system.a.view().pick(&order), targets], n)?,
+        let parts = [system.a.view(), system.riding_targets()];
+        let (factor, order, pivots) = match qr {
+            Some(qr) => (qr.factor, collect(0..n)?, 0),
+            None if lead.is_empty() => (compress(cx, &parts, n)?, collect(0..n)?, 0),
+            None => {
+                let least =
+                    (LEAD_ABOVE * rcond.max(EPS)).powi(2) * largest(&system.a.squared_norms);
+                compress_pivoted(cx, parts, lead, least)?
+            }
         };
         let (columns, targets) = reordered(&factor, &order)?;
         drop(factor);
         let copied = [View::of(columns.view()), View::of(targets.view())];
         let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
-        Ok((Self::by_pursuit(cx, &system.a, copied, lead, pivoting, rcond)?, None))
+        Ok((Self::by_pursuit(cx, &system.a, copied, &order[..pivots], pivoting, rcond)?, None))
     }
 
     /// It works on a copy of the `copied` columns and targets: `a` and its own, or their compression.
@@ -116,8 +122,9 @@ impl<T: Scalar> Split<T> {
                 exponent: 0,
                 shift: &[],
             };
-            let mut projector =
-                Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?.following();
+            let mut projector = Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?
+                .following()
+                .led_by(cx, lead)?;
             let chooser = ToRank {
                 lead: std::mem::take(&mut lead),
                 shares: &shares,

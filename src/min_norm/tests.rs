@@ -93,6 +93,17 @@ fn each_function_takes_the_cheapest_route_that_serves() {
 }
 
 #[test]
+fn only_a_semidefinite_matrix_is_its_own_gram_matrix() {
+    for (rank, sign, is_own) in [(100, 1.0, true), (30, 1.0, true), (30, -1.0, false)] {
+        let (left, mut right) = (matrix(rank, 80, 1.0, 1.0), matrix(rank, 80, 1.0, 1.0));
+        (0..80).for_each(|j| right[(0, j)] *= sign);
+        let a = product(CX, adjoint(left.view()), plain(right.view())).unwrap();
+        let route = pinv::by_ladder(CX, View::of(a.view()), 1e-13).unwrap().1;
+        assert_eq!(route == Route::Semidefinite, is_own);
+    }
+}
+
+#[test]
 fn dependent_rows_need_no_pursuit_where_columns_differ_in_size() {
     let rows = matrix(400, 9, 0.0, 1.0);
     let x = Mat::from_fn(9, 400, |i, j| rows[(j, i)] * 2f64.powi(j as i32 % 16)).unwrap();

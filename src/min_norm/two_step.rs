@@ -9,12 +9,16 @@ use super::split::Split;
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use super::triangle::shortest;
 use crate::base::{Context, Error, Result, Scalar};
-use crate::factor::{Refined, solve_normal};
+use crate::factor::{MOST_PASSES, Refined, solve_normal};
 use crate::input::{Scaled, View, correlate};
 use crate::kernels::{Mat, norm};
 
 /// A residual norm that moves by less than this share of itself is not measured again.
 const UNMOVED: f64 = 1e-13;
+
+/// Beyond this condition number `M` has only a few digits, which so many passes give `W₁` too.
+const COARSE_MIXING: f64 = 1e12;
+const FEW_PASSES: usize = 4;
 
 /// `M⁺ b`, for a matrix of full rank.
 type SecondStep<'a, T> = &'a dyn Fn(View<'_, T>, View<'_, T>) -> Result<Mat<T>>;
@@ -73,7 +77,9 @@ impl<T: Scalar> Split<T> {
         }
         let mut rss = Vec::new();
         if self.fit.is_none() || settings.extra_precise {
-            Refined { w, rss, .. } = refiner.least_squares(cx, y.view(), w)?;
+            let is_coarse = self.mixing.is_some() && self.condition() > COARSE_MIXING;
+            let passes = if is_coarse { FEW_PASSES } else { MOST_PASSES };
+            Refined { w, rss, .. } = refiner.least_squares_within(cx, y.view(), w, passes)?;
         }
         let (w, norms) = unscaled(w, &rss, |l| x.units.exponent(self.support[l]), y);
         let coef = match &self.mixing {

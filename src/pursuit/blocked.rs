@@ -5,14 +5,19 @@
 
 use std::ops::Range;
 
-use faer::MatMut;
-use faer::reborrow::ReborrowMut;
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{MatMut, MatRef};
 
 use crate::base::{Context, Result, Scalar, grain};
 use crate::factor::subtract_gram;
-use crate::kernels::{Mat, add_columns, collect, column_mut, dot, gemm, plain, zeros};
+use crate::kernels::{
+    Mat, add_columns, adjoint, as_column, as_column_mut, collect, column, column_mut, gemm, plain,
+    prefetch_item, zeros,
+};
 
 const PANEL: usize = 64;
+/// Each entry of a row misses the cache, so it is asked for this far ahead.
+const LEAD: usize = 24;
 /// From so many steps on, this is quicker than taking them one by one.
 const LONG_PURSUIT: usize = 384;
 
@@ -61,13 +66,6 @@ impl<T: Scalar> Blocked<T> {
         })
     }
 
-    /// The products of a column in the running with the basis, a panel at a time.
-    fn applied_products(&self, column: usize) -> impl Iterator<Item = &[T]> {
-        let n = self.table.rows();
-        let blocks = self.table.data()[..self.applied * n].chunks(PANEL * n);
-        blocks.map(move |block| &block[column * PANEL..][..PANEL])
-    }
-
     fn recent_products(&self, column: usize) -> impl Iterator<Item = T> {
         let at = self.places[column] - self.start;
         (0..self.panel.cols()).map(move |l| self.panel[(at, l)].conj())
@@ -75,16 +73,29 @@ impl<T: Scalar> Blocked<T> {
 
     /// Appends the products of the basis with a column in the running.
     pub fn above(&self, column: usize, out: &mut Vec<T>) {
-        self.applied_products(column).for_each(|run| out.extend_from_slice(run));
+        let n = self.table.rows();
+        for block in self.table.data()[..self.applied * n].chunks(PANEL * n) {
+            out.extend_from_slice(&block[column * PANEL..][..PANEL]);
+        }
         out.extend(self.recent_products(column));
     }
 
-    /// The product of a column in the running with the vector that has these `coordinates`.
-    pub fn product(&self, column: usize, coordinates: &[T]) -> T {
-        let (early, late) = coordinates.split_at(self.applied);
-        let runs = self.applied_products(column).zip(early.chunks(PANEL));
-        let recent = self.recent_products(column).zip(late).map(|(z, &c)| z.conj() * c);
-        runs.map(|(z, c)| dot(z, c)).chain(recent).sum()
+    /// Subtracts, for each column in the running, its product with the vector that has these `coordinates`.
+    pub fn subtract_products(
+        &self,
+        cx: Context<'_>,
+        coordinates: &[T],
+        out: &mut [T],
+    ) -> Result<()> {
+        let (n, (early, late)) = (out.len(), coordinates.split_at(self.applied));
+        for (block, early) in self.table.data().chunks(PANEL * n).zip(early.chunks(PANEL)) {
+            let z = MatRef::from_column_major_slice(block, PANEL, n);
+            gemm(cx, as_column_mut(out), -1.0, adjoint(z), plain(as_column(early)))?;
+        }
+        let mut recent = zeros(n - self.start)?;
+        add_columns(&mut recent, 1.0, self.panel.view(), late);
+        self.columns[self.start..].iter().zip(recent).for_each(|(&j, product)| out[j] -= product);
+        Ok(())
     }
 
     /// Prepares the step that takes `column`, and gives its coefficients on the path.
@@ -96,8 +107,11 @@ impl<T: Scalar> Blocked<T> {
             let products = &mut products[*start..];
             let (before, after) = products.split_at_mut(at - *start);
             before.copy_from_slice(&table.col(at)[*start..at]);
-            let row = table.data()[at * n + at..].iter().step_by(n);
-            after.iter_mut().zip(row).for_each(|(product, entry)| *product = entry.conj());
+            let row = &table.data()[at * n + at..];
+            for (k, product) in after.iter_mut().enumerate() {
+                prefetch_item(row, (k + LEAD) * n);
+                *product = row[k * n].conj();
+            }
             add_columns(products, -1.0, panel.view(), &recent);
             Ok(())
         };
@@ -135,8 +149,14 @@ impl<T: Scalar> Blocked<T> {
         let (n, old_start) = (self.table.rows(), self.start);
         let sources = self.close_gaps(cx, remaining)?;
         let (start, count, first) = (self.start, sources.len(), self.applied);
-        let z = Mat::from_fn(PANEL, count, |l, k| self.panel[(sources[k] - old_start, l)].conj())?;
+        for (to, &from) in (start..).zip(&sources).filter(|&(to, &from)| to != from) {
+            (0..PANEL)
+                .for_each(|l| self.panel[(to - old_start, l)] = self.panel[(from - old_start, l)]);
+        }
+        let z = Mat::adjoint_of(self.panel.view().subrows(start - old_start, count))?;
         let block = &mut self.table.data_mut()[first * n..][..PANEL * n];
+        // Columns out of the running get no products.
+        block.fill(T::ZERO);
         for (k, &j) in self.columns[start..].iter().enumerate() {
             block[j * PANEL..][..PANEL].copy_from_slice(z.col(k));
         }
@@ -168,16 +188,14 @@ impl<T: Scalar> Blocked<T> {
         // The products of the columns that move with all the others.
         let mut rows = Mat::zeros(moves.len(), n - start)?;
         let (front, mut live) = self.table.view_mut().split_at_col_mut(start);
+        let front = front.rb();
         type Part<'p, T> = (Range<usize>, (MatMut<'p, T>, MatMut<'p, T>));
         let move_rows = |_: Context<'_>, (places, (mut live, mut rows)): Part<'_, T>| {
             for (k, place) in places.enumerate() {
                 let (source, own) = (sources[place - start], live.rb_mut().transpose_mut());
                 let own = column_mut(own, k);
                 if source != place {
-                    own[..applied]
-                        .iter_mut()
-                        .enumerate()
-                        .for_each(|(i, c)| *c = front[(i, source)]);
+                    own[..applied].copy_from_slice(&column(front, source)[..applied]);
                 }
                 let row = column_mut(rows.rb_mut().transpose_mut(), k);
                 for (product, &(from, to)) in row.iter_mut().zip(&moves) {

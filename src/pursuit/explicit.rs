@@ -9,7 +9,7 @@ use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
-use crate::factor::{Inverse, solve};
+use crate::factor::{Inverse, inverse_of, solve};
 use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
 
 /// In `remaining`: out of the running, but still co-projected.
@@ -30,6 +30,8 @@ pub(crate) struct Explicit<'a, T> {
     /// The last reflection, until the columns are next needed. The last of all is never applied.
     pending: Option<(f64, Vec<T>, T)>,
     is_measured: bool,
+    /// The first columns, where the work is a triangle in them, and the inverse of that.
+    lead: Option<(&'a [usize], Mat<T>)>,
 }
 
 impl<'a, T: Scalar> Explicit<'a, T> {
@@ -52,6 +54,7 @@ impl<'a, T: Scalar> Explicit<'a, T> {
             steps: 0,
             pending: None,
             is_measured: false,
+            lead: None,
         })
     }
 
@@ -59,6 +62,15 @@ impl<'a, T: Scalar> Explicit<'a, T> {
     /// is as large as the last pivots, and to drop it would change its coefficients on them entirely.
     pub fn following(self) -> Self {
         Self { follows: true, ..self }
+    }
+
+    /// For work that is a triangle with positive pivots in the columns of `lead`. While those are taken in
+    /// order, its inverse has their coefficients, each of which would else take a substitution.
+    pub fn led_by(self, cx: Context<'_>, lead: &'a [usize]) -> Result<Self> {
+        let mut r = Mat::zeros(lead.len(), 0)?;
+        r.reserve_cols(lead.len())?;
+        lead.iter().try_for_each(|&j| r.push_col(&self.work.col(j)[..lead.len()]))?;
+        Ok(Self { lead: Some((lead, inverse_of(cx, r.view())?)), ..self })
     }
 
     fn drop_remainder(&mut self, column: usize) {
@@ -120,6 +132,11 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
         let remaining = squared_norm(rest);
         entry.above.extend_from_slice(above);
         (entry.pivot, entry.rss) = (remaining.sqrt(), 0.0);
+        self.lead.take_if(|(lead, _)| lead.get(self.steps) != Some(&entry.column));
+        if let Some((_, inverse)) = &self.lead {
+            let own = &inverse.col(self.steps)[..self.steps];
+            entry.combination.extend(own.iter().map(|c| c.times(-entry.pivot)));
+        }
         for t in 0..self.y.cols() {
             let (product, rss) = rss_after(rest, remaining, &self.y.col(t)[self.steps..]);
             entry.projections.push(product.times(1.0 / entry.pivot));
@@ -150,7 +167,8 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
         let columns = self.y.view_mut().subrows_mut(self.steps, rows - self.steps);
         CoProjection { step: Some((tau, &v, turn)), columns, remaining, measure: None }.run();
         self.remaining[column] = f64::INFINITY;
-        (self.pending, self.is_measured) = (Some((tau, v, turn)), false);
+        let changes_others = !v.is_empty() || turn != T::ONE;
+        (self.pending, self.is_measured) = (changes_others.then_some((tau, v, turn)), false);
         self.steps += 1;
         Ok(())
     }

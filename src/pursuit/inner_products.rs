@@ -175,12 +175,9 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             let z = self.z.view().subcols(0, self.steps);
             return gemm(cx, self.correlations.view_mut(), -1.0, plain(z), plain(in_basis.view()));
         };
-        for j in (0..self.remaining.len()).filter(|&j| self.remaining[j].is_finite()) {
-            for t in 0..in_basis.cols() {
-                self.correlations[(j, t)] -= blocked.product(j, in_basis.col(t));
-            }
-        }
-        Ok(())
+        (0..in_basis.cols()).try_for_each(|t| {
+            blocked.subtract_products(cx, in_basis.col(t), self.correlations.col_mut(t))
+        })
     }
 
     /// Appends the products of the basis with a column in the running.

@@ -148,7 +148,8 @@ impl<'a, T: Scalar, P: Projector<T>> Pursuit<'a, T, P> {
 
     pub fn candidates(&mut self, cx: Context<'_>) -> Outcome<Candidates<'_, T>> {
         // Dependent columns come in crowds, and a step for each would take quadratic time.
-        if self.rejected > (self.path.rank() / 4).max(3) {
+        let others = self.goal.plan.starting.len().saturating_sub(self.path.rank());
+        if self.rejected > (self.path.rank() / 4).min(others / 8).max(3) {
             self.projector.retire_dependent(cx, self.path)?;
             self.rejected = 0;
         }

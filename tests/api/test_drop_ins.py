@@ -168,6 +168,37 @@ def test_hermitian_pinv_reads_the_lower_triangle_and_keeps_negative_eigenvalues(
     assert_close(poafd.pinv(a, 1e-12, hermitian=True), expected, 3 * rounding(a))
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("rank", [1, 50, 129, 130])
+@pytest.mark.parametrize("condition", [1, 1e5, 1e10])
+@pytest.mark.parametrize("left_out", [0, -1e-13, 1e-13])
+def test_pinv_of_a_semidefinite_matrix_is_known_from_its_eigenvalues(
+    rng, dtype, rank, condition, left_out
+):
+    Q, values = np.linalg.qr(gaussian(rng, (130, 130), dtype))[0], np.geomspace(1, condition, rank)
+    a = (Q * np.r_[1 / values, np.full(130 - rank, left_out)]) @ Q.conj().T
+    a = (a + a.conj().T) / 2
+    expected = (Q[:, :rank] * values) @ Q[:, :rank].conj().T
+    assert_close(poafd.pinv(a, 1e-12), expected, 130 * values[-1] * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("cutoff", [1e-4, 1e-10])
+def test_pinv_cuts_eigenvalues_that_fall_smoothly(rng, dtype, cutoff):
+    Q, values = np.linalg.qr(gaussian(rng, (150, 150), dtype))[0], 0.6 ** np.arange(150)
+    a, rank = (Q * values) @ Q.conj().T, np.count_nonzero(values > cutoff)
+    expected = (Q[:, :rank] / values[:rank]) @ Q[:, :rank].conj().T
+    assert_close(poafd.pinv(a, cutoff, True), expected, 30 * np.finfo(float).eps / cutoff)
+
+
+@pytest.mark.parametrize("small", [3e-15, 1e-13, -1e-13])
+def test_a_lone_small_eigenvalue_is_kept_or_dropped_as_the_cutoff_says(rng, small):
+    Q = np.linalg.qr(gaussian(rng, (100, 41)))[0]
+    a = (Q * np.r_[np.ones(40), small]) @ Q.T
+    norms = [np.linalg.norm(poafd.pinv(a, cutoff, True), 2) for cutoff in (1e-15, 1e-12)]
+    np.testing.assert_allclose(norms, [1 / abs(small), 1], 0.1)
+
+
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0), (0, 0), (3, 2), (2, 3)])
 @pytest.mark.parametrize("targets", [(), (0,), (2,)], ids=str)
 def test_empty_and_zero_matrices_give_what_numpy_gives(shape, targets):

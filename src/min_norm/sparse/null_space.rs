@@ -5,7 +5,7 @@ use super::pass::{LANES, Lanes};
 use super::projection::Span;
 use super::structure::{Sums, unconnected};
 use crate::base::{Context, Result, Scalar};
-use crate::factor::{Inverse, Svd, compress, extend, solve};
+use crate::factor::{Svd, compress, extend, inverse_of};
 use crate::input::{Lines, View};
 use crate::kernels::{Mat, collect, largest, norm, plain, product, reserve, squared_norm};
 
@@ -198,8 +198,8 @@ fn triangle<T: Scalar>(cx: Context<'_>, columns: &Mat<T>) -> Result<Mat<T>> {
 fn orthonormal<T: Scalar>(cx: Context<'_>, mut columns: Mat<T>, least: f64) -> Result<Mat<T>> {
     // Dividing by the triangle of a QR runs at the speed of a product. The second time removes the rounding.
     for _ in 0..if columns.cols() > 0 { 2 } else { 0 } {
-        let (r, mut inverse) = (triangle(cx, &columns)?, Mat::identity(columns.cols())?);
-        solve(cx, r.view(), Inverse::Plain, inverse.view_mut())?;
+        let r = triangle(cx, &columns)?;
+        let inverse = inverse_of(cx, r.view())?;
         let growth =
             |k: usize| (0..=k).map(|l| inverse[(l, k)].modulus() * norm(r.col(l))).sum::<f64>();
         if !(0..r.cols()).all(|k| growth(k) * least.sqrt() < 1.0) {
