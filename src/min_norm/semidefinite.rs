@@ -68,11 +68,14 @@ fn whole_inverse<T: Scalar>(
 /// Hermitian, with no negative diagonal. Most other matrices fail in the first corner.
 fn may_be_semidefinite<T: Scalar>(cx: Context<'_>, x: View<'_, T>) -> Result<bool> {
     let suits = |a: MatRef<'_, T>| {
-        let is_mirrored = |rows: std::ops::Range<usize>| {
-            (0..rows.end).all(|j| rows.clone().all(|i| a[(i, j)] == a[(j, i)].conj()))
-        };
-        Ok((0..a.ncols()).all(|j| a[(j, j)].re() >= 0.0)
-            && pieces(0..a.nrows(), 16).all(is_mirrored))
+        for rows in pieces(0..a.nrows(), 16) {
+            cx.check()?;
+            let is_mirrored = |j: usize| rows.clone().all(|i| a[(i, j)] == a[(j, i)].conj());
+            if !(rows.clone().all(|i| a[(i, i)].re() >= 0.0) && (0..rows.end).all(is_mirrored)) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     };
     Ok(with_matrix(cx, x.top(16).subcols(0..16), suits)? && with_matrix(cx, x, suits)?)
 }

@@ -245,6 +245,16 @@ def test_near_twins_are_told_apart_or_warned_of(gap, wide, min_norm, rng):
     assert np.linalg.norm(out.coef - coef) < max(1e-9, 1e-13 / gap) * np.linalg.norm(coef)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("make", [crossed, shuffled, unconnected])
+def test_a_dependence_that_nearly_holds_does_not_tilt_the_true_ones(make, seed, min_norm):
+    rng = np.random.default_rng(seed)
+    X = make(rng).sign()
+    X = beside(X, X[:, :1] + X[:, 1:2])
+    X.data[X.indptr[X[:, -1].nonzero()[0][0] + 1] - 1] += 1e-4
+    check(min_norm, X, rng.standard_normal(X.shape[0]))
+
+
 @pytest.mark.parametrize("name", ["illc1033", "well1033", "lp_afiro", "GD06_theory"])
 @pytest.mark.parametrize("wide", [False, True])
 def test_public_matrices(name, wide, min_norm, reference_data, rng):

@@ -104,7 +104,7 @@ pub(super) fn dissected<T: Scalar>(
         let start = points.len();
         points.extend(queue[..size].iter().map(|&column| Point { distances: [0; _], column }));
         // A flat mesh has no more directions to offer than four corners give.
-        let count = if widest * widest <= 8 * size { 4 } else { LANDMARKS };
+        let count = if widest * widest <= 16 * size { 4 } else { LANDMARKS };
         locate(cx, &graph, &mut points[start..], count, &mut distances, &mut queue)?;
         reserve(&mut sizes, 1)?;
         sizes.push(size);

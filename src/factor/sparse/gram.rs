@@ -59,7 +59,7 @@ impl RowLengths {
         let each = match self.is_banded(rows) {
             true if rows.length * self.band <= 2 * CACHED => 0.7,
             true => 16.0,
-            false if rows.entries() <= CACHED => 28.0,
+            false if rows.entries() <= CACHED => 20.0,
             false => 60.0,
         };
         let side = self.longest as f64;

@@ -54,22 +54,27 @@ impl Plan {
         let crossed = factor_cost(entries + rest * rest / 2.0, updates + rest.powi(3) / 6.0, 1);
 
         if reordering < banded.min(crossed) {
-            return Ok(match dissected(cx, upper)?.as_ref().map(Pattern::of).transpose()? {
-                Some(found) if found.cost(1) <= 16.0 * reordering => {
-                    Self { cost: 0.0, order: Order::Dissected(found) }
-                }
-                // Where the cuts are small, minimum degree seldom does twice as well.
-                found => Self {
-                    cost: reordering + found.as_ref().map_or(0.0, |found| found.cost(1) / 2.0),
-                    order: Order::MinimumDegree(found),
-                },
-            });
+            return Self::reordering(cx, upper, reordering);
         }
         let mut order = collect(0..columns)?;
         if crossed < banded {
             order.sort_unstable_by_key(|&j| (if run.contains(&j) { 0 } else { 1 + degrees[j] }, j));
         }
         Ok(Self { cost: 40.0 * entries + banded.min(crossed) / 2.0, order: Order::Given(order) })
+    }
+
+    /// By dissection, unless its factor takes so long that minimum degree, at this `cost`, is worth a try.
+    fn reordering<T: Scalar>(cx: Context<'_>, upper: &Upper<T>, cost: f64) -> Result<Self> {
+        Ok(match dissected(cx, upper)?.as_ref().map(Pattern::of).transpose()? {
+            Some(found) if found.cost(1) <= 1.5 * cost => {
+                Self { cost: 0.0, order: Order::Dissected(found) }
+            }
+            // Where the cuts are small, it seldom does three times as well.
+            found => Self {
+                cost: cost + found.as_ref().map_or(0.0, |found| found.cost(1) / 3.0),
+                order: Order::MinimumDegree(found),
+            },
+        })
     }
 }
 

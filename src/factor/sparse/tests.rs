@@ -16,7 +16,15 @@ fn patterns() -> Vec<(usize, Vec<Vec<usize>>)> {
     };
     let mut with_full_rows = lattice(30, &[1, 30]);
     with_full_rows.1.extend((0..5).map(|first| (first..900).collect()));
+    // Two meshes and some lone columns, beside a column that all rows have.
+    let (size, mesh) = lattice(40, &[1, 40]);
+    let twice = mesh
+        .iter()
+        .flat_map(|row| [0, size].map(|at| vec![at + row[0], at + row[1], 2 * size + 9]));
+    let tree = (1..9000).map(|j: usize| vec![j.saturating_sub(1 + pick(j, 200)), j]);
     vec![
+        (2 * size + 10, twice.collect()),
+        (9000, tree.collect()),
         lattice(70, &[1, 70]),
         lattice(14, &[1, 14, 196]),
         (500, (0..3000).map(|i| (i % 495..i % 495 + 6).collect()).collect()),
@@ -49,6 +57,25 @@ fn solves_the_shifted_normal_equations<T: Scalar>() -> Result<()> {
         assert!(errors.into_iter().all(|(&found, &x)| (found - x).modulus() < 1e-9), "{case}");
         assert!(found == solve(Context::pooled(None))?, "{case}");
     }
+    Ok(())
+}
+
+#[test]
+fn dissection_keeps_the_factor_of_a_grid_small_and_declines_a_random_graph() -> Result<()> {
+    let (cx, side, n) = (Context::SEQUENTIAL, 100, 10_000);
+    let dissect = |pairs: Vec<[usize; 2]>| {
+        let entries = pairs.iter().enumerate().flat_map(|(i, pair)| pair.map(|j| (i, j, 1.0)));
+        let a = Lines::gather(cx, pairs.len(), n, entries)?;
+        dissection::dissected(cx, &Upper::of(cx, &a, &vec![1.0; n], &RowLengths::of(cx, &a)?)?)
+    };
+    let across = (0..n).filter(|j| (j + 1) % side > 0).map(|j| [j, j + 1]);
+    let found = dissect(across.chain((side..n).map(|j| [j - side, j])).collect())?.unwrap();
+    let size =
+        |s: usize| found.own(s).len() * (found.own(s).len().div_ceil(2) + found.beyond(s).len());
+    // George's bound for straight cuts is 31/4 n log₂ side.
+    assert!((0..found.count()).map(size).sum::<usize>() < 31 * n * side.ilog2() as usize / 4);
+    let pick = |seed: usize| (arbitrary(seed).abs() * 1e9) as usize % n;
+    assert!(dissect((0..3 * n).map(|i| [pick(2 * i), pick(2 * i + 1)]).collect())?.is_none());
     Ok(())
 }
 

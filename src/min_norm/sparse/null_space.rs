@@ -1,5 +1,7 @@
 //! The null space of `A`, from what is left of probes.
 
+use std::array::from_fn;
+
 use super::engine::{Engine, PROBE_SQUARE, VANISHED, probes};
 use super::pass::{LANES, Lanes};
 use super::projection::Span;
@@ -38,20 +40,22 @@ impl<T: Scalar> NullSpace<T> {
         must_count: bool,
     ) -> Result<Self> {
         let (a, n) = (engine.a, x.len());
-        let mut found = Mat::from_fn(n, LANES - first, |j, k| x[j][first + k])?;
-        if largest(found.data()) <= LEAST_DIRECTION / (n as f64).sqrt() {
+        let raw = Mat::from_fn(n, LANES - first, |j, k| x[j][first + k])?;
+        if largest(raw.data()) <= LEAST_DIRECTION / (n as f64).sqrt() {
             return Ok(Self { dimension: Some(0), span: Span::Orthonormal(Mat::zeros(n, 0)?) });
         }
-        let is_involved = involved(&found)?;
         // The pattern takes about as long to search as one more round of probes.
-        let (sums, sets) = if likely_dimension(&found) > found.cols() + LANES {
-            let sums = Sums::of(cx, a, &is_involved)?;
-            (0..found.cols()).for_each(|k| sums.hand_down(found.col_mut(k)));
-            (sums, unconnected(cx, a.rows, &involved(&found)?)?)
+        let (is_large, is_involved) =
+            (likely_dimension(&raw) > raw.cols() + LANES, involved(&raw)?);
+        let sums = if is_large { Sums::of(cx, a, &is_involved)? } else { Sums::default() };
+        let found = beyond(cx, engine, &sums, raw)?;
+        let is_left = involved(&found)?;
+        let sets = if is_large {
+            unconnected(cx, a.rows, &is_left)?
         } else {
             let mut all = collect(0..n)?;
-            all.retain(|&j| is_involved[j]);
-            (Sums::default(), vec![all])
+            all.retain(|&j| is_left[j]);
+            vec![all]
         };
         if let Some(directions) = by_probes(cx, engine, found, &sums, sets)? {
             return Self::spanned_by(cx, engine, &sums, directions, units);
@@ -145,13 +149,29 @@ fn by_probes<T: Scalar>(
             round += 1;
             let mut more = probes(&engine.a.scale, 0, round)?;
             engine.reduce_probes(cx, &mut more, VANISHED)?;
-            for l in 0..LANES {
-                let mut probe = collect(more.iter().map(|x| x[l]))?;
-                sums.hand_down(&mut probe);
-                found.push_col(&probe)?;
-            }
+            let more =
+                beyond(cx, engine, sums, Mat::from_fn(more.len(), LANES, |j, l| more[j][l])?)?;
+            (0..LANES).try_for_each(|l| found.push_col(more.col(l)))?;
         }
     }
+}
+
+/// What some reduced `probes` have beyond the `sums`, as exactly as the data allows.
+fn beyond<T: Scalar>(
+    cx: Context<'_>,
+    engine: &mut Engine<'_, T>,
+    sums: &Sums<T>,
+    mut probes: Mat<T>,
+) -> Result<Mat<T>> {
+    let (n, count) = (probes.rows(), probes.cols());
+    (0..count).for_each(|k| sums.hand_down(probes.col_mut(k)));
+    let entry = |j: usize| from_fn(|l| if l < count { probes[(j, l)] } else { T::ZERO });
+    let mut lanes = collect((0..n).map(entry))?;
+    if engine.sharpen(cx, &mut lanes, [1.0; LANES])? {
+        probes = Mat::from_fn(n, count, |j, l| lanes[j][l])?;
+        (0..count).for_each(|k| sums.hand_down(probes.col_mut(k)));
+    }
+    Ok(probes)
 }
 
 /// A basis of what is left of some `probes`, unless more of them might show more.

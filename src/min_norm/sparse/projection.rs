@@ -108,7 +108,9 @@ impl<T: Scalar> Spanning<'_, '_, T> {
             collect(v.iter().zip(factors).map(|(v, factor)| v.map(|v| v.times(factor))))
         };
         let mut v = in_units(v, -power)?;
-        self.engine.borrow_mut().reduce_probes(cx, &mut v, 1e-14)?;
+        let (mut engine, sizes) = (self.engine.borrow_mut(), dots(&v, &v).map(f64::sqrt));
+        engine.reduce_probes(cx, &mut v, 1e-14)?;
+        engine.sharpen(cx, &mut v, sizes)?;
         in_units(&v, power)
     }
 }

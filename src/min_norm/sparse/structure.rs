@@ -260,3 +260,45 @@ pub(super) fn unconnected<T: Scalar>(
     columns.sort_unstable();
     columns.chunk_by(|a, b| a.0 == b.0).map(|set| collect(set.iter().map(|pair| pair.1))).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// 60 pupils in 12 classes in 3 schools, and 7 teachers who all have every pupil. Column `j` goes to `place(j)`.
+    fn schools(place: impl Fn(usize) -> usize + Copy) -> Lines<'static, f64> {
+        let row = move |i: usize| {
+            let (pupil, weight) = (i % 60, 0.1 * (1 + i) as f64);
+            let columns = [pupil, 60 + pupil / 5, 72 + pupil / 20, 75 + i % 7];
+            columns.map(|j| (i, place(j), weight * (1 + j) as f64))
+        };
+        Lines::gather(Context::SEQUENTIAL, 420, 82, (0..420).flat_map(row)).unwrap()
+    }
+
+    #[test]
+    fn coarser_factors_are_sums_in_any_order_of_the_columns() {
+        for step in [1, 37] {
+            let rows = schools(|j| j * step % 82);
+            let a = Tall::new(&rows, vec![1.0; 82], f64::INFINITY, 0);
+            let sums = Sums::of(Context::SEQUENTIAL, &a, &[true; 82]).unwrap();
+            assert_eq!(sums.each().count(), 15);
+            let mut x = vec![1.0; 82];
+            sums.hand_down(&mut x);
+            assert!((60..75).all(|j| x[j * step % 82] == 0.0));
+            for i in 0..420 {
+                let [before, after] =
+                    [&[1.0; 82][..], &x].map(|x| rows.line(i).map(|(j, a)| a * x[j]).sum::<f64>());
+                assert!((before - after).abs() < 1e-14 * before);
+            }
+        }
+    }
+
+    #[test]
+    fn columns_that_are_not_involved_connect_nothing() {
+        let sets = |involved: usize| {
+            let is_involved: Vec<bool> = (0..82).map(|j| j < involved).collect();
+            unconnected(Context::SEQUENTIAL, &schools(|j| j), &is_involved).unwrap().len()
+        };
+        assert_eq!([0, 60, 72, 75, 82].map(sets), [0, 60, 12, 3, 1]);
+    }
+}

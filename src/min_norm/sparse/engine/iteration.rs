@@ -123,6 +123,8 @@ impl<T: Scalar> Engine<'_, T> {
             });
             let ratio = |a: f64, b: f64, l: usize| if open[l] && is_sound[l] { a / b } else { 0.0 };
             let by: [f64; LANES] = from_fn(|l| ratio(squares[l], image.squared_norms[l], l));
+            self.least_value =
+                by.iter().fold(self.least_value, |least, by| least.min(by.sqrt().recip()));
             type Vectors<'v, T> = (Range<usize>, (&'v mut [Lanes<T>], &'v mut [Lanes<T>]));
             let step = |_: Context<'_>, (some, (x, gradient)): Vectors<'_, T>| {
                 blend(x, [1.0; LANES], by, &direction[some.clone()]);

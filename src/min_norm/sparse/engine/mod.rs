@@ -13,11 +13,11 @@ use super::pass::{LANES, Lanes};
 use super::tall::Tall;
 use crate::base::{Context, EPS, Error, Result, Scalar};
 use crate::factor::{
-    Analysis, Image, Progress, RowLengths, SparseCholesky, SparseGram, arbitrary, blend, copied,
-    dots,
+    Analysis, Image, Operator, Progress, RowLengths, SparseCholesky, SparseGram, arbitrary, blend,
+    copied, dots,
 };
 use crate::input::default_rcond;
-use crate::kernels::{collect, column, zeros};
+use crate::kernels::{Mat, collect, column, zeros};
 
 /// Far above the rounding of a Gram matrix, and far below the squared singular values of most data.
 const SHIFT: f64 = 1e-11;
@@ -27,6 +27,12 @@ const LEAST_GRADIENT: f64 = 1e-14;
 /// Corrections by the factor alone. Singular values near the root of the shift need LSMR after them.
 const MOST_CORRECTIONS: usize = 6;
 const MOST_RESTARTS: usize = 3;
+/// Data that needs LSMR is taken to have a singular value this small.
+const SLOW_VALUE: f64 = 1e-5;
+/// Below this, a singular value can turn a gradient that counts as zero into an error of 1e-9.
+const HIDES_ERRORS: f64 = 3e-4;
+/// How far what is left of a probe may lie from the null space, as a share of a unit.
+const MOST_TILT: f64 = 2e-11;
 /// The mean square of a probe's entries, and so of its part along any one direction.
 pub(super) const PROBE_SQUARE: f64 = 7.0 / 3.0;
 /// A probe has therefore vanished at this length.
@@ -59,6 +65,8 @@ pub(super) struct Engine<'a, T: Scalar> {
     /// Whether a probe has met such a singular value, and whether every solve has converged.
     pub is_unclear: bool,
     pub converged: bool,
+    /// The least singular value that a probe has shown on its way, or a guess at it.
+    least_value: f64,
     lengths: RowLengths,
     gram: Option<SparseGram<T>>,
     analysis: Option<Analysis<T>>,
@@ -125,6 +133,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
             factor,
             is_unclear,
             converged,
+            least_value: 1.0,
             lengths,
             gram: None,
             analysis,
@@ -211,6 +220,34 @@ impl<'a, T: Scalar> Engine<'a, T> {
         self.improve(cx, probes, MatRef::from_column_major_slice(&[], 0, 0), lanes).map(drop)
     }
 
+    /// For reduced `probes`. Their images count as zero, but over a small singular value they still tilt
+    /// them out of the null space. Where that may show beside `units`, the images are fitted as targets are.
+    /// Returns whether they were.
+    pub fn sharpen(
+        &mut self,
+        cx: Context<'_>,
+        probes: &mut [Lanes<T>],
+        units: [f64; LANES],
+    ) -> Result<bool> {
+        let sizes = dots(probes, probes).map(f64::sqrt);
+        let harmless = units.map(|unit| MOST_TILT * unit * self.least_value);
+        let is_safe = (0..LANES).all(|l| self.floor * sizes[l] <= 4.0 * harmless[l]);
+        if is_safe || self.coarse > 0.0 || !self.converged {
+            return Ok(false);
+        }
+        let images = self.a.step(cx, probes, [0.0; LANES], &mut [])?.squared_norms.map(f64::sqrt);
+        if (0..LANES).all(|l| images[l] <= harmless[l].max(2.0 * EPS * sizes[l])) {
+            return Ok(false);
+        }
+        let (mut u, mut tilts) = (zeros(self.a.rows.count())?, zeros(probes.len())?);
+        self.a.step(cx, probes, [0.0; LANES], &mut u)?;
+        let y = Mat::from_fn(u.len(), LANES, |i, l| u[i][l])?;
+        drop(u);
+        self.solve(cx, &mut tilts, y.view(), &images, VANISHED)?;
+        blend(probes, [1.0; LANES], [-1.0; LANES], &tilts);
+        Ok(true)
+    }
+
     /// Improves `x`. Its first lanes fit the columns of `y`, whose norms are given, and the others
     /// are probes that end if the share `vanished` of an entry is left. Returns the norms of the residuals.
     pub fn solve(
@@ -222,7 +259,20 @@ impl<'a, T: Scalar> Engine<'a, T> {
         vanished: f64,
     ) -> Result<[f64; LANES]> {
         let lanes = Lane::all(x, norms, vanished);
-        self.improve(cx, x, y, lanes)
+        let residuals = self.improve(cx, x, y, lanes)?;
+        // The gradient is now lost in what rounding puts into the null space, so it cannot show that a
+        // small singular value has left an error. A few more corrections remove that all the same.
+        let Some(factor) =
+            self.factor.as_ref().filter(|_| self.least_value < HIDES_ERRORS && self.coarse == 0.0)
+        else {
+            return Ok(residuals);
+        };
+        let contraction = factor.shift / (factor.shift + self.least_value.powi(2));
+        for _ in 0..(1e-3f64.ln() / contraction.ln()).ceil().clamp(1.0, 12.0) as usize {
+            let step = factor.solve(cx, &self.residual(cx, x, y, &mut [])?.back)?;
+            blend(x, [1.0; LANES], from_fn(|l| f64::from(l < norms.len())), &step);
+        }
+        Ok(residuals)
     }
 
     fn improve(
@@ -271,6 +321,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
                 break progress.map(|lane| lane.residual);
             }
             let had_factor = self.factor.is_some();
+            self.least_value = self.least_value.min(SLOW_VALUE);
             self.iterate(cx, x, &mut u, image, &mut lanes)?;
             restarts += usize::from(had_factor == self.factor.is_some());
             self.u = u;
@@ -321,7 +372,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
 
     /// One step `x += K⁻¹ A* r`. Returns the norms of the residuals if no other is needed.
     fn correct(
-        &self,
+        &mut self,
         cx: Context<'_>,
         x: &mut [Lanes<T>],
         image: &Image<T, LANES>,
@@ -339,6 +390,9 @@ impl<'a, T: Scalar> Engine<'a, T> {
         let step = factor.solve(cx, &image.back)?;
         let (gains, lengths) = (dots(&step, &image.back).map(f64::abs), dots(&step, &step));
         blend(x, [1.0; LANES], open.map(f64::from), &step);
+        for l in (0..LANES).filter(|&l| open[l] && lanes[l].target.is_none()) {
+            self.least_value = self.least_value.min((gains[l] / lengths[l]).sqrt());
+        }
         let sizes = dots(x, x).map(f64::sqrt);
         let is_done = |l: usize| {
             let (gain, before) =
