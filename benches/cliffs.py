@@ -1,6 +1,7 @@
 """Looks for cliffs: odd sizes, changes of route, many rows, more threads, and hard cases."""
 
 import itertools
+import warnings
 from functools import partial
 
 import numpy as np
@@ -107,6 +108,14 @@ def other_calls():
     sides = [partial(module.pinv, covariance, 1e-12, True) for module in (poafd, np.linalg)]
     assert_near(sides[0](), sides[1](), 1e-9)
     row("`pinv(hermitian=True)`, 1000 × 1000, rank 400", "pinv", *sides)
+    X = bumps(3000, 800)
+    sides = [partial(module.pinv, X.T @ X, 1e-10, True) for module in (poafd, np.linalg)]
+    assert_near(sides[0](), sides[1](), 1e-3)
+    row("the same for the Gram matrix of the bumps, cut at 1e-10", "pinv", *sides)
+    # So near rounding, only the products with X are comparable.
+    sides = [partial(module.pinv, X) for module in (poafd, np.linalg)]
+    assert_near(X @ (sides[0]() @ X), X, 0.1)
+    row("`pinv` of the bumps, at its default cutoff", "pinv", *sides)
     levels = np.eye(50)[np.random.default_rng(0).integers(50, size=(2, 100_000))]
     X = np.hstack([*levels, gaussian(100_000, 3)])
     row("`min_norm`, 100000 rows of two factors with 50 levels, dense", "lstsq", *checked_sides(X))
@@ -145,6 +154,8 @@ def hard_selections():
 
 
 def main():
+    # The row for x = 1 outweighs the others among the high powers.
+    warnings.filterwarnings("ignore", "some rows outweigh", poafd.AccuracyWarning)
     grid()
     conditioning()
     scaling()

@@ -8,7 +8,7 @@ import ctypes
 import gzip
 import os
 import sys
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,23 @@ def factors(m, *levels, drop=0, numeric=3):
     return side_by_side([*blocks, sparse.csr_array(numbers)])
 
 
+def nested(m, *levels, crossed):
+    """Each factor groups the levels of the first. One more is crossed with them."""
+    rng = np.random.default_rng(0)
+    finest = rng.integers(levels[0], size=m)
+    codes = [*(finest * k // levels[0] for k in levels), rng.integers(crossed, size=m)]
+    return side_by_side(list(map(one_hot, codes)))
+
+
+def word_counts(m, n, length):
+    """By Zipf's law."""
+    shares = 1 / np.arange(1, n + 1)
+    words = np.random.default_rng(0).choice(n, m * length, p=shares / shares.sum())
+    X = sparse.csr_array((np.ones(m * length), words, np.arange(0, len(words) + 1, length)), (m, n))
+    X.sum_duplicates()
+    return side_by_side([X])
+
+
 def inst_eval():
     if "POAFD_REFERENCE_DATA" not in os.environ:
         return None
@@ -54,9 +71,10 @@ def inst_eval():
     return side_by_side([one_hot([row[name] for row in rows]) for name in names])
 
 
-def grid(side):
+def grid(side, axes=2):
     steps, same = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)), sparse.identity(side)
-    return sparse.vstack([sparse.kron(steps, same), sparse.kron(same, steps)], format="csr")
+    along = [[steps if k == axis else same for k in range(axes)] for axis in range(axes)]
+    return sparse.vstack([reduce(sparse.kron, parts) for parts in along], format="csr")
 
 
 def spline(m, knots):
@@ -107,6 +125,14 @@ ROWS = [
     ("the same, 30000 knots", partial(spline, MILLION, 30_000), BOTH),
     ("200000 × 3000, 10 scattered entries a row", partial(scattered, 200_000, 3000), LSMR),
     ("the same, 40000 columns", partial(scattered, 200_000, 40_000), LSMR),
+    (
+        "300000 rows, 20000 levels in 2000 in 30, crossed with 3000",
+        partial(nested, 300_000, 20_000, 2000, 30, crossed=3000),
+        LSMR,
+    ),
+    ("differences on a 40 × 40 × 40 grid", partial(grid, 40, 3), LSMR),
+    ("counts of 10000 words in 100000 texts", partial(word_counts, 100_000, 10_000, 30), LSMR),
+    ("counts of 50000 words in 5000 texts", partial(word_counts, 5000, 50_000, 60), LSMR),
 ]
 PATHS = [
     (

@@ -232,9 +232,10 @@ fn pack<T: Scalar, const PAIRS: bool>(
 ) -> Result<()> {
     let (n, mut room) = (total_cols(parts), Scratch::default());
     for (at, part) in with_offsets(parts) {
-        let singles = part.direct_as::<f32>().filter(|_| PAIRS);
+        let singles = part.in_place::<f32>().filter(|_| PAIRS);
+        let direct = part.in_place::<T>();
         // What has to be converted passes through a small buffer.
-        let most = if part.direct().is_some() || singles.is_some() { part.cols } else { 128 };
+        let most = if direct.is_some() || singles.is_some() { part.cols } else { 128 };
         for own in pieces(lanes.start.max(at)..lanes.end.min(at + part.cols), most) {
             let (first, cols) = (own.start - lanes.start, own.start - at..own.end - at);
             if let Some(all) = singles {
@@ -242,7 +243,11 @@ fn pack<T: Scalar, const PAIRS: bool>(
                 panels.put_pairs(first, block.transpose());
                 continue;
             }
-            let block = part.subcols(cols).block(rows.clone(), &mut room)?.transpose();
+            let block = match direct {
+                Some(all) => all.submatrix(rows.start, cols.start, rows.len(), cols.len()),
+                None => part.subcols(cols).block(rows.clone(), &mut room)?,
+            }
+            .transpose();
             match PAIRS {
                 true => panels.put_pairs(first, part_of(block, 0)),
                 false => {

@@ -253,8 +253,14 @@ impl<'a, T: Scalar> View<'a, T> {
 
     /// The same for entries of any type.
     pub fn direct_as<E: Stored>(&self) -> Option<MatRef<'a, E>> {
+        let has_short_rows =
+            matches!(self.store, Store::Dense(array) if array.is_by_rows() && self.cols < 12);
+        if has_short_rows { None } else { self.in_place() }
+    }
+
+    /// The same for rows of any length.
+    pub fn in_place<E: Stored>(&self) -> Option<MatRef<'a, E>> {
         match self.store {
-            Store::Dense(array) if array.is_by_rows() && self.cols < 12 => None,
             Store::Dense(array)
                 if self.is_untouched() && self.picked.is_none() && !self.is_bordered() =>
             {
