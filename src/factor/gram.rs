@@ -203,7 +203,12 @@ fn of_rows<T: Scalar, const PAIRS: bool>(
     if rows.start == 0 {
         prefer_huge_pages(sum.data_mut());
     }
-    (0..padded).for_each(|j| claim_pages(&mut sum.col_mut(j)[..=j]));
+    let columns = (0..padded, sum.view_mut().transpose_mut());
+    cx.for_each(columns, grain(512, padded / 2), &|_, (some, columns)| {
+        let mut columns = columns.transpose_mut();
+        some.enumerate().for_each(|(k, j)| claim_pages(&mut column_mut(columns.rb_mut(), k)[..=j]));
+        Ok(())
+    })?;
     let mut room = Scratch::default();
     // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.
     let shallow = if PAIRS { 80 } else { DEPTH / 2 };

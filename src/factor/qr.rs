@@ -117,11 +117,11 @@ fn clear<T: Scalar>(
         return Ok(());
     };
     // Each panel is brought up to date and cleared while the one before it goes through the other columns.
-    let (mut before, lead) = (None::<Panel>, taus.len());
+    let (mut before, mut spare, lead) = (None::<Panel>, None::<Panel>, taus.len());
     for panel in pieces(0..lead, breadth) {
         let (j, k) = (panel.start, panel.len());
         // So few columns would not repay the packing.
-        let own = if panel.end == lead && cols - lead < 4 { cols - j } else { k };
+        let own = if cols - panel.end < 4 { cols - j } else { k };
         let (above, below) = r.rb_mut().subcols_mut(j, cols - j).split_at_row_mut(j);
         let above = above.subrows_mut(j.saturating_sub(breadth), j.min(breadth));
         let ((own_heads, heads), diagonal) =
@@ -132,12 +132,15 @@ fn clear<T: Scalar>(
             let cx = cx.sequential();
             before.as_ref().map_or(Ok(()), |before| before.reflect(cx, own_heads, v.rb_mut()))?;
             clear(cx, diagonal, v.rb_mut(), taus, narrower)?;
-            (j + own < cols).then(|| Panel::of(cx, v.rb(), taus)).transpose()
+            (j + own < cols)
+                .then(|| spare.take().unwrap_or_default().with(v.rb(), taus))
+                .transpose()
         };
         let others = |cx: Context<'_>| {
             before.as_ref().map_or(Ok(()), |before| before.reflect(cx, heads, rest))
         };
-        before = cx.join(if j == 0 { 0 } else { work }, next, others)?.0;
+        let cleared = cx.join(if before.is_some() { work } else { 0 }, next, others)?.0;
+        spare = std::mem::replace(&mut before, cleared);
     }
     let last = lead.saturating_sub(1) / breadth * breadth;
     let (heads, rest) = (
@@ -148,6 +151,7 @@ fn clear<T: Scalar>(
 }
 
 /// Some reflections as one, `I - V T* V*` with `V = [I; tails]`.
+#[derive(Default)]
 struct Panel {
     tails_adjoint: Prepared,
     t_adjoint: Prepared,
@@ -155,15 +159,12 @@ struct Panel {
 }
 
 impl Panel {
-    fn of<T: Scalar>(cx: Context<'_>, tails: MatRef<'_, T>, taus: &[f64]) -> Result<Self> {
-        let (tails_adjoint, mut overlaps) = (
-            Prepared::of(adjoint(tails), if taus.len() == BROAD { 2 * RUN } else { RUN })?,
-            Mat::zeros(taus.len(), taus.len())?,
-        );
-        tails_adjoint.add_product(overlaps.view_mut(), 1.0, tails);
-        cx.check()?;
-        let t_adjoint = Prepared::of(adjoint(block_triangle(&overlaps, taus)?.view()), usize::MAX)?;
-        Ok(Self { tails_adjoint, t_adjoint, tails: Prepared::of(plain(tails), usize::MAX)? })
+    fn with<T: Scalar>(mut self, tails: MatRef<'_, T>, taus: &[f64]) -> Result<Self> {
+        let mut overlaps = Mat::zeros(taus.len(), taus.len())?;
+        self.tails_adjoint.put(adjoint(tails), if taus.len() == BROAD { 2 * RUN } else { RUN })?;
+        self.tails_adjoint.add_product(overlaps.view_mut(), 1.0, tails);
+        self.t_adjoint.put(adjoint(block_triangle(&overlaps, taus)?.view()), usize::MAX)?;
+        self.tails.put(plain(tails), usize::MAX).map(|()| self)
     }
 
     fn reflect<T: Scalar>(

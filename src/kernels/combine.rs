@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef};
 use pulp::{Simd, WithSimd};
 
 use super::mat::{column, column_mut};
-use super::simd::{dispatch, prefetch_item};
+use super::simd::{dispatch, keep_rolled, prefetch_item};
 
 /// So many lines are read side by side. More would defeat the prefetcher.
 const BAND: usize = 20;
@@ -40,14 +40,6 @@ impl Combinations<'_> {
         let (strip, n) = (V * S::F64_LANES, self.sums.ncols());
         let covered = self.squares.len() / strip * strip;
         for at in (0..covered).step_by(strip) {
-            let mut squares = load::<S, V>(self.squares, at);
-            for line in lines {
-                (0..strip.div_ceil(8)).for_each(|k| prefetch_item(line, at + LEAD + 8 * k));
-                for (square, entry) in squares.iter_mut().zip(load::<S, V>(line, at)) {
-                    *square = simd.mul_add_e_f64s(entry, entry, *square);
-                }
-            }
-            store::<S, V>(self.squares, at, squares);
             let mut j = 0;
             while j < n {
                 j += match n - j {
@@ -75,8 +67,19 @@ impl Combinations<'_> {
         for (k, sums) in sums.iter_mut().enumerate() {
             *sums = load::<S, V>(column(self.sums.rb(), j + k), at);
         }
+        // The tiles share the prefetches, so that memory is never idle, and the first adds the squares.
+        let (count, n) = ((V * S::F64_LANES).div_ceil(8), self.sums.ncols());
+        let (asked, mut squares) =
+            (count * j / n..count * (j + N) / n, load::<S, V>(self.squares, at));
         for (line, factors) in lines.iter().zip(factors) {
             let (entries, factors) = (load::<S, V>(line, at), &factors[j..j + N]);
+            for k in asked.clone() {
+                keep_rolled();
+                prefetch_item(line, at + LEAD + 8 * k);
+            }
+            for v in 0..if j == 0 { V } else { 0 } {
+                squares[v] = simd.mul_add_e_f64s(entries[v], entries[v], squares[v]);
+            }
             for k in 0..N {
                 for v in 0..V {
                     sums[k][v] =
@@ -84,6 +87,7 @@ impl Combinations<'_> {
                 }
             }
         }
+        store::<S, V>(self.squares, at, squares);
         for (k, sums) in sums.into_iter().enumerate() {
             store::<S, V>(column_mut(self.sums.rb_mut(), j + k), at, sums);
         }

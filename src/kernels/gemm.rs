@@ -207,6 +207,7 @@ impl Plan {
 }
 
 /// A left factor that is packed once, for products with many runs of columns.
+#[derive(Default)]
 pub(crate) struct Prepared {
     /// For each run of the sum and each part of the right factor.
     panels: Vec<f64>,
@@ -215,16 +216,19 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    /// See [`gemm_in_runs`] for the `run`.
-    pub fn of<T: Scalar>(a: Factor<'_, T>, run: usize) -> Result<Self> {
+    /// Takes `a` in place of the last, whose memory it keeps. See [`gemm_in_runs`] for the `run`.
+    pub fn put<T: Scalar>(&mut self, a: Factor<'_, T>, run: usize) -> Result<()> {
         let ((m, k), depth) = (a.mat.shape(), run.min(DEPTH));
         let lanes = (m * T::PARTS).next_multiple_of(width());
-        let mut panels = zeros(lanes * k * T::PARTS)?;
+        if self.panels.len() < lanes * k * T::PARTS {
+            self.panels = zeros(lanes * k * T::PARTS)?;
+        }
         for (terms, part, span) in Self::runs::<T>(k, lanes, depth) {
-            let mut left = Panels::within(&mut panels[span], m * T::PARTS, terms.len());
+            let mut left = Panels::within(&mut self.panels[span], m * T::PARTS, terms.len());
             put_left(&mut left, a.block(0, terms.start, m, terms.len()), part);
         }
-        Ok(Self { panels, lanes, depth })
+        (self.lanes, self.depth) = (lanes, depth);
+        Ok(())
     }
 
     fn runs<T: Scalar>(

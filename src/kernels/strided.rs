@@ -186,7 +186,10 @@ impl<'a> Strided<'a> {
                 {
                     let entry =
                         |i, j| get(at(first_row + i, run.start).wrapping_add(j * size_of::<E>()));
-                    return turn(fusion, out, entry);
+                    let ask = |i, j| {
+                        prefetch(at(first_row + i, run.start).wrapping_add(j * size_of::<E>()))
+                    };
+                    return turn(fusion, out, entry, ask);
                 }
                 if out.row_stride() == 1 {
                     // Bands of rows keep a transposing read within the cache.
@@ -225,12 +228,19 @@ impl<'a> Strided<'a> {
 
 /// Fills a real `out` from contiguous rows, in squares of four that may overlap at the edges.
 #[inline(always)]
-fn turn<T: Scalar>(fusion: Fusion, mut out: MatMut<'_, T>, entry: impl Fn(usize, usize) -> T) {
+fn turn<T: Scalar>(
+    fusion: Fusion,
+    mut out: MatMut<'_, T>,
+    entry: impl Fn(usize, usize) -> T,
+    ask: impl Fn(usize, usize),
+) {
     let (rows, cols) = out.shape();
-    // Bands of rows keep the reads within the cache.
-    for band in crate::base::context::pieces(0..rows, 32) {
+    // Bands of rows keep the reads within the cache. The processor does not foresee the next.
+    const BAND: usize = 8;
+    for band in crate::base::context::pieces(0..rows, BAND) {
         for j in (0..cols).step_by(4).map(|j| j.min(cols - 4)) {
             for i in band.clone().step_by(4).map(|i| i.min(rows - 4)) {
+                (0..4).for_each(|r| ask(i + r + 2 * BAND, j));
                 let square = fusion.turned(from_fn(|r| from_fn(|c| entry(i + r, j + c).re())));
                 for (c, entries) in square.into_iter().enumerate() {
                     let entries: [T; 4] = from_fn(|r| T::real(entries[r]));
