@@ -3,7 +3,7 @@
 use std::mem::{replace, take};
 use std::ops::Range;
 
-use super::factor_cost;
+use super::{ANALYSIS_COST, factor_cost};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::Lines;
 use crate::kernels::{claim_pages, reserve, zeros};
@@ -64,6 +64,28 @@ impl RowLengths {
         };
         let side = self.longest as f64;
         each * self.products + factor_cost(side * side / 2.0, side.powi(3) / 6.0, 1)
+    }
+
+    /// Of the stages after the Gram matrix, at least. It may have far more entries than the rows, and is
+    /// not to be formed in vain. So one pass counts those of a few columns, each in a bit of a word.
+    pub fn later_cost<T: Scalar>(&self, cx: Context<'_>, rows: &Lines<'_, T>) -> Result<f64> {
+        let n = rows.length;
+        if self.is_banded(rows) || self.products <= 4.0 * rows.entries() as f64 {
+            return Ok(0.0);
+        }
+        let (mut own, mut met, count) = (zeros::<u64>(n)?, zeros::<u64>(n)?, n.min(64));
+        (0..count).for_each(|k| own[(2 * k + 1) * n / (2 * count)] = 1 << k);
+        for (indices, _) in rows.slices(0..rows.count()).filter(|row| row.0.len() <= self.longest) {
+            cx.check()?;
+            let present = indices.iter().fold(0, |all, &j| all | own[j as usize]);
+            if present != 0 {
+                indices.iter().for_each(|&j| met[j as usize] |= present);
+            }
+        }
+        let above =
+            met.iter().map(|bits| f64::from(bits.count_ones())).sum::<f64>() / (2 * count) as f64;
+        let entries = n as f64 * above;
+        Ok(ANALYSIS_COST * entries + factor_cost(entries, entries * above / 2.0, 1))
     }
 
     /// Whether a table of the whole band is smaller than the products, and than the matrix.

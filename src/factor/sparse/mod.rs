@@ -59,6 +59,9 @@ impl<T: Scalar> SparseGram<T> {
     }
 }
 
+/// For each entry of the Gram matrix, in an order that is given.
+const ANALYSIS_COST: f64 = 40.0;
+
 /// For a factor of this `size`, made by so many multiply-adds, and so many least-squares `solves`.
 fn factor_cost(size: f64, work: f64, solves: usize) -> f64 {
     0.06 * work + (6 + 5 * solves) as f64 * size

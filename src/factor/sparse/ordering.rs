@@ -5,10 +5,10 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use super::dissection::dissected;
-use super::factor_cost;
 use super::gram::Upper;
 use super::pattern::{Pattern, SCATTER_COST};
 use super::supernodes::{Supernodes, inverted};
+use super::{ANALYSIS_COST, factor_cost};
 use crate::base::{Context, Error, Result, Scalar};
 use crate::input::Sorter;
 use crate::kernels::{collect, zeros};
@@ -60,7 +60,10 @@ impl Plan {
         if crossed < banded {
             order.sort_unstable_by_key(|&j| (if run.contains(&j) { 0 } else { 1 + degrees[j] }, j));
         }
-        Ok(Self { cost: 40.0 * entries + banded.min(crossed) / 2.0, order: Order::Given(order) })
+        Ok(Self {
+            cost: ANALYSIS_COST * entries + banded.min(crossed) / 2.0,
+            order: Order::Given(order),
+        })
     }
 
     /// By dissection, unless its factor takes so long that minimum degree, at this `cost`, is worth a try.

@@ -80,6 +80,20 @@ fn dissection_keeps_the_factor_of_a_grid_small_and_declines_a_random_graph() -> 
 }
 
 #[test]
+fn a_sample_tells_a_full_gram_matrix_from_one_of_repeated_rows() -> Result<()> {
+    let (cx, n) = (Context::SEQUENTIAL, 2000);
+    let later_cost = |patterns: usize| {
+        let column = move |k: usize| (arbitrary(k % (30 * patterns)).abs() * 1e9) as usize % n;
+        let a = Lines::gather(cx, 3000, n, (0..90_000).map(|k| (k / 30, column(k), 1.0)))?;
+        RowLengths::of(cx, &a)?.later_cost(cx, &a)
+    };
+    // Distinct rows fill about half of the matrix, and fifty of them a hundredth.
+    let whole = (n * n / 2) as f64 * ANALYSIS_COST;
+    assert!(later_cost(3000)? > 0.4 * whole && later_cost(50)? < 0.03 * whole);
+    Ok(())
+}
+
+#[test]
 fn the_factor_solves_with_the_same_bits_on_any_threads() -> Result<()> {
     solves_the_shifted_normal_equations::<f64>()?;
     solves_the_shifted_normal_equations::<Complex64>()

@@ -68,6 +68,7 @@ pub(super) struct Engine<'a, T: Scalar> {
     /// The least singular value that a probe has shown on its way, or a guess at it.
     least_value: f64,
     lengths: RowLengths,
+    later_cost: Option<f64>,
     gram: Option<SparseGram<T>>,
     analysis: Option<Analysis<T>>,
     /// Every shift has failed.
@@ -135,6 +136,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
             converged,
             least_value: 1.0,
             lengths,
+            later_cost: None,
             gram: None,
             analysis,
             has_no_factor: false,
@@ -163,7 +165,10 @@ impl<'a, T: Scalar> Engine<'a, T> {
     fn try_factor(&mut self, cx: Context<'_>, budget: f64) -> Result<bool> {
         let Tall { rows, scale, .. } = self.a;
         if self.gram.is_none() && self.analysis.is_none() && self.lengths.cost(rows) <= budget {
-            self.gram = Some(SparseGram::of(cx, rows, scale, &self.lengths)?);
+            let later = self.later_cost.map_or_else(|| self.lengths.later_cost(cx, rows), Ok)?;
+            if self.lengths.cost(rows) + *self.later_cost.insert(later) <= budget {
+                self.gram = Some(SparseGram::of(cx, rows, scale, &self.lengths)?);
+            }
         }
         if let Some(gram) = self.gram.take_if(|gram| gram.cost() <= budget) {
             self.analysis = Some(gram.analysed(cx)?);
