@@ -24,7 +24,7 @@ const LEAST_PIVOT: f64 = 1.0 / 16.0;
 const MOST_MIXING: f64 = 1024.0;
 /// The pursuit is then run again, with the remainder of that column counted at this share.
 const HANDICAP: f64 = LEAST_PIVOT / 2.0;
-/// Up to this entry, it is not repeated if those columns have left to no effect.
+/// Up to this entry, one by norm is not repeated if those columns have left to no effect.
 const HARMLESS_MIXING: f64 = 4.0 * MOST_MIXING;
 const MOST_RUNS: usize = 16;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
@@ -142,7 +142,8 @@ impl<T: Scalar> Split<T> {
             let (rank, most) =
                 (split.support.len(), split.mixing.as_ref().map_or(0.0, |m| largest(m.data())));
             let have_left = !split.support.iter().any(|j| last.0.contains(j));
-            if have_left && rank == last.1 && most < HARMLESS_MIXING && most > 0.5 * last.2 {
+            let is_futile = have_left && rank == last.1 && most > 0.5 * last.2;
+            if is_futile && most < HARMLESS_MIXING && pivoting == Pivoting::ByNorm {
                 return Ok(split);
             }
             misleading.iter().for_each(|&j| shares[j] *= HANDICAP);
