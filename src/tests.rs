@@ -8,11 +8,12 @@ use num_complex::Complex64;
 
 use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
 use crate::batch::{Stack, Task};
-use crate::factor::{arbitrary, gram, rough_gram};
+use crate::factor::{Rough, arbitrary, gram, rough_gram};
 use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
 use crate::kernels::{
-    Block, Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest, offset, plain,
+    Block, Combinations, Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest,
+    offset, plain,
 };
 use crate::min_norm::lstsq;
 use crate::select::Targets;
@@ -73,7 +74,7 @@ fn check_passes<T: Scalar>() {
                 );
                 assert!((0..k).all(|t| &found.col(n + t)[..n] == products.col(t)));
                 if T::PARTS == 1 {
-                    let rough = rough_gram(CX, &[view, View::of(v.view())]).unwrap();
+                    let rough = rough_gram(CX, &[view, View::of(v.view())], Rough::Single).unwrap();
                     assert!((0..n + k).all(|j| rough.col(j)[..=j] == found.col(j)[..=j]));
                 }
                 for with_norms in [false, true] {
@@ -83,6 +84,48 @@ fn check_passes<T: Scalar>() {
                     assert!(!with_norms || (0..n).all(|j| squared_norms[j] == inner[(j, j)].re()));
                 }
             }
+        });
+    }
+}
+
+#[test]
+fn a_gram_matrix_of_short_integers_keeps_its_bound() {
+    for (m, n) in [(1, 3), (7, 9), (322, 29), (1601, 70), (770, 590)] {
+        // Beside plain columns: one entry alone, equal entries, and sizes that change along the rows.
+        let entry = |i: usize, j: usize| match j % 5 {
+            0 => f64::from(i == j % m),
+            1 => -3e9,
+            2 => arbitrary(i * n + j) * 0.98f64.powi(i as i32),
+            _ => arbitrary(i * n + j) * 1e-9,
+        };
+        let x = Mat::from_fn(m, n, entry).unwrap();
+        let (exact, by_rows) = (gram(CX, &[View::of(x.view())]).unwrap(), transposed(&x));
+        let (norms, most) = (x.column_norms(), 2.0 * Rough::Integers.rounding());
+        at_each(|level| {
+            for view in [View::of(x.view()), View::of(by_rows.view().transpose())] {
+                let found = rough_gram(CX, &[view], Rough::Integers).unwrap();
+                for (i, j) in (0..n).flat_map(|j| (0..=j).map(move |i| (i, j))) {
+                    let error = (found[(i, j)] - exact[(i, j)]).abs();
+                    assert!(error <= most * norms[i] * norms[j], "{m} x {n} at {level:?}");
+                }
+            }
+        });
+    }
+}
+
+#[test]
+fn combinations_of_long_lines_are_exact() {
+    for (n, (p, m)) in (1..15).zip([(1, 3), (37, 21), (111, 45)].into_iter().cycle()) {
+        let (lines, factors) = (integers::<f64>(1, p, m), integers(2, n, m));
+        at_each(|level| {
+            let (mut sums, mut squares) = (Mat::zeros(p, n).unwrap(), vec![0.0; p]);
+            let (a, b) = (lines.view(), factors.view());
+            Combinations { lines: a, factors: b, sums: sums.view_mut(), squares: &mut squares }
+                .run();
+            assert_eq!(sums.data(), product(&lines, &star(&factors)).data(), "{n} at {level:?}");
+            assert!(
+                (0..p).all(|t| squares[t] == (0..m).map(|i| lines[(t, i)].powi(2)).sum::<f64>())
+            );
         });
     }
 }

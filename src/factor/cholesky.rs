@@ -44,22 +44,32 @@ pub(crate) enum Pivots<T> {
     Unclear,
 }
 
-/// Takes the column with the largest remainder, again and again.
-pub(crate) fn pivoted<T: Scalar>(cx: Context<'_>, gram: Mat<T>) -> Result<Pivots<T>> {
+/// Takes the column with the largest remainder, again and again. `rcond` is that of the rank test to come.
+pub(crate) fn pivoted<T: Scalar>(cx: Context<'_>, gram: Mat<T>, rcond: f64) -> Result<Pivots<T>> {
     /// Shares of a column's squared norm.
     const UNCLEAR: std::ops::Range<f64> = 1e-12..1e-8;
+    const TWO_DIGITS_BEFORE: f64 = 1e-4;
     let (n, mut state, mut is_clear) = (gram.cols(), Pivoting::new(gram)?, true);
-    let squared_norms = state.remaining.clone();
+    let (squared_norms, mut falling) = (state.remaining.clone(), 0);
     while let Some(k) = state.largest(|j| UNCLEAR.start * squared_norms[j]) {
-        is_clear &= state.remaining[k] >= UNCLEAR.end * squared_norms[k];
-        // Six digits lost within this share of the columns make fourteen in all.
-        if !is_clear && 7 * state.support.len() > 3 * n {
-            return Ok(Pivots::Unclear);
+        let share = state.remaining[k] / squared_norms[k];
+        if is_clear && share < UNCLEAR.end {
+            // The other columns are taken to lose digits as fast as the last two have gone.
+            let digits = 2.0 * (n - state.support.len()) as f64 / f64::from(falling);
+            if falling == 0 || 0.1f64.powf(4.0 + digits) > rcond {
+                return Ok(Pivots::Unclear);
+            }
+            is_clear = false;
         }
+        falling += u32::from(share < TWO_DIGITS_BEFORE);
         state.take(cx, k)?;
     }
     let Pivoting { support, z, .. } = state;
-    Ok(if is_clear { Pivots::Clear { support, z } } else { Pivots::Falling(support) })
+    Ok(match is_clear {
+        true => Pivots::Clear { support, z },
+        false if support.len() == n && rcond * rcond < UNCLEAR.start / n as f64 => Pivots::Unclear,
+        false => Pivots::Falling(support),
+    })
 }
 
 /// The same, for as long as some squared remainder is above the `floor`, which is told the square of the

@@ -5,11 +5,11 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
+use super::dense_gram::{INTEGER_ROWS, of_dense};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{Scaled, Store, View, correlate, read_all, total_cols, with_offsets};
 use crate::kernels::{
-    Ahead, DEPTH, Mat, Panels, Product, Right, Scratch, band, claim_pages, column, column_mut, dot,
-    part_of, prefer_huge_pages, release_pages, width,
+    INTEGER_NORM, Mat, Scratch, column, column_mut, dot, prefer_huge_pages, width,
 };
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
@@ -48,15 +48,41 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
         match parts.iter().any(|part| matches!(part.store, Store::Sparse(_))) {
             true => by_blocks(cx, parts),
             false if total_cols(parts) * T::PARTS < width().min(6) => by_dots(cx, parts),
-            false => of_dense::<T, false>(cx, parts),
+            false => of_dense::<T, 1>(cx, parts),
         }
     })
 }
 
-/// The same in half the time, for real data: products and short sums are in single precision.
-pub(crate) fn rough_gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
+/// How a Gram matrix of real data can be formed sooner.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rough {
+    /// In half the time: products and short sums are in single precision.
+    Single,
+    /// In a quarter, where the processor [has the instructions](crate::kernels::has_quick_integers):
+    /// each run of a column is rounded to 16-bit integers, whose sums are exact.
+    Integers,
+}
+
+impl Rough {
+    /// The most by which that moves a column, as a share of its norm.
+    pub fn rounding(self) -> f64 {
+        match self {
+            Self::Single => 0.0,
+            Self::Integers => 0.51 * (INTEGER_ROWS as f64).sqrt() / f64::from(INTEGER_NORM),
+        }
+    }
+}
+
+pub(crate) fn rough_gram<T: Scalar>(
+    cx: Context<'_>,
+    parts: &[View<'_, T>],
+    rough: Rough,
+) -> Result<Mat<T>> {
     assert!(T::PARTS == 1);
-    with_penalties(parts, |parts| of_dense::<T, true>(cx, parts))
+    with_penalties(parts, |parts| match rough {
+        Rough::Single => of_dense::<T, 2>(cx, parts),
+        Rough::Integers => of_dense::<T, 4>(cx, parts),
+    })
 }
 
 /// Gives `of_data` the plainest views of the data, and adds any ridge term to its diagonal.
@@ -96,36 +122,6 @@ fn by_dots<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> 
     cx.reduce(0..parts[0].rows, grain(16384, 4 * n), &leaf, &|_, mut a, b| {
         a.add(&b);
         Ok(a)
-    })
-}
-
-fn of_dense<T: Scalar, const PAIRS: bool>(
-    cx: Context<'_>,
-    parts: &[View<'_, T>],
-) -> Result<Mat<T>> {
-    // A complex matrix counts as the real one that has its real parts beside its imaginary parts.
-    let n = total_cols(parts);
-    let padded = (n * T::PARTS).next_multiple_of(width());
-    let leaf = super::at_least_halved(super::rows_per_task(n), parts[0].rows, n);
-    let mut real = cx.reduce(
-        0..parts[0].rows,
-        grain(leaf, padded.saturating_mul(padded + 16) / 4),
-        &|cx, rows| of_rows::<T, PAIRS>(cx, parts, rows, padded),
-        &|_, mut a, b| {
-            a.add(&b);
-            // With few rows it is a large share of the data, and would add to all that follows.
-            if PAIRS && parts[0].rows <= 2 * leaf {
-                release_pages(b.into_vec());
-            }
-            Ok(a)
-        },
-    )?;
-    if T::PARTS == 1 {
-        real.truncate_upper(n);
-        return Ok(real.cast());
-    }
-    Mat::from_fn(n, n, |i, j| {
-        T::new(real[(i, j)] + real[(n + i, n + j)], real[(i, n + j)] - real[(j, n + i)])
     })
 }
 
@@ -189,114 +185,4 @@ fn by_blocks<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>
         cx.for_each((0..right.cols, out), grain(if is_own { 16 } else { 256 }, 16 * n), &fill)?;
     }
     Ok(all)
-}
-
-fn of_rows<T: Scalar, const PAIRS: bool>(
-    cx: Context<'_>,
-    parts: &[View<'_, T>],
-    rows: Range<usize>,
-    padded: usize,
-) -> Result<Mat<f64>> {
-    let (n, end) = (total_cols(parts), rows.end);
-    let mut sum = Mat::zeros(padded, padded)?;
-    // Of the other sums, nobody will touch the lower triangle.
-    if rows.start == 0 {
-        prefer_huge_pages(sum.data_mut());
-    }
-    let columns = (0..padded, sum.view_mut().transpose_mut());
-    cx.for_each(columns, grain(512, padded / 2), &|_, (some, columns)| {
-        let mut columns = columns.transpose_mut();
-        some.enumerate().for_each(|(k, j)| claim_pages(&mut column_mut(columns.rb_mut(), k)[..=j]));
-        Ok(())
-    })?;
-    let mut room = Scratch::default();
-    // A step in pairs takes two rows, so a shallower panel is as quick, and saves memory.
-    let shallow = if PAIRS { 80 } else { DEPTH / 2 };
-    let depth = if (16..=576).contains(&padded) { shallow } else { DEPTH };
-    let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
-    let terms = if PAIRS { 2 } else { 1 };
-    for rows in pieces(rows, terms * depth) {
-        let mut panels = Panels::new(&mut room, n * T::PARTS, rows.len().div_ceil(terms))?;
-        // The parts of a complex number go to lanes far apart.
-        let split = grain(if T::PARTS == 1 && n > 576 { 128 } else { usize::MAX }, 8 * depth);
-        cx.for_each((0..n * T::PARTS, panels.all()), split, &|_, (lanes, mut panels)| {
-            pack::<T, PAIRS>(parts, rows.clone(), lanes, &mut panels)
-        })?;
-        let ahead = parts[0].ahead(rows.end..end.min(rows.end + terms * depth)).spread_over(tiles);
-        add_upper::<PAIRS>(cx, sum.view_mut(), 0, &panels, ahead)?;
-    }
-    Ok(sum)
-}
-
-/// Packs some `rows` of the columns that belong in these `lanes`.
-fn pack<T: Scalar, const PAIRS: bool>(
-    parts: &[View<'_, T>],
-    rows: Range<usize>,
-    lanes: Range<usize>,
-    panels: &mut Panels<'_>,
-) -> Result<()> {
-    let (n, mut room) = (total_cols(parts), Scratch::default());
-    for (at, part) in with_offsets(parts) {
-        let singles = part.in_place::<f32>().filter(|_| PAIRS);
-        let direct = part.in_place::<T>();
-        // What has to be converted passes through a small buffer.
-        let most = if direct.is_some() || singles.is_some() { part.cols } else { 128 };
-        for own in pieces(lanes.start.max(at)..lanes.end.min(at + part.cols), most) {
-            let (first, cols) = (own.start - lanes.start, own.start - at..own.end - at);
-            if let Some(all) = singles {
-                let block = all.submatrix(rows.start, cols.start, rows.len(), cols.len());
-                panels.put_pairs(first, block.transpose());
-                continue;
-            }
-            let block = match direct {
-                Some(all) => all.submatrix(rows.start, cols.start, rows.len(), cols.len()),
-                None => part.subcols(cols).block(rows.clone(), &mut room)?,
-            }
-            .transpose();
-            match PAIRS {
-                true => panels.put_pairs(first, part_of(block, 0)),
-                false => {
-                    (0..T::PARTS).for_each(|k| panels.put(k * n + first, 1, 1.0, part_of(block, k)))
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Adds the products of the lanes to the columns from `first` on of an upper triangle.
-fn add_upper<const PAIRS: bool>(
-    cx: Context<'_>,
-    mut out: MatMut<'_, f64>,
-    first: usize,
-    panels: &Panels<'_>,
-    mut ahead: Ahead,
-) -> Result<()> {
-    let end = first + out.ncols();
-    let work = (end * end - first * first) * panels.depth / 16;
-    if cx.should_split(work) && out.ncols() >= 32 {
-        let equal_areas = ((first * first + end * end) as f64 / 2.0).sqrt() as usize;
-        let at = (equal_areas + 4) / 8 * 8;
-        let (head, tail) = out.split_at_col_mut(at - first);
-        let half = |cx, out, first| add_upper::<PAIRS>(cx, out, first, panels, Ahead::NOTHING);
-        return cx.join(work, |cx| half(cx, head, first), |cx| half(cx, tail, at)).map(drop);
-    }
-    let band = if end <= 192 { end } else { band(panels.depth) };
-    for (rows, upper_only) in pieces(0..first, band)
-        .map(|rows| (rows, false))
-        .chain(pieces(first..end, band).map(|rows| (rows, true)))
-    {
-        cx.check()?;
-        let from = rows.start.max(first);
-        Product::<PAIRS> {
-            out: out.rb_mut().submatrix_mut(rows.start, from - first, rows.len(), end - from),
-            sign: 1.0,
-            left: panels.from(rows.start),
-            right: Right::Packed(panels.from(from)),
-            upper_only,
-            ahead: &mut ahead,
-        }
-        .run();
-    }
-    Ok(())
 }

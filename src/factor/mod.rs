@@ -5,14 +5,15 @@
 //! Square data has nothing to compress, and [`lu`] is quicker there.
 
 pub(crate) mod cholesky;
+mod dense_gram;
 pub(crate) mod gram;
 pub(crate) mod lsmr;
 pub(crate) mod lu;
 pub(crate) mod orthogonal;
-pub(crate) mod pivoted_qr;
 pub(crate) mod qr;
 pub(crate) mod rank;
 pub(crate) mod refine;
+pub(crate) mod reflections;
 pub(crate) mod residual;
 pub(crate) mod sparse;
 pub(crate) mod svd;
@@ -20,9 +21,9 @@ pub(crate) mod triangle;
 pub(crate) mod update;
 
 pub(crate) use self::{
-    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, pivoted_qr::*, qr::*, rank::*, refine::*,
+    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*,
 };
-pub(crate) use self::{residual::*, sparse::*, svd::*, triangle::*, update::*};
+pub(crate) use self::{reflections::*, residual::*, sparse::*, svd::*, triangle::*, update::*};
 
 /// The most rows that one task compresses. The triangles of all tasks together then stay below a
 /// tenth of the data, and no sum runs long enough to gather much error.

@@ -6,21 +6,18 @@
 
 use std::ops::Range;
 
+use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{MatMut, MatRef};
 
+use super::reflections::{BROAD, BlockReflection};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, read_all, total_cols};
 use crate::kernels::{
-    Mat, Prepared, Reflection, Scratch, adjoint, axpy, column, column_mut, gemm, gemm_in_runs,
-    norm, plain, product, reflect, width,
+    Mat, Reflection, Scratch, column, column_mut, norm, prefer_huge_pages, reflect, width,
 };
 
-/// Longer sums over the rows could leave more of a dependent column than the default `rcond` allows.
-const RUN: usize = 32;
-/// From so many columns on, that is nearly twice as large, and the panels are broad.
-const MANY_COLUMNS: usize = 192;
-const BROAD: usize = 48;
+/// From so many columns on, the panels are broad.
+pub(crate) const MANY_COLUMNS: usize = 192;
 
 /// Compresses the views side by side, of which the first `lead` columns are `X`. They must be in
 /// safe units.
@@ -32,11 +29,8 @@ pub(crate) fn compress<T: Scalar>(
     let cols = total_cols(parts);
     let leaf = |cx: Context<'_>, rows: Range<usize>| {
         let (mut factor, mut room) = (Mat::zeros(lead + 1, cols)?, Scratch::default());
-        let height = if lead <= MANY_COLUMNS { 256 } else { 512 };
-        for rows in pieces(rows, height) {
-            // The padding keeps the columns from falling into the same cache sets.
-            let mut block =
-                room.matrix(rows.len().next_multiple_of(16) + 8, cols)?.subrows_mut(0, rows.len());
+        for rows in pieces(rows, height(lead)) {
+            let mut block = room.matrix(padded(rows.len()), cols)?.subrows_mut(0, rows.len());
             read_all(parts, rows.start, block.rb_mut())?;
             absorb(cx, &mut factor, block)?;
         }
@@ -56,22 +50,70 @@ pub(crate) fn compress<T: Scalar>(
     )
 }
 
+fn height(lead: usize) -> usize {
+    if lead <= MANY_COLUMNS { 256 } else { 512 }
+}
+
+/// The padding keeps the columns of a block from falling into the same cache sets.
+fn padded(rows: usize) -> usize {
+    rows.next_multiple_of(16) + 8
+}
+
+/// The reflections that have compressed a matrix. They take as much memory as a copy of it.
+pub(crate) struct Compression<T> {
+    rows: usize,
+    /// The tails and the `tau` of each block of rows.
+    blocks: Vec<(Range<usize>, Mat<T>, Vec<f64>)>,
+}
+
+impl<T: Scalar> Compression<T> {
+    /// Also returns what [`compress`] would. Threads share only columns, so those had better be many.
+    pub fn of(cx: Context<'_>, a: View<'_, T>) -> Result<(Self, Mat<T>)> {
+        let (mut factor, mut blocks) = (Mat::zeros(a.cols + 1, a.cols)?, Vec::new());
+        for rows in pieces(0..a.rows, height(a.cols)) {
+            let mut tails = Mat::zeros(padded(rows.len()), a.cols)?;
+            prefer_huge_pages(tails.data_mut());
+            let mut block = tails.view_mut().subrows_mut(0, rows.len());
+            a.read(rows.start, block.rb_mut())?;
+            let taus = absorb_from(cx, &mut factor, 0, block)?;
+            blocks.push((rows, tails, taus));
+        }
+        Ok((Self { rows: a.rows, blocks }, factor))
+    }
+
+    /// `Q b`, where `Q R` is the matrix.
+    pub fn expand(self, cx: Context<'_>, mut b: Mat<T>) -> Result<Mat<T>> {
+        let (mut out, mut together) =
+            (Mat::zeros(self.rows, b.cols())?, BlockReflection::default());
+        prefer_huge_pages(out.data_mut());
+        for (rows, tails, taus) in self.blocks.into_iter().rev() {
+            for panel in pieces(0..taus.len(), BROAD).collect::<Vec<_>>().into_iter().rev() {
+                let heads = b.view_mut().subrows_mut(panel.start, panel.len());
+                let own = tails.block(0..rows.len(), panel.clone());
+                together = together.with(own, &taus[panel], false)?;
+                together.reflect(cx, heads, out.view_mut().subrows_mut(rows.start, rows.len()))?;
+            }
+        }
+        Ok(out)
+    }
+}
+
 /// Adds the rows of `block`, which it overwrites, to a compressed factor.
 pub(crate) fn absorb<T: Scalar>(
     cx: Context<'_>,
     factor: &mut Mat<T>,
     block: MatMut<'_, T>,
 ) -> Result<()> {
-    absorb_from(cx, factor, 0, block)
+    absorb_from(cx, factor, 0, block).map(drop)
 }
 
-/// As [`absorb`], for a block that is zero before column `first`.
+/// As [`absorb`], for a block that is zero before column `first`. Returns the `tau` of each reflection.
 fn absorb_from<T: Scalar>(
     cx: Context<'_>,
     factor: &mut Mat<T>,
     first: usize,
     mut block: MatMut<'_, T>,
-) -> Result<()> {
+) -> Result<Vec<f64>> {
     let (lead, cols) = (factor.rows() - 1, factor.cols());
     let first = first.min(lead);
     let r = factor.view_mut().submatrix_mut(first, first, lead - first, cols - first);
@@ -82,17 +124,12 @@ fn absorb_from<T: Scalar>(
         (_, ..MANY_COLUMNS) => &[narrow],
         _ => &[BROAD, narrow],
     };
-    clear(
-        cx,
-        r,
-        block.rb_mut().subcols_mut(first, cols - first),
-        &mut vec![0.0; lead - first],
-        widths,
-    )?;
+    let mut taus = vec![0.0; lead - first];
+    clear(cx, r, block.rb_mut().subcols_mut(first, cols - first), &mut taus, widths)?;
     for t in lead..cols {
         factor[(lead, t)] = T::real(factor[(lead, t)].re().hypot(norm(column(block.rb(), t))));
     }
-    Ok(())
+    Ok(taus)
 }
 
 /// Reflects the first `taus.len()` columns of `block` into `r`, in panels of the given widths, and
@@ -117,7 +154,8 @@ fn clear<T: Scalar>(
         return Ok(());
     };
     // Each panel is brought up to date and cleared while the one before it goes through the other columns.
-    let (mut before, mut spare, lead) = (None::<Panel>, None::<Panel>, taus.len());
+    let (mut before, mut spare, lead) =
+        (None::<BlockReflection>, None::<BlockReflection>, taus.len());
     for panel in pieces(0..lead, breadth) {
         let (j, k) = (panel.start, panel.len());
         // So few columns would not repay the packing.
@@ -133,7 +171,7 @@ fn clear<T: Scalar>(
             before.as_ref().map_or(Ok(()), |before| before.reflect(cx, own_heads, v.rb_mut()))?;
             clear(cx, diagonal, v.rb_mut(), taus, narrower)?;
             (j + own < cols)
-                .then(|| spare.take().unwrap_or_default().with(v.rb(), taus))
+                .then(|| spare.take().unwrap_or_default().with(v.rb(), taus, true))
                 .transpose()
         };
         let others = |cx: Context<'_>| {
@@ -150,100 +188,18 @@ fn clear<T: Scalar>(
     before.map_or(Ok(()), |before| before.reflect(cx, heads, rest))
 }
 
-/// Some reflections as one, `I - V T* V*` with `V = [I; tails]`.
-#[derive(Default)]
-struct Panel {
-    tails_adjoint: Prepared,
-    t_adjoint: Prepared,
-    tails: Prepared,
+/// An order of `n` columns to compress them in. A pursuit that starts with those of `lead` then finds
+/// them co-projected already.
+pub(crate) fn led_by(lead: &[usize], n: usize) -> Vec<usize> {
+    let mut is_later = vec![true; n];
+    lead.iter().for_each(|&j| is_later[j] = false);
+    lead.iter().copied().chain((0..n).filter(|&j| is_later[j])).collect()
 }
 
-impl Panel {
-    fn with<T: Scalar>(mut self, tails: MatRef<'_, T>, taus: &[f64]) -> Result<Self> {
-        let mut overlaps = Mat::zeros(taus.len(), taus.len())?;
-        self.tails_adjoint.put(adjoint(tails), if taus.len() == BROAD { 2 * RUN } else { RUN })?;
-        self.tails_adjoint.add_product(overlaps.view_mut(), 1.0, tails);
-        self.t_adjoint.put(adjoint(block_triangle(&overlaps, taus)?.view()), usize::MAX)?;
-        self.tails.put(plain(tails), usize::MAX).map(|()| self)
-    }
-
-    fn reflect<T: Scalar>(
-        &self,
-        cx: Context<'_>,
-        heads: MatMut<'_, T>,
-        rest: MatMut<'_, T>,
-    ) -> Result<()> {
-        /// So many columns stay in cache between the products.
-        const COLUMNS: usize = 64;
-        let (k, split) =
-            (heads.nrows(), grain(COLUMNS / T::PARTS, heads.nrows() * rest.nrows() / 2));
-        cx.for_each((heads.transpose_mut(), rest.transpose_mut()), split, &|_, (heads, rest)| {
-            let (mut heads, rest) = (heads.transpose_mut(), rest.transpose_mut());
-            let (mut products, mut amounts) =
-                (Mat::zeros(k, heads.ncols())?, Mat::zeros(k, heads.ncols())?);
-            (0..heads.ncols())
-                .for_each(|j| products.col_mut(j).copy_from_slice(column(heads.rb(), j)));
-            self.tails_adjoint.add_product(products.view_mut(), 1.0, rest.rb());
-            self.t_adjoint.add_product(amounts.view_mut(), 1.0, products.view());
-            (0..heads.ncols())
-                .for_each(|j| axpy(column_mut(heads.rb_mut(), j), -T::ONE, amounts.col(j)));
-            self.tails.add_product(rest, -1.0, amounts.view());
-            Ok(())
-        })
-    }
-}
-
-/// The triangle `T` with which the product of the reflections is `I - V T V*`, from the `overlaps` `V* V`.
-fn block_triangle<T: Scalar>(overlaps: &Mat<T>, taus: &[f64]) -> Result<Mat<T>> {
-    let k = taus.len();
-    let mut t = Mat::<T>::zeros(k, k)?;
-    for (j, &tau) in taus.iter().enumerate() {
-        let (before, here) = t.data_mut().split_at_mut(j * k);
-        (0..j).for_each(|i| {
-            axpy(&mut here[..=i], overlaps[(i, j)].times(-tau), &before[i * k..][..=i])
-        });
-        here[j] = T::real(tau);
-    }
-    Ok(t)
-}
-
-/// The product of reflections `I - tau v v*`. Column `k` of `vectors` holds its `v` from row `k` on.
-pub(crate) struct Reflections<T> {
-    pub vectors: Mat<T>,
-    pub taus: Vec<f64>,
-}
-
-impl<T: Scalar> Reflections<T> {
-    /// Multiplies `b` by the product, or by its adjoint. Many columns take a panel at a time.
-    pub fn apply(&self, cx: Context<'_>, mut b: MatMut<'_, T>, is_adjoint: bool) -> Result<()> {
-        let (m, count) = (self.vectors.rows(), self.taus.len());
-        if b.ncols() < 8 {
-            for k in (0..count).map(|k| if is_adjoint { k } else { count - 1 - k }) {
-                let (heads, tails) = b.rb_mut().subrows_mut(k, m - k).split_at_row_mut(1);
-                reflect(self.taus[k], &self.vectors.col(k)[k + 1..], heads, tails);
-            }
-            return cx.check();
-        }
-        let mut panels: Vec<_> = pieces(0..count, if m < 192 { 12 } else { 48 }).collect();
-        if !is_adjoint {
-            panels.reverse();
-        }
-        for panel in panels {
-            let first = panel.start;
-            let entry = |i, k| if i < k { T::ZERO } else { self.vectors[(first + i, first + k)] };
-            let v = Mat::from_fn(m - first, panel.len(), entry)?;
-            let mut overlaps = Mat::zeros(panel.len(), panel.len())?;
-            gemm_in_runs(cx, overlaps.view_mut(), 1.0, adjoint(v.view()), plain(v.view()), RUN)?;
-            let t = block_triangle(&overlaps, &self.taus[panel])?;
-            let b = b.rb_mut().subrows_mut(first, m - first);
-            let products = product(cx, adjoint(v.view()), plain(b.rb()))?;
-            let amounts = product(
-                cx,
-                if is_adjoint { adjoint } else { plain }(t.view()),
-                plain(products.view()),
-            )?;
-            gemm(cx, b, -1.0, plain(v.view()), plain(amounts.view()))?;
-        }
-        Ok(())
-    }
+/// The columns of a factor that was compressed in some `order`, back in their places, and its targets.
+pub(crate) fn reordered<T: Scalar>(factor: &Mat<T>, order: &[usize]) -> Result<(Mat<T>, Mat<T>)> {
+    let n = order.len();
+    let mut columns = Mat::zeros(n + 1, n)?;
+    order.iter().enumerate().for_each(|(k, &j)| columns.col_mut(j).copy_from_slice(factor.col(k)));
+    Ok((columns, Mat::copy_of(factor.block(0..n + 1, n..factor.cols()))?))
 }

@@ -31,18 +31,21 @@ pub(crate) struct Quality {
     pub from_gram: bool,
     /// Of the arithmetic that it comes from.
     pub epsilon: f64,
+    /// The share of its norm by which each column may have been moved before that.
+    pub rounding: f64,
 }
 
 impl Quality {
     pub fn new(condition: f64, from_gram: bool) -> Self {
-        Self { condition, from_gram, epsilon: EPS }
+        Self { condition, from_gram, epsilon: EPS, rounding: 0.0 }
     }
 
     /// A bound on the factor by which one pass shrinks the error, for `n` columns.
     pub fn contraction(self, n: usize) -> f64 {
-        self.epsilon
-            * (8.0 + 2.0 * (n as f64).sqrt())
-            * self.condition.powi(if self.from_gram { 2 } else { 1 })
+        let (root, power) = ((n as f64).sqrt(), if self.from_gram { 2 } else { 1 });
+        let of_arithmetic = self.epsilon * (8.0 + 2.0 * root) * self.condition.powi(power);
+        // Zero times an infinite condition number would not be a number.
+        of_arithmetic + 2.0 * self.rounding * root * self.condition.min(f64::MAX)
     }
 
     /// Whether a solution from the triangle alone is as good as LAPACK's, and its residual norm,
@@ -127,7 +130,7 @@ impl<T: Scalar> Refiner<'_, T> {
         Ok(Refined { w: w.high, rss, converged: converged && open.iter().all(Option::is_none) })
     }
 
-    /// The same for a triangle from single precision, whose first corrections need no extra precision.
+    /// The same for a triangle from a rough Gram matrix, whose first corrections need no extra precision.
     /// They may be all that results need which will be rounded to a relative `spacing`.
     pub fn least_squares_from_afar(
         &self,
@@ -140,21 +143,25 @@ impl<T: Scalar> Refiner<'_, T> {
         let (mut w, mut last) = (DoubleDouble::new(w, false)?, vec![None; y.cols]);
         for _ in 0..MOST_PASSES / 2 {
             let (steps, sizes, mut rss) = self.correction(cx, y, &w)?;
-            let (mut is_done, mut is_near) = (spacing > EPS, true);
+            let (mut is_done, mut may_be_done, mut is_near) = (spacing > EPS, spacing > EPS, true);
             for (t, &size) in sizes.iter().enumerate() {
                 w.add_to_column(t, steps.col(t));
                 let (w_norm, least) = self.extent(w.high.col(t));
                 let whole = w_norm + rss[t].sqrt();
                 let rounding = 4.0 * EPS * self.quality.condition * whole;
-                is_done &= growth * size + rounding <= spacing / 8.0 * least
-                    && growth * size * size + rounding * rss[t].sqrt() < spacing / 8.0 * rss[t];
+                let suffices = |size: f64| {
+                    growth * size + rounding <= spacing / 8.0 * least
+                        && growth * size * size + rounding * rss[t].sqrt() < spacing / 8.0 * rss[t]
+                };
+                is_done &= suffices(size);
+                may_be_done &= suffices(rounding);
                 is_near &= size * size <= NEAR * whole * last[t].replace(size).unwrap_or(whole);
                 rss[t] -= size * size;
             }
             if is_done {
                 return Ok(Refined { w: w.high, rss, converged: true });
             }
-            if is_near {
+            if is_near && !may_be_done {
                 break;
             }
         }
@@ -198,7 +205,8 @@ impl<T: Scalar> Refiner<'_, T> {
             (f64::INFINITY, f64::INFINITY, Vec::new());
         let rounding =
             if self.extra_precise { EPS } else { (4.0 * EPS * self.quality.condition).min(1e-3) };
-        for _ in 0..MOST_PASSES {
+        // Near the rank's cutoff a pass gains under a digit, and here the residual would show an early end.
+        for _ in 0..if self.extra_precise { 3 * MOST_PASSES } else { MOST_PASSES } {
             let mut t = defect.clone();
             self.r.solve(cx, Inverse::Adjoint, &mut t)?;
             if w_norms.is_empty() {

@@ -70,19 +70,6 @@ pub(crate) fn gemm<T: Scalar>(
     a: Factor<'_, T>,
     b: Factor<'_, T>,
 ) -> Result<()> {
-    gemm_in_runs(cx, out, sign, a, b, usize::MAX)
-}
-
-/// As [`gemm`], with its sums cut into runs of at most `run` terms. Equal terms all round the same
-/// way, so on constant or indicator data the error of a sum grows in proportion to its length.
-pub(crate) fn gemm_in_runs<T: Scalar>(
-    cx: Context<'_>,
-    out: MatMut<'_, T>,
-    sign: f64,
-    a: Factor<'_, T>,
-    b: Factor<'_, T>,
-    run: usize,
-) -> Result<()> {
     let (m, n, k) = (out.nrows(), out.ncols(), a.mat.ncols());
     assert!(a.mat.nrows() == m && b.mat.shape() == (k, n));
     if m == 0 || n == 0 || k == 0 {
@@ -113,7 +100,7 @@ pub(crate) fn gemm_in_runs<T: Scalar>(
         (true, true) => Plan { depth: 4 * DEPTH, pack_right: false },
         (false, _) => Plan { depth: DEPTH, pack_right: !along_sum },
     };
-    Plan { depth: plan.depth.min(run), ..plan }.share(cx, out, sign, a, b)
+    plan.share(cx, out, sign, a, b)
 }
 
 #[derive(Clone, Copy)]
@@ -171,7 +158,7 @@ impl Plan {
                 let mut packed;
                 let right = if self.pack_right {
                     packed = Panels::new(&mut right_room, cols.len(), terms.len())?;
-                    packed.put(0, 1, 1.0, right.transpose());
+                    packed.put(0, right.transpose());
                     Right::Packed(packed.from(0))
                 } else {
                     Right::InPlace(right)
@@ -185,7 +172,7 @@ impl Plan {
                         a.block(rows.start, terms.start, rows.len(), terms.len()),
                         part,
                     );
-                    Product::<false> {
+                    Product::<1> {
                         out: out.rb_mut().submatrix_mut(
                             rows.start * T::PARTS,
                             cols.start,
@@ -216,7 +203,9 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    /// Takes `a` in place of the last, whose memory it keeps. See [`gemm_in_runs`] for the `run`.
+    /// Takes `a` in place of the last, whose memory it keeps. Sums are cut into runs of at most `run` terms.
+    /// Equal terms all round the same way, so on constant or indicator data the error of a sum grows in
+    /// proportion to its length.
     pub fn put<T: Scalar>(&mut self, a: Factor<'_, T>, run: usize) -> Result<()> {
         let ((m, k), depth) = (a.mat.shape(), run.min(DEPTH));
         let lanes = (m * T::PARTS).next_multiple_of(width());
@@ -250,7 +239,7 @@ impl Prepared {
         for (terms, part, span) in Self::runs::<T>(b.nrows(), self.lanes, self.depth) {
             let depth = terms.len();
             for rows in pieces(0..out.nrows(), band(depth)) {
-                Product::<false> {
+                Product::<1> {
                     out: out.rb_mut().subrows_mut(rows.start, rows.len()),
                     sign,
                     left: Packed { data: &self.panels[span.clone()][rows.start * depth..], depth },
@@ -266,9 +255,8 @@ impl Prepared {
 
 /// Packs `a` for the real part of the right factor, or `i * a` for its imaginary part.
 fn put_left<T: Scalar>(panels: &mut Panels<'_>, a: Factor<'_, T>, part: usize) {
-    panels.put(part, T::PARTS, 1.0, part_of(a.mat, 0));
-    if T::PARTS == 2 {
-        let sign = if part == 0 { a.imaginary_sign() } else { -a.imaginary_sign() };
-        panels.put(1 - part, 2, sign, part_of(a.mat, 1));
+    match T::PARTS {
+        1 => panels.put(0, part_of(a.mat, 0)),
+        _ => panels.put_complex(a.mat, a.imaginary_sign(), part == 1),
     }
 }

@@ -5,12 +5,13 @@
 
 use std::array::from_fn;
 
+use bytemuck::{cast_slice, cast_slice_mut};
 use faer::MatRef;
 
 use super::fusion::{Fusion, fused};
 use super::mat::Scratch;
-use super::simd::{keep_rolled, lanes};
-use crate::base::{Result, Span, Stored, pieces};
+use super::simd::{keep_rolled, lanes, vectorized};
+use crate::base::{Result, Scalar, Span, Stored, pieces};
 
 pub(crate) fn width() -> usize {
     lanes().max(4)
@@ -47,20 +48,72 @@ impl<'a> Panels<'a> {
         Panels { data: self.data, ..*self }
     }
 
-    /// Puts `sign` times row `i` of `source` into lane `first + i * step`.
-    pub fn put(&mut self, first: usize, step: usize, sign: f64, source: MatRef<'_, f64>) {
+    /// Puts row `i` of `source` into lane `first + i`.
+    pub fn put(&mut self, first: usize, source: MatRef<'_, f64>) {
         match self.width {
-            4 => self.fill::<4, _, false>(first, step, sign, source),
-            _ => self.fill::<8, _, false>(first, step, sign, source),
+            4 => self.fill::<4, _, false>(first, source),
+            _ => self.fill::<8, _, false>(first, source),
         }
+    }
+
+    /// Puts the parts of row `i` of `source` into lanes `2 i` and `2 i + 1`. Its imaginary parts are
+    /// first multiplied by `sign`, and then the whole by `i` if it `is_turned`.
+    pub fn put_complex<T: Scalar>(&mut self, source: MatRef<'_, T>, sign: f64, is_turned: bool) {
+        let (plain, turned) = (|z: T| [z.re(), sign * z.im()], |z: T| [-sign * z.im(), z.re()]);
+        match (self.width, is_turned) {
+            (4, false) => self.fill_complex::<2, T>(source, plain),
+            (4, true) => self.fill_complex::<2, T>(source, turned),
+            (_, false) => self.fill_complex::<4, T>(source, plain),
+            (_, true) => self.fill_complex::<4, T>(source, turned),
+        }
+    }
+
+    /// A panel holds `H` rows.
+    fn fill_complex<const H: usize, T: Scalar>(
+        &mut self,
+        source: MatRef<'_, T>,
+        parts: impl Fn(T) -> [f64; 2],
+    ) {
+        let ((count, depth), down) = (source.shape(), source.row_stride());
+        assert!(depth == self.depth && 2 * count <= self.lanes);
+        let slots = self.data.as_chunks_mut::<2>().0.as_chunks_mut::<H>().0;
+        vectorized(
+            #[inline(always)]
+            move || {
+                for (rows, panel) in pieces(0..count, H).zip(slots.chunks_exact_mut(depth)) {
+                    for (k, slot) in panel.iter_mut().enumerate() {
+                        keep_rolled();
+                        let top = source.ptr_at(rows.start, k);
+                        // SAFETY: it is only asked for one of the `rows`, and `k` is a column.
+                        let at = |i: usize, down| unsafe { *top.offset(i as isize * down) };
+                        match (rows.len() == H, down) {
+                            (true, 1) => *slot = from_fn(|i| parts(at(i, 1))),
+                            (true, _) => *slot = from_fn(|i| parts(at(i, down))),
+                            _ => (0..rows.len()).for_each(|i| slot[i] = parts(at(i, down))),
+                        }
+                    }
+                }
+            },
+        );
     }
 
     /// Rounds `source` to single precision, and puts two neighbours of its row `i` into each entry of
     /// lane `first + i`. Products then take half the time.
     pub fn put_pairs<E: Stored>(&mut self, first: usize, source: MatRef<'_, E>) {
         match self.width {
-            4 => self.fill::<4, _, true>(first, 1, 1.0, source),
-            _ => self.fill::<8, _, true>(first, 1, 1.0, source),
+            4 => self.fill::<4, _, true>(first, source),
+            _ => self.fill::<8, _, true>(first, source),
+        }
+    }
+
+    /// Rounds `pairs` to short integers, four to an entry, for the lanes from `first` on, which starts a
+    /// panel. Products then take a quarter of the time. The last entry of a lane holds its unit.
+    pub fn put_fours(&mut self, first: usize, pairs: &Panels<'_>) {
+        assert!(first.is_multiple_of(self.width) && self.depth == pairs.depth.div_ceil(2) + 1);
+        let own = &mut self.data[first * self.depth..];
+        match self.width {
+            4 => round_panels::<8>(own, pairs),
+            _ => round_panels::<16>(own, pairs),
         }
     }
 
@@ -73,24 +126,22 @@ impl<'a> Panels<'a> {
     fn fill<const W: usize, E: Stored, const PAIRS: bool>(
         &mut self,
         first: usize,
-        step: usize,
-        sign: f64,
         source: MatRef<'_, E>,
     ) {
         let ((count, terms), depth) = (source.shape(), self.depth);
         assert!(terms.div_ceil(Source::<E, PAIRS>::TERMS) == depth);
-        assert!(count == 0 || first + (count - 1) * step < self.lanes);
+        assert!(count == 0 || first + count <= self.lanes);
         let (down, across) = (source.row_stride(), source.col_stride());
         let source = Source::<E, PAIRS> { start: source.as_ptr(), down, across, terms };
         let slots = self.data.as_chunks_mut::<W>().0;
-        let in_vectors = step == 1 && sign == 1.0 && (down == 1 || across == 1);
+        let in_vectors = down == 1 || across == 1;
         fused(
             #[inline(always)]
             move |fusion| {
                 // Locals cannot alias the panels, so they stay in registers.
                 let (source, slots, mut i) = (source, slots, 0);
                 while i < count {
-                    let (lane, rows) = (first + i * step, source.below(i));
+                    let (lane, rows) = (first + i, source.below(i));
                     let (panels, lane) = (&mut slots[lane / W * depth..], lane % W);
                     let whole = if lane == 0 { (count - i) / W } else { 0 };
                     // SAFETY: `rows` has as many rows as are counted off, and the strides are known.
@@ -102,13 +153,54 @@ impl<'a> Panels<'a> {
                             (true, 4..) if down == 1 => rows.copy::<W, 4>(fusion, panels, 1, lane),
                             (true, 2..) if down == 1 => rows.copy::<W, 2>(fusion, panels, 1, lane),
                             (true, 4..) => rows.turn(fusion, panels, lane),
-                            _ => rows.put_row(panels, lane, sign, 0),
+                            _ => rows.put_row(panels, lane, 0),
                         }
                     };
                 }
             },
         );
     }
+}
+
+/// The norm to which a lane of integers is scaled. Each then fits 16 bits, and no sum can overflow 32.
+pub(crate) const INTEGER_NORM: f32 = 32700.0;
+
+/// A panel has `H` numbers in single precision for each entry.
+fn round_panels<const H: usize>(fours: &mut [f64], pairs: &Panels<'_>) {
+    /// Adding this leaves the nearest integer in the low bits.
+    const ROUNDING: f32 = (3 << 22) as f32;
+    /// Far more than all squares that can underflow.
+    const TINY: f32 = 1e-32;
+    let from = cast_slice::<f64, f32>(pairs.data).as_chunks::<H>().0.chunks_exact(pairs.depth);
+    let to = fours.chunks_exact_mut((pairs.depth.div_ceil(2) + 1) * H / 2);
+    vectorized(
+        #[inline(always)]
+        move || {
+            for (from, to) in from.zip(to) {
+                let (to, units) = to.split_at_mut(to.len() - H / 2);
+                let to = cast_slice_mut::<f64, u32>(to).as_chunks_mut::<H>().0;
+                let (twos, odd) = from.as_chunks::<2>();
+                let last = odd.first().map(|&odd| [odd, [0.0; H]]);
+                let mut squares = [TINY; H];
+                for [a, b] in twos.iter().chain(&last) {
+                    keep_rolled();
+                    squares = from_fn(|i| squares[i] + (a[i] * a[i] + b[i] * b[i]));
+                }
+                let squares = std::hint::black_box(squares);
+                let scales: [f32; H] =
+                    from_fn(|i| INTEGER_NORM / (squares[i] + squares[i ^ 1]).sqrt());
+                units
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(i, unit)| *unit = 1.0 / f64::from(scales[2 * i]));
+                for (to, [a, b]) in to.iter_mut().zip(twos.iter().chain(&last)) {
+                    keep_rolled();
+                    let round = |x: f32, i: usize| (x * scales[i] + ROUNDING).to_bits();
+                    *to = from_fn(|i| round(a[i], i) & 0xffff | round(b[i], i) << 16);
+                }
+            }
+        },
+    );
 }
 
 /// It is cut between panels.
@@ -171,7 +263,6 @@ impl<E: Stored, const PAIRS: bool> Source<E, PAIRS> {
         self,
         panels: &mut [[f64; W]],
         lane: usize,
-        sign: f64,
         from: usize,
     ) -> usize {
         let full = self.terms / Self::TERMS;
@@ -179,8 +270,7 @@ impl<E: Stored, const PAIRS: bool> Source<E, PAIRS> {
             keep_rolled();
             let (even, odd) = (self.at(k * Self::TERMS), self.at((k + 1) * Self::TERMS - 1));
             // SAFETY: both terms lie within the row.
-            let entry = unsafe { Self::entry(*even, *odd) };
-            slot[lane % W] = if PAIRS { entry } else { sign * entry };
+            slot[lane % W] = unsafe { Self::entry(*even, *odd) };
         }
         if full * Self::TERMS < self.terms {
             // SAFETY: this is the last term of the row.
@@ -222,7 +312,7 @@ impl<E: Stored, const PAIRS: bool> Source<E, PAIRS> {
         }
         for i in 0..if full < depth { count * L } else { 0 } {
             // SAFETY: it is one of the rows.
-            unsafe { self.below(i).put_row(&mut panels[i / L * depth..], lane + i % L, 1.0, full) };
+            unsafe { self.below(i).put_row(&mut panels[i / L * depth..], lane + i % L, full) };
         }
         count * L
     }
@@ -260,7 +350,7 @@ impl<E: Stored, const PAIRS: bool> Source<E, PAIRS> {
         }
         for i in 0..4 {
             // SAFETY: it is one of the rows.
-            unsafe { self.below(i).put_row(panels, lane + i, 1.0, done) };
+            unsafe { self.below(i).put_row(panels, lane + i, done) };
         }
         4
     }

@@ -67,9 +67,9 @@ impl Ahead {
     }
 }
 
-/// `out += sign * left * right`, for an `out` with contiguous columns. `PAIRS` is for factors from
-/// [`Panels::put_pairs`](super::Panels::put_pairs).
-pub(crate) struct Product<'a, const PAIRS: bool> {
+/// `out += sign * left * right`, for an `out` with contiguous columns. Each entry of the factors
+/// holds so many `TERMS` of the sum: see [`Panels`](super::Panels).
+pub(crate) struct Product<'a, const TERMS: usize> {
     pub out: MatMut<'a, f64>,
     pub sign: f64,
     pub left: Packed<'a>,
@@ -79,7 +79,7 @@ pub(crate) struct Product<'a, const PAIRS: bool> {
     pub ahead: &'a mut Ahead,
 }
 
-impl<const PAIRS: bool> Product<'_, PAIRS> {
+impl<const TERMS: usize> Product<'_, TERMS> {
     pub fn run(self) {
         let (width, depth, (rows, cols)) = (width(), self.left.depth, self.out.shape());
         assert!(self.out.row_stride() == 1);
@@ -145,7 +145,7 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
                     false => (edge.insert([[[0.0; W]; 3]; W]).as_mut_ptr().cast(), 3 * W as isize),
                 };
                 let tile =
-                    Tile::<W, PAIRS> { left, right, step, depth, lead, sign: self.sign, out };
+                    Tile::<W, TERMS> { left, right, step, depth, lead, sign: self.sign, out };
                 // SAFETY: the panels were sliced above, `run` checked the right factor, and the tile
                 // lies within the exclusively borrowed result or is `edge`.
                 unsafe {
@@ -170,7 +170,7 @@ impl<const PAIRS: bool> Product<'_, PAIRS> {
     }
 }
 
-impl<const PAIRS: bool> WithSimd for Product<'_, PAIRS> {
+impl<const TERMS: usize> WithSimd for Product<'_, TERMS> {
     type Output = ();
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {

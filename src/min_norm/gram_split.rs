@@ -1,6 +1,6 @@
 //! A split that the Gram matrix proposes, and a pass over the data confirms.
 
-use super::split::{MOST_SPREAD, Split, is_evenly_scaled};
+use super::split::{MOST_SPREAD, Split, is_evenly_scaled, skips_qr};
 use super::system::System;
 use super::triangle::Triangle;
 use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
@@ -14,11 +14,13 @@ use crate::kernels::{Mat, axpy, collect, column, squared_norm};
 const MOST_GRAM_CONDITION: f64 = 1e5;
 /// Fewer pivots from the Gram matrix would save too little.
 const LEAST_LEAD: usize = 48;
+/// Columns that would be dependent with this share of their rss are likely to be so among each other.
+const NEARLY: f64 = 1e-3;
 
 impl<T: Scalar> Split<T> {
     /// From the Gram matrix of columns in safe units, at a third of the cost of QR. That
     /// only proposes a rank: `None` unless a pass over the data shows the other columns dependent.
-    /// Where the remainders fall smoothly, it leaves the first pivots in `lead`.
+    /// Where the rank is likely short all the same, it leaves the first pivots in `lead`.
     pub fn by_gram(
         cx: Context<'_>,
         system: &System<'_, T>,
@@ -52,7 +54,7 @@ impl<T: Scalar> Split<T> {
         let (a, most_condition) = (&system.a, system.most_condition(rcond));
         let suits = system.x.is_dense() && columns.units.scale.is_empty() && is_evenly_scaled(a);
         let Some(whole) = kept.filter(|_| suits) else { return Ok(None) };
-        if !matches!(pivoted(cx, whole.try_clone()?)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
+        if !matches!(pivoted(cx, whole.try_clone()?, rcond)?, Pivots::Clear { support, .. } if support.len() < a.raw.cols)
         {
             return Ok(None);
         }
@@ -89,14 +91,15 @@ impl<T: Scalar> Split<T> {
     ) -> Result<Option<Self>> {
         let n = a.raw.cols;
         let gram = kept.map_or_else(|| gram(cx, &[a.view()]), Ok)?;
-        let (support, z) = match pivoted(cx, gram)? {
-            Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
-            Pivots::Falling(first)
-                if first.len() >= LEAST_LEAD.max(n / 8) && is_evenly_scaled(a) =>
-            {
+        let mut pass_on = |first: Vec<usize>| {
+            if (first.len() >= LEAST_LEAD || skips_qr(a, &first)) && is_evenly_scaled(a) {
                 *lead = first;
-                return Ok(None);
             }
+            None
+        };
+        let (support, z) = match pivoted(cx, gram, rcond)? {
+            Pivots::Clear { support, z } if (1..n).contains(&support.len()) => (support, z),
+            Pivots::Falling(first) => return Ok(pass_on(first)),
             _ => return Ok(None),
         };
         let rank = support.len();
@@ -122,13 +125,16 @@ impl<T: Scalar> Split<T> {
         let mut mixing = Mat::zeros(rank, n)?;
         split.support.iter().enumerate().for_each(|(l, &j)| mixing[(l, j)] = T::ONE);
         let test = RankTest::new(Rounding::exactly(rcond), a, None)?;
+        let (mut all_depend, mut some_nearly_does) = (found.converged, false);
         for (k, &j) in others.iter().enumerate() {
             found.rss[k] += split.leave_out_small(a.squared_norms[j].sqrt(), found.w.col_mut(k));
             let borrowed = test.borrowed(&split.support, found.w.col(k));
-            if !found.converged || test.is_independent(j, found.rss[k], borrowed) {
-                return Ok(None);
-            }
+            all_depend &= !test.is_independent(j, found.rss[k], borrowed);
+            some_nearly_does |= !test.is_independent(j, NEARLY * found.rss[k], borrowed);
             mixing.col_mut(j).copy_from_slice(found.w.col(k));
+        }
+        if !all_depend {
+            return Ok(if some_nearly_does { pass_on(split.support) } else { None });
         }
         Ok(Some(Self {
             mixing: Some(mixing),

@@ -2,13 +2,13 @@
 //! then the caller has to accept it. `min_norm`, `lstsq` and `pinv` all climb this one ladder.
 
 use super::elimination::Elimination;
-use super::split::{Pivoting, Split};
+use super::split::{Pivoting, Split, is_evenly_scaled};
 use super::system::{Answer, Settings, System};
 use super::triangle::Triangle;
 use super::truncated::Truncated;
 use super::{many_targets, single};
 use crate::base::{Context, Result, Scalar};
-use crate::input::{Scaled, View};
+use crate::input::{Scaled, Store, View};
 use crate::kernels::Mat;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,6 +86,25 @@ pub(super) fn automatic<T: Scalar>(
     Ok(solve(cx, x, y, AUTOMATIC, settings)?.expect("the last route serves").0)
 }
 
+/// The rank alone, for an `rcond` so coarse that LU and QR would serve little that Cholesky does not.
+pub(super) fn rank<T: Scalar>(
+    cx: Context<'_>,
+    x: View<'_, T>,
+    settings: Settings,
+) -> Result<usize> {
+    if let Store::Sparse(matrix) = x.store {
+        matrix.complete(cx)?;
+    }
+    let routes = &[Route::Cholesky, Route::PivotedCholesky, Route::PivotedQr];
+    // The Gram matrix of the rows would see only the largest columns.
+    let is_uneven = x.rows < x.cols && !is_evenly_scaled(&Scaled::new("X", x).measured(cx)?);
+    let routes = &routes[if is_uneven { 2 } else { 0 }..];
+    Ok(solve(cx, x, View::nothing(x.rows), routes, settings)?
+        .expect("the last route serves")
+        .0
+        .rank)
+}
+
 /// `X⁺ Y` by the first of `routes` that can give it.
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
@@ -140,7 +159,7 @@ struct Kept<T> {
     gram: Option<Mat<T>>,
     cholesky: Option<Triangle<T>>,
     qr: Option<Triangle<T>>,
-    /// The first pivots, if the singular values fall smoothly to rounding.
+    /// The first pivots, if the Gram matrix has shown that the rank is likely short.
     lead: Vec<usize>,
 }
 
@@ -174,8 +193,7 @@ impl<T: Scalar> Kept<T> {
             Route::PivotedQr | Route::Pursuit => {
                 let pivoting =
                     if route == Route::Pursuit { Pivoting::ByGain } else { Pivoting::ByNorm };
-                let (split, columns) =
-                    Split::of(cx, system, qr.take(), lead, pivoting, settings.rcond)?;
+                let (split, columns) = Split::of(cx, system, qr.take(), lead, pivoting, settings)?;
                 Some(Factorization::Split(split, columns))
             }
             Route::Svd => Some(Factorization::Svd(Truncated::of_system(

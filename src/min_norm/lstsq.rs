@@ -128,14 +128,18 @@ pub(super) fn by_ladder<T: Scalar>(
     routes.retain(|&route| {
         route != Route::PivotedCholesky || is_squarish(&a) && cutoff >= settings.rcond
     });
-    let mut known = None;
+    let (mut known, mut has_met_qr, exact) = (None, false, Settings { rcond: 0.0, ..settings });
     let found = climb(cx, a, b, &routes, settings, |system, factorization| {
+        has_met_qr |= matches!(factorization, Factorization::Triangle(r) if !r.quality.from_gram);
         let (rank, source) = match factorization {
             Factorization::Svd(svd) => {
-                return Ok(Some(Found {
-                    answer: svd.solve(cx, system)?,
-                    singular_values: svd.singular_values(),
-                }));
+                // QR may have been passed over for a rank that looked short. Its answer is refined.
+                let refined = match svd.rank == short && !has_met_qr {
+                    true => Triangle::by_qr(cx, system)?.solve(cx, system, exact)?,
+                    false => None,
+                };
+                let answer = refined.map_or_else(|| svd.solve(cx, system), Ok)?;
+                return Ok(Some(Found { answer, singular_values: svd.singular_values() }));
             }
             Factorization::Triangle(triangle) if triangle.quality.condition * cutoff >= 1.0 => {
                 return Ok(None);
@@ -158,7 +162,7 @@ pub(super) fn by_ladder<T: Scalar>(
             return Ok(None);
         }
         let singular_values = values.iter().map(|value| value.ldexp(-*exponent)).collect();
-        let answer = factorization.solve(cx, system, Settings { rcond: 0.0, ..settings })?;
+        let answer = factorization.solve(cx, system, exact)?;
         Ok(answer.map(|answer| Found { answer, singular_values }))
     })?;
     Ok(found.expect("the last route serves"))

@@ -99,8 +99,9 @@ pub(super) fn solve<T: Scalar>(
     // Long runs of a row keep the prefetcher ahead.
     let by_rows = y.is_by_rows() && y.direct().is_some();
     let width = (BLOCK / if by_rows { BAND } else { m }).clamp(16, 1024) / 8 * 8;
-    let run = |cx: Context<'_>, (targets, mut out): (Range<usize>, MatMut<'_, T>)| {
-        let (cx, mut room, mut residual_norms) = (cx.sequential(), Scratch::default(), Vec::new());
+    type Part<'p, T> = (Range<usize>, (MatMut<'p, T>, &'p mut [f64]));
+    let run = |cx: Context<'_>, (targets, (mut out, residual_norms)): Part<'_, T>| {
+        let (cx, mut room) = (cx.sequential(), Scratch::default());
         for some in pieces(targets.clone(), width) {
             cx.check()?;
             let block = y.subcols(some.clone()).block(0..m, &mut room)?;
@@ -116,27 +117,26 @@ pub(super) fn solve<T: Scalar>(
                 .enumerate()
                 .all(|(t, square)| SAFE_SQUARES.contains(square) || is_zero(t))
             {
-                return Ok(None);
+                return Ok(false);
             }
             let mut rss = collect(squares.iter().zip(explained).map(|(all, part)| all - part))?;
             if !rss.iter().zip(&squares).all(|(&rss, &square)| quality.suffices(rss, square)) {
                 let found =
                     refiner.least_squares(cx, View::of(block), Mat::copy_of(w.as_ref())?)?;
                 if !found.converged {
-                    return Ok(None);
+                    return Ok(false);
                 }
                 View::of(found.w.view()).read(0, w)?;
                 rss = found.rss;
             }
-            residual_norms.extend(rss.into_iter().map(f64::sqrt));
+            let own = residual_norms[some.start - targets.start..].iter_mut();
+            own.zip(rss).for_each(|(norm, rss)| *norm = rss.sqrt());
         }
-        Ok(Some(residual_norms))
+        Ok(true)
     };
-    let mut coef = Mat::zeros(n, p)?;
+    let (mut coef, mut residual_norms) = (Mat::zeros(n, p)?, zeros(p)?);
     prefer_huge_pages(coef.data_mut());
-    let all = (0..p, coef.view_mut().transpose_mut());
-    let found = cx.reduce(all, grain(width.max(p / 8), 8 * m * n), &run, &|_, a, b| {
-        Ok(a.zip(b).map(|(a, b)| [a, b].concat()))
-    })?;
-    Ok(found.map(|residual_norms| Answer::new(coef, residual_norms, n, quality.condition)))
+    let all = (0..p, (coef.view_mut().transpose_mut(), &mut residual_norms[..]));
+    let served = cx.reduce(all, grain(width.max(p / 8), 8 * m * n), &run, &|_, a, b| Ok(a && b))?;
+    Ok(served.then(|| Answer::new(coef, residual_norms, n, quality.condition)))
 }

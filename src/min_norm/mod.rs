@@ -15,6 +15,7 @@ pub(crate) mod lstsq;
 mod many_targets;
 mod one_step;
 pub(crate) mod pinv;
+mod pivots;
 pub(crate) mod result;
 mod ridge;
 mod second_opinion;
@@ -40,6 +41,7 @@ use self::solver::Solver;
 pub(crate) use self::system::Answer;
 use crate::base::{Context, MinNormOptions, Result, Scalar};
 use crate::input::{Problem, Rounding};
+use crate::kernels::scale_by_power;
 
 /// The weights and the dropped rows are those of `problem`. By default it also asks whether `rcond`
 /// suits the data.
@@ -78,7 +80,7 @@ fn at_rounding<T: Scalar>(
     })?;
     answer.intercepts = design.take_intercepts(&mut answer.coef)?;
     answer.rank = answer.rank.saturating_sub(usize::from(options.model.intercept));
-    answer.residual_norms.iter_mut().for_each(|norm| *norm = design.unscaled(*norm));
+    scale_by_power(&mut answer.residual_norms, problem.weights.exponent);
     let spread =
         options.covariance.then(|| spread::of(cx, &design, solver, &answer)).transpose()?;
     Ok(Fit { answer, rows: problem.weights.rows, spread })

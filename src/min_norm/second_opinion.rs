@@ -2,10 +2,10 @@
 
 use super::design::Design;
 use super::fits::Fit;
-use super::solver::Solver;
-use super::system::Answer;
-use crate::base::{Arithmetic, Caveat, Context, MinNormOptions, Model, Result, Scalar};
-use crate::input::{Fitted, Problem, Rounding, Scaled, View};
+use super::ladder;
+use super::system::{Answer, Settings};
+use crate::base::{Arithmetic, Caveat, Context, Model, Result, Scalar};
+use crate::input::{Fitted, Problem, Rounding, Scaled};
 use crate::kernels::collect;
 
 /// The fit `at` the problem's own rounding, or at a finer one where heavy rows call for that.
@@ -22,14 +22,17 @@ pub(super) fn on<T: Scalar>(
     if fit.answer.rank < problem.x.cols.min(problem.weights.rows.saturating_sub(constants))
         && let Some(balanced) = problem.balanced(cx, None)?
     {
+        // Without a finer fit to judge, one more column than the fit has settles the matter.
+        let exact = problem.taken_for_exact();
+        let most_rank = if exact.is_some() { usize::MAX } else { fit.answer.rank + constants + 1 };
         let rank = |rounding: Rounding| {
-            let solver = Solver::new(&MinNormOptions::new().refine(true), 0, rounding.rcond());
+            let settings = Settings { most_rank, ..Settings::new(rounding.rcond(), true) };
             let design = Design::of(cx, &balanced, model.intercept, rounding)?;
-            let found = design.with(cx, |x, _| solver.shortest(cx, x, View::nothing(x.rows)));
-            found.map(|found| found.rank.saturating_sub(constants))
+            let found = design.with(cx, |x, _| ladder::rank(cx, x, settings));
+            found.map(|rank| rank.saturating_sub(constants))
         };
         let sure = rank(balanced.rounding.clear())?;
-        if let Some(exact) = problem.taken_for_exact().filter(|_| fit.answer.rank < sure) {
+        if let Some(exact) = exact.filter(|_| fit.answer.rank < sure) {
             let finer = at(exact.rounding)?;
             if finer.answer.rank <= sure || finer.answer.rank <= rank(balanced.rounding)? {
                 fit = finer;

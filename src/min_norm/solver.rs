@@ -4,7 +4,7 @@ use super::ladder::{self, Factorization, Route};
 use super::system::{Answer, Settings, residual_norms};
 use super::triangle::Triangle;
 use super::{one_step, sparse};
-use crate::base::{Context, Error, Method, MinNormOptions, Result, Scalar};
+use crate::base::{Context, Error, Method, MinNormOptions, Result, Scalar, grain};
 use crate::factor::is_extra_precise;
 use crate::input::{Scaled, Store, View, side_by_side};
 use crate::kernels::{Mat, axpy, squared_norm};
@@ -46,12 +46,12 @@ impl Solver {
                 let found =
                     sparse::solve(cx, matrix, y, settings.rcond * coarsening, !self.stays_sparse)?;
                 if let Some(found) = found.filter(|found| found.is_sure || self.stays_sparse) {
-                    return finite(found.answer);
+                    return finite(cx, found.answer);
                 }
             }
             matrix.complete(cx)?;
         }
-        finite(match self.method {
+        let answer = match self.method {
             _ if x.rows == 0 || x.cols == 0 => {
                 let coef = Mat::zeros(x.cols, y.cols)?;
                 let norms = residual_norms(cx, x, &Scaled::new("y", y).measured(cx)?, &coef)?;
@@ -60,7 +60,8 @@ impl Solver {
             Method::Auto => ladder::automatic(cx, x, y, settings)?,
             Method::TwoStep => by_two_steps(cx, x, y, settings)?,
             Method::OneStep => one_step::one_step(cx, x, y, settings)?,
-        })
+        };
+        finite(cx, answer)
     }
 
     /// The same where the coefficient of the column `free`, if there is one, is no part of the norm.
@@ -95,18 +96,18 @@ impl Solver {
             axpy(w, -amount, &u);
             w[free] = amount;
         }
-        finite(answer)
+        finite(cx, answer)
     }
 }
 
-fn finite<T: Scalar>(answer: Answer<T>) -> Result<Answer<T>> {
-    // The sum of squares is quicker, but can overflow by itself.
-    let coef = answer.coef.data();
-    if squared_norm(coef).is_finite() || coef.iter().all(|w| w.finite()) {
-        Ok(answer)
-    } else {
-        Err(Error::Overflow)
-    }
+fn finite<T: Scalar>(cx: Context<'_>, answer: Answer<T>) -> Result<Answer<T>> {
+    cx.for_each(0..answer.coef.data().len(), grain(1 << 18, 1), &|_, some| {
+        let coef = &answer.coef.data()[some];
+        // The sum of squares is quicker, but can overflow by itself.
+        let is_finite = squared_norm(coef).is_finite() || coef.iter().all(|w| w.finite());
+        is_finite.then_some(()).ok_or(Error::Overflow)
+    })?;
+    Ok(answer)
 }
 
 fn by_two_steps<T: Scalar>(

@@ -4,21 +4,19 @@ use std::collections::BTreeSet;
 
 use faer::MatRef;
 
-use super::system::System;
+use super::pivots::{LEAST_PIVOT, RESOLVED, ToRank, least_foreseen};
+use super::system::{Settings, System};
 use super::triangle::Triangle;
-use crate::base::{Arithmetic, Context, EPS, Options, Result, Scalar, StopReason};
-use crate::factor::{Inverse, Refiner, Upper, compress, compress_pivoted, reordered, solve};
+use crate::base::{Arithmetic, Context, Options, Result, Scalar};
+use crate::factor::{Inverse, Refiner, Upper, compress, led_by, reordered, solve};
 use crate::input::{Rounding, Scaled, View};
-use crate::kernels::{Mat, collect, largest, squared_norm, zeros};
+use crate::kernels::{Mat, collect, largest, squared_norm};
 use crate::pursuit::explicit::Explicit;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
-use crate::pursuit::{Chooser, Halt, Outcome, Projector, Pursuit, energies};
+use crate::pursuit::{Halt, Pursuit};
 
-/// Columns that `y` picks can span the range badly. So it picks only among those whose remainder
-/// is at least this share of the largest, which keeps the entries of `M` small.
-const LEAST_PIVOT: f64 = 1.0 / 16.0;
 /// A larger entry of `M` shows that pivoting has been misled, as it is by Kahan's matrix: a chosen
 /// column nearly depends on later ones, and sound columns then look dependent.
 const MOST_MIXING: f64 = 1024.0;
@@ -29,9 +27,7 @@ const HARMLESS_MIXING: f64 = 4.0 * MOST_MIXING;
 const MOST_RUNS: usize = 16;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
 pub(super) const MOST_SPREAD: f64 = 64.0;
-/// Pivots down to this many times `rcond` are known beforehand. Nearer to it, the rank test has its say.
-const LEAD_ABOVE: f64 = 16.0;
-/// A sparse matrix with no more entries than this, zeros counted, may be copied as one block.
+/// A matrix with no more entries than this, zeros counted, may be copied as one block.
 const ONE_BLOCK: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -63,7 +59,7 @@ impl<T: Scalar> Split<T> {
         qr: Option<Triangle<T>>,
         lead: &[usize],
         pivoting: Pivoting,
-        rcond: f64,
+        settings: Settings,
     ) -> Result<(Self, Option<Scaled<'a, T>>)> {
         let (x, n) = (system.x, system.a.raw.cols);
         if system.is_wide() && (x.is_dense() || x.rows * x.cols <= ONE_BLOCK) {
@@ -75,26 +71,31 @@ impl<T: Scalar> Split<T> {
                     [columns.view(), system.y.view()],
                     &[],
                     pivoting,
-                    rcond,
+                    settings,
                 )?;
                 return Ok((split, Some(columns)));
             }
         }
-        let parts = [system.a.view(), system.riding_targets()];
-        let (factor, order, pivots) = match qr {
-            Some(qr) => (qr.factor, collect(0..n)?, 0),
-            None if lead.is_empty() => (compress(cx, &parts, n)?, collect(0..n)?, 0),
-            None => {
-                let least =
-                    (LEAD_ABOVE * rcond.max(EPS)).powi(2) * largest(&system.a.squared_norms);
-                compress_pivoted(cx, parts, lead, least)?
-            }
+        let (a, least) = (&system.a, least_foreseen(settings.rcond));
+        if skips_qr(a, lead) {
+            let (copied, lead) =
+                ([a.view(), system.riding_targets()], if least < RESOLVED { lead } else { &[] });
+            return Ok((Self::by_pursuit(cx, a, copied, lead, pivoting, settings)?, None));
+        }
+        let order = led_by(lead, n);
+        let columns = if lead.is_empty() { a.view() } else { a.view().pick(&order) };
+        let factor = match qr {
+            Some(qr) => qr.factor,
+            None => compress(cx, &[columns, system.riding_targets()], n)?,
         };
+        let is_sound =
+            |&(l, &j): &(usize, &usize)| factor[(l, l)].abs_squared() > least * a.squared_norms[j];
+        let lead = &lead[..lead.iter().enumerate().take_while(is_sound).count()];
         let (columns, targets) = reordered(&factor, &order)?;
         drop(factor);
         let copied = [View::of(columns.view()), View::of(targets.view())];
         let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
-        Ok((Self::by_pursuit(cx, &system.a, copied, &order[..pivots], pivoting, rcond)?, None))
+        Ok((Self::by_pursuit(cx, a, copied, lead, pivoting, settings)?, None))
     }
 
     /// It works on a copy of the `copied` columns and targets: `a` and its own, or their compression.
@@ -104,9 +105,11 @@ impl<T: Scalar> Split<T> {
         copied: [View<'_, T>; 2],
         mut lead: &[usize],
         pivoting: Pivoting,
-        rcond: f64,
+        settings: Settings,
     ) -> Result<Self> {
-        let plan = Plan::new(Options::new(), a, None, Rounding::exactly(rcond), a.raw.rows)?;
+        let rounding = Rounding::exactly(settings.rcond);
+        let mut plan = Plan::new(Options::new(), a, None, rounding, a.raw.rows)?;
+        plan.dimension = plan.dimension.min(settings.most_rank);
         let (mut shares, mut runs) = (collect(std::iter::repeat_n(1.0, a.raw.cols))?, 1..MOST_RUNS);
         let mut last = (BTreeSet::new(), 0, f64::INFINITY);
         loop {
@@ -122,21 +125,18 @@ impl<T: Scalar> Split<T> {
                 exponent: 0,
                 shift: &[],
             };
-            let mut projector = Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?
-                .following()
-                .led_by(cx, lead)?;
-            let chooser = ToRank {
-                lead: std::mem::take(&mut lead),
-                shares: &shares,
-                energies: zeros(shares.len())?,
-                sizes: zeros(shares.len())?,
-            };
+            let chooser = ToRank::new(std::mem::take(&mut lead), &shares, work.rows())?;
+            let mut projector =
+                Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?.following();
             Pursuit::new(&goal, &mut projector, &mut path)
                 .run(cx, chooser)
                 .map_err(Halt::into_error)?;
             let split = Self::along(cx, a, projector, path)?;
             let misleading = split.misleading();
-            if misleading.is_empty() || runs.next().is_none() {
+            if misleading.is_empty()
+                || split.support.len() == settings.most_rank
+                || runs.next().is_none()
+            {
                 return Ok(split);
             }
             let (rank, most) =
@@ -169,17 +169,21 @@ impl<T: Scalar> Split<T> {
     ) -> Result<Self> {
         let (rank, n) = (path.len(), a.raw.cols);
         let norms: Vec<f64> = path.support.iter().map(|&j| a.squared_norms[j].sqrt()).collect();
+        let mut mixing = (rank < n).then(|| projector.into_work(cx)).transpose()?;
         let r = path.triangle()?;
-        let mut mixing = None;
-        if rank < n {
-            let mut m = projector.into_work(cx)?;
+        if let Some(m) = &mut mixing {
+            // The other columns are solved for side by side, in the order in which they stand.
+            let others = led_by(&path.support, n).split_off(rank);
             m.truncate(rank, n);
-            solve(cx, r.view(), Inverse::Plain, m.view_mut())?;
+            let carry = |m: &mut Mat<T>, from: usize, to: usize| {
+                m.data_mut().copy_within(from * rank..(from + 1) * rank, to * rank)
+            };
+            others.iter().enumerate().for_each(|(k, &j)| carry(m, j, k));
+            solve(cx, r.view(), Inverse::Plain, m.view_mut().subcols_mut(0, n - rank))?;
+            others.iter().enumerate().rev().for_each(|(k, &j)| carry(m, k, j));
             for (l, &j) in path.support.iter().enumerate() {
-                m.col_mut(j)
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(i, entry)| *entry = if i == l { T::ONE } else { T::ZERO });
+                m.col_mut(j).fill(T::ZERO);
+                m[(l, j)] = T::ONE;
             }
             for j in (0..n).filter(|_| !a.units.scale.is_empty()) {
                 let entries = m.col_mut(j).iter_mut().zip(&path.support);
@@ -187,7 +191,6 @@ impl<T: Scalar> Split<T> {
                     *entry = entry.ldexp(a.units.exponent(k) - a.units.exponent(j))
                 });
             }
-            mixing = Some(m);
         }
         let (triangle, fit) = (Triangle::new(cx, r, &norms, false)?, path.back_solve()?);
         Ok(Self {
@@ -219,6 +222,13 @@ impl<T: Scalar> Split<T> {
     }
 }
 
+/// Whether the Gram matrix has run out after so few pivots, the `lead`, that a pursuit on a copy of `a` will end
+/// sooner than QR would. The copy must be small, or no larger than the three triangles of the other way.
+pub(super) fn skips_qr<T: Scalar>(a: &Scaled<'_, T>, lead: &[usize]) -> bool {
+    let (m, n) = (a.raw.rows, a.raw.cols);
+    (1..=n / 8).contains(&lead.len()) && (m <= 3 * n || m <= 8 * n && m * n <= ONE_BLOCK)
+}
+
 pub(super) fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
     let norms = x
         .norms()
@@ -229,55 +239,4 @@ pub(super) fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
     let (least, most) =
         norms.fold((f64::INFINITY, 0.0), |(least, most), norm| (norm.min(least), norm.max(most)));
     most <= MOST_SPREAD * least
-}
-
-/// Goes on until every column is chosen or dependent, also when the targets are used up.
-///
-/// Remainders are compared in the user's units, times `shares`. A large dependent column is then
-/// retired before a small one enters, and its rounding errors never become coefficients of that.
-struct ToRank<'a> {
-    /// The first columns that it would choose, if those are known.
-    lead: &'a [usize],
-    shares: &'a [f64],
-    energies: Vec<f64>,
-    sizes: Vec<f64>,
-}
-
-impl<T: Scalar> Chooser<T> for ToRank<'_> {
-    fn choose(
-        &mut self,
-        cx: Context<'_>,
-        pursuit: &mut Pursuit<'_, T, impl Projector<T>>,
-        step: &mut Vec<usize>,
-    ) -> Outcome<Option<StopReason>> {
-        let (plan, shares) = (pursuit.goal.plan, self.shares);
-        if pursuit.path.len() == plan.dimension {
-            return Ok(Some(StopReason::Converged));
-        }
-        let taken = pursuit.path.len();
-        if taken < self.lead.len() && taken == pursuit.path.step_ends.len() {
-            step.push(self.lead[taken]);
-            return Ok(None);
-        }
-        let candidates = pursuit.candidates(cx)?;
-        energies(candidates.correlations, &mut self.energies);
-        let remaining = candidates.remaining;
-        let sizes = &mut self.sizes;
-        for ((size, &remaining), share) in sizes.iter_mut().zip(remaining).zip(shares) {
-            *size = if remaining.is_finite() { remaining * share * share } else { 0.0 };
-        }
-        let live = || (0..shares.len()).filter(|&j| remaining[j].is_finite());
-        if !plan.units.scale.is_empty() {
-            let top = live().map(|j| plan.units.exponent(j)).min().unwrap_or(0);
-            live().for_each(|j| sizes[j] = sizes[j].ldexp(2 * (top - plan.units.exponent(j))));
-        }
-        let share = if candidates.correlations.cols() == 0 { 1.0 } else { LEAST_PIVOT };
-        let least = share * share * largest(sizes);
-        let gain = |j: usize| self.energies[j] / remaining[j];
-        let is_eligible = |&j: &usize| sizes[j] >= least && remaining[j].is_finite();
-        step.extend((0..sizes.len()).filter(is_eligible).max_by(|&a, &b| {
-            gain(a).total_cmp(&gain(b)).then(sizes[a].total_cmp(&sizes[b])).then(b.cmp(&a))
-        }));
-        Ok(step.is_empty().then_some(StopReason::Converged))
-    }
 }

@@ -14,11 +14,13 @@ pub(super) struct Settings {
     pub extra_precise: bool,
     /// The relative spacing to which the results will be rounded.
     pub spacing: f64,
+    /// A pursuit may end here, where only its rank is wanted.
+    pub most_rank: usize,
 }
 
 impl Settings {
-    pub fn new(rcond: f64, extra_precise: bool) -> Self {
-        Self { rcond, cutoff: rcond, extra_precise, spacing: EPS }
+    pub const fn new(rcond: f64, extra_precise: bool) -> Self {
+        Self { rcond, cutoff: rcond, extra_precise, spacing: EPS, most_rank: usize::MAX }
     }
 }
 

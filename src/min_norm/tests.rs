@@ -9,8 +9,7 @@ use crate::input::{Compressed, View};
 use crate::kernels::{Mat, adjoint, plain, product};
 
 const CX: Context<'_> = Context::SEQUENTIAL;
-const SETTINGS: Settings =
-    Settings { rcond: 1e-14, cutoff: 1e-14, extra_precise: true, spacing: f64::EPSILON };
+const SETTINGS: Settings = Settings::new(1e-14, true);
 
 /// Small integers. The last column is the first, plus `gap` times one of its own, times `unit`.
 fn matrix(m: usize, n: usize, gap: f64, unit: f64) -> Mat<f64> {
@@ -72,8 +71,8 @@ fn each_function_takes_the_cheapest_route_that_serves() {
     let cases = [
         (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
         (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
-        (matrix(1300, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
-        (matrix(1300, 90, 1.0 / 8.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(4700, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
+        (matrix(4700, 90, 1.0 / 8.0, 1.0), [Cholesky, Cholesky, Cholesky]),
         (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
         (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
         (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
@@ -115,7 +114,7 @@ fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
     let (left, right) = (matrix(300, 160, 1.0, 1.0), matrix(161, 160, 1.0, 1.0));
     let graded = Mat::from_fn(160, 160, |i, j| right[(i + 1, j)] * 0.77f64.powi(i as i32)).unwrap();
     let x = product(CX, plain(left.view()), plain(graded.view())).unwrap();
-    let found = pivoted(CX, gram(CX, &[View::of(x.view())]).unwrap()).unwrap();
+    let found = pivoted(CX, gram(CX, &[View::of(x.view())]).unwrap(), 1e-14).unwrap();
     assert!(matches!(found, Pivots::Falling(lead) if lead.len() >= 48));
     let (a, b) = (View::of(x.view()), View::ones(300));
     assert_eq!(solve(CX, a, b, AUTOMATIC, SETTINGS).unwrap().unwrap().1, Route::PivotedQr);
@@ -125,7 +124,11 @@ fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
 fn a_probe_admits_short_data_to_single_precision_unless_two_columns_are_close() {
     for (gap, vanishes) in [(1000.0, true), (0.01, false), (0.0, false), (f64::NAN, false)] {
         let x = matrix(10_000, 1600, gap, 1.0);
-        assert_eq!(single::probe_vanishes(CX, View::of(x.view())).unwrap(), vanishes, "{gap}");
+        assert_eq!(
+            single::condition_by_probe(CX, View::of(x.view())).unwrap().is_some(),
+            vanishes,
+            "{gap}"
+        );
     }
 }
 

@@ -211,13 +211,18 @@ pub(super) fn shortest<T: Scalar>(
     Ok((w, defect, converged))
 }
 
-/// `(Q* Q)⁻¹ b`, unless the columns of `q` are too far from orthogonal for that to be safe.
+/// Of `Q* Q`, unless the columns of `q` are too far from orthogonal for that to be safe.
+pub(super) fn safe_triangle<T: Scalar>(cx: Context<'_>, q: &Mat<T>) -> Result<Option<Mat<T>>> {
+    cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)
+}
+
+/// `(Q* Q)⁻¹ b`, on the same condition.
 pub(super) fn solve_gram<T: Scalar>(
     cx: Context<'_>,
     q: &Mat<T>,
     mut b: Mat<T>,
 ) -> Result<Option<Mat<T>>> {
-    let Some(r) = cholesky(cx, gram(cx, &[View::of(q.view())])?, 0.5)? else { return Ok(None) };
+    let Some(r) = safe_triangle(cx, q)? else { return Ok(None) };
     solve_normal(cx, r.view(), b.view_mut())?;
     Ok(Some(b))
 }

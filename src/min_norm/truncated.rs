@@ -1,11 +1,15 @@
 //! The singular value decomposition at NumPy's cutoff, for `lstsq` and `pinv`.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::system::{Answer, System, is_squarish, residual_norms, unscaled};
-use super::triangle::{Triangle, solve_gram};
-use crate::base::{Arithmetic, Context, EPS, Result, Scalar, exponent_of};
-use crate::factor::{DoubleDouble, Implicit, Pass, Residual, Side, count_above};
+use super::triangle::{Triangle, safe_triangle};
+use crate::base::{Arithmetic, Context, EPS, Error, Result, Scalar, exponent_of};
+use crate::factor::{
+    Compression, DoubleDouble, Implicit, MANY_COLUMNS, Pass, Residual, Side, count_above,
+    solve_normal,
+};
 use crate::input::{Scaled, View, with_matrix};
 use crate::kernels::{Mat, adjoint, largest, plain, product, scale_by_power};
 
@@ -13,14 +17,19 @@ use crate::kernels::{Mat, adjoint, largest, plain, product, scale_by_power};
 const OWN_ROUNDING: f64 = 128.0 * EPS;
 const CLEAR_OF_ROUNDING: f64 = 1e-11;
 
+/// `small` and `long`.
+type Term<'a, T> = (Mat<T>, Cow<'a, Mat<T>>);
+
 /// `A⁺ = 2^exponent V diag(values)⁻¹ U*`, for the first `rank` values.
 pub(super) struct Truncated<T> {
     /// Of `A` times `2^exponent`, or of its triangle.
     svd: Implicit<T>,
     pub exponent: i32,
-    rank: usize,
+    pub rank: usize,
     /// If it is that of a triangle: `U`, or else for a tall system `Q* Y`.
     u: Option<Mat<T>>,
+    /// If `u` is the dual basis of `U`, the triangle of its Gram matrix.
+    dual: Option<Mat<T>>,
     targets: Option<Mat<T>>,
 }
 
@@ -29,14 +38,14 @@ impl<T: Scalar> Truncated<T> {
     fn of(cx: Context<'_>, copy: Mat<T>, a: &Scaled<'_, T>, rcond: f64) -> Result<Self> {
         let (copy, exponent) = in_one_unit(copy, a);
         let svd = Implicit::of(cx, copy)?;
-        let mut found =
-            Self { rank: count_above(&svd.values, rcond), svd, exponent, u: None, targets: None };
+        let rank = count_above(&svd.values, rcond);
+        let mut found = Self { rank, svd, exponent, u: None, dual: None, targets: None };
         found.drop_own_rounding(cx, a, rcond)?;
         Ok(found)
     }
 
     /// `V diag(values)⁻¹`.
-    pub fn small_factor(&self, cx: Context<'_>) -> Result<Mat<T>> {
+    fn small_factor(&self, cx: Context<'_>) -> Result<Mat<T>> {
         let mut v = self.svd.vectors(cx, Side::Right, self.rank)?;
         for (k, &value) in self.svd.values.iter().enumerate().take(self.rank) {
             v.col_mut(k).iter_mut().for_each(|entry| *entry = entry.over(T::real(value)));
@@ -44,12 +53,22 @@ impl<T: Scalar> Truncated<T> {
         Ok(v)
     }
 
-    /// `U`, for a system without targets.
-    pub fn long_factor(&self, cx: Context<'_>) -> Result<Cow<'_, Mat<T>>> {
-        self.u.as_ref().map_or_else(
-            || self.svd.vectors(cx, Side::Left, self.rank).map(Cow::Owned),
-            |u| Ok(Cow::Borrowed(u)),
-        )
+    /// `A⁺` is `2^exponent` times the sum of these `small long*`, for a system without targets.
+    pub fn terms(&self, cx: Context<'_>) -> Result<Vec<Term<'_, T>>> {
+        let (small, rank) = (self.small_factor(cx)?, self.rank);
+        let long = match &self.u {
+            Some(u) => Cow::Borrowed(u),
+            None => Cow::Owned(self.svd.vectors(cx, Side::Left, rank)?),
+        };
+        let Some(r) = &self.dual else { return Ok(vec![(small, long)]) };
+        let mut inverse = Mat::identity(rank)?;
+        solve_normal(cx, r.view(), inverse.view_mut())?;
+        // The inverse is cheaper on the small side, but there the least values would magnify its rounding.
+        let (n, k) = (small.rows(), count_above(&self.svd.values[..rank], OWN_ROUNDING));
+        let most =
+            product(cx, plain(small.block(0..n, 0..k)), plain(inverse.block(0..k, 0..rank)))?;
+        let least = product(cx, plain(long.view()), plain(inverse.block(0..rank, k..rank)))?;
+        Ok(vec![(most, long), (Mat::copy_of(small.block(0..n, k..rank))?, Cow::Owned(least))])
     }
 
     /// On constant data all rounding errors point one way, and can lift a zero above a cutoff of a
@@ -57,26 +76,37 @@ impl<T: Scalar> Truncated<T> {
     /// extra precision has outside the range of the others.
     fn drop_own_rounding(&mut self, cx: Context<'_>, a: &Scaled<'_, T>, rcond: f64) -> Result<()> {
         let (n, sound) = (a.raw.cols, count_above(&self.svd.values, CLEAR_OF_ROUNDING));
-        let doubtful = self.rank.saturating_sub(sound);
-        if rcond < EPS || doubtful == 0 || count_above(&self.svd.values, OWN_ROUNDING) > sound {
+        if rcond < EPS || self.rank <= sound || count_above(&self.svd.values, OWN_ROUNDING) > sound
+        {
             return Ok(());
         }
         let v = self.svd.vectors(cx, Side::Right, self.rank)?;
         let unit = |j: usize, entry: T| entry.ldexp(self.exponent - a.units.exponent(j));
-        let w =
-            DoubleDouble::new(Mat::from_fn(n, doubtful, |j, k| unit(j, v[(j, sound + k)]))?, true)?;
-        let zero = Mat::zeros(a.raw.rows, doubtful)?;
-        let pass = Pass { a: &[a.view()], norms: &a.norms(), y: View::of(zero.view()), w: &w };
-        let Residual { gradient, rss } = pass.run(cx)?;
-        let gradient = Mat::from_fn(n, doubtful, |j, k| unit(j, gradient.high[(j, k)]))?;
-        let inside = product(cx, adjoint(v.block(0..n, 0..sound)), plain(gradient.view()))?;
-        let is_above = |&k: &usize| {
-            let parts =
-                inside.col(k).iter().zip(&self.svd.values).map(|(g, s)| g.abs_squared() / (s * s));
-            rss[k] - parts.sum::<f64>() > (rcond * self.svd.values[0]).powi(2)
-        };
-        let rank = (0..doubtful).rfind(is_above).map_or(sound, |k| sound + k + 1);
         let cutoff = rcond * self.svd.values[0];
+        let last_above = |some: Range<usize>| {
+            let w = Mat::from_fn(n, some.len(), |j, k| unit(j, v[(j, some.start + k)]))?;
+            let (w, zero) = (DoubleDouble::new(w, true)?, Mat::zeros(a.raw.rows, some.len())?);
+            let pass = Pass { a: &[a.view()], norms: &a.norms(), y: View::of(zero.view()), w: &w };
+            let Residual { gradient, rss } = pass.run(cx)?;
+            let gradient = Mat::from_fn(n, some.len(), |j, k| unit(j, gradient.high[(j, k)]))?;
+            let inside = product(cx, adjoint(v.block(0..n, 0..sound)), plain(gradient.view()))?;
+            let is_above = |&k: &usize| {
+                let parts = inside.col(k).iter().zip(&self.svd.values);
+                rss[k] - parts.map(|(g, s)| g.abs_squared() / (s * s)).sum::<f64>()
+                    > cutoff * cutoff
+            };
+            Ok::<_, Error>((0..some.len()).rfind(is_above).map(|k| some.start + k))
+        };
+        // The smallest come first, since noise in the data keeps nearly all.
+        let mut rank = self.rank;
+        while rank > sound {
+            let from = rank.saturating_sub(4 + self.rank - rank).max(sound);
+            if let Some(last) = last_above(from..rank)? {
+                rank = last + 1;
+                break;
+            }
+            rank = from;
+        }
         self.svd.values[rank..].iter_mut().for_each(|value| *value = value.min(cutoff));
         self.rank = rank;
         Ok(())
@@ -91,6 +121,7 @@ impl<T: Scalar> Truncated<T> {
     ) -> Result<Self> {
         let (a, n, p) = (&system.a, system.a.raw.cols, system.y.raw.cols);
         let triangle_pays = qr.is_some() || 4 * a.raw.rows > 5 * n;
+        let may_keep_rounding = qr.is_none() && rcond < OWN_ROUNDING && n >= MANY_COLUMNS;
         let qr = || qr.map_or_else(|| Triangle::by_qr(cx, system), Ok);
         if !system.is_wide() && p > 0 && triangle_pays {
             let qr = qr()?;
@@ -98,23 +129,32 @@ impl<T: Scalar> Truncated<T> {
             return Ok(Self { targets, ..Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)? });
         }
         if !is_squarish(&system.x) {
-            let qr = qr()?;
-            let small = Self::of(cx, Mat::copy_of(qr.r())?, a, rcond)?;
-            let mut to_u = small.small_factor(cx)?;
-            for (at, entry) in to_u.data_mut().iter_mut().enumerate() {
-                *entry = entry.ldexp(small.exponent - a.units.exponent(at % n));
+            // The vectors of values that are mere rounding can have no dual basis.
+            let (compression, factor) = match may_keep_rounding {
+                true => Compression::of(cx, a.view()).map(|(kept, factor)| (Some(kept), factor))?,
+                false => (None, qr()?.factor),
+            };
+            let small = Self::of(cx, Mat::copy_of(factor.block(0..n, 0..n))?, a, rcond)?;
+            if let Some((q, r)) = small.dual_basis(cx, a)? {
+                return Ok(Self { u: Some(q), dual: Some(r), ..small });
             }
-            // These are orthonormal only to κε, but they are exact for a matrix within ε of `A`. So
-            // their dual basis is as good as `U`.
-            let q = with_matrix(cx, a.view(), |a| product(cx, plain(a), plain(to_u.view())))?;
-            if let Some(inverse) = solve_gram(cx, &q, Mat::identity(small.rank)?)? {
-                return Ok(Self {
-                    u: Some(product(cx, plain(q.view()), plain(inverse.view()))?),
-                    ..small
-                });
+            if let Some(compression) = compression {
+                let u = compression.expand(cx, small.svd.vectors(cx, Side::Left, small.rank)?)?;
+                return Ok(Self { u: Some(u), ..small });
             }
         }
         Self::of(cx, a.view().to_mat(cx)?, a, rcond)
+    }
+
+    /// `A V diag(values)⁻¹`, and the triangle of its Gram matrix. These vectors are orthonormal only to κε, but
+    /// they are exact for a matrix within ε of `A`. So their dual basis is as good as `U`.
+    fn dual_basis(&self, cx: Context<'_>, a: &Scaled<'_, T>) -> Result<Option<(Mat<T>, Mat<T>)>> {
+        let mut to_u = self.small_factor(cx)?;
+        for (at, entry) in to_u.data_mut().iter_mut().enumerate() {
+            *entry = entry.ldexp(self.exponent - a.units.exponent(at % a.raw.cols));
+        }
+        let q = with_matrix(cx, a.view(), |a| product(cx, plain(a), plain(to_u.view())))?;
+        Ok(safe_triangle(cx, &q)?.map(|r| (q, r)))
     }
 
     /// In the user's units.
@@ -133,6 +173,9 @@ impl<T: Scalar> Truncated<T> {
         for t in 0..b.cols {
             let entries = inner.col_mut(t).iter_mut().zip(&self.svd.values);
             entries.for_each(|(entry, &value)| *entry = entry.over(T::real(value)));
+        }
+        if let Some(r) = &self.dual {
+            solve_normal(cx, r.view(), inner.view_mut())?;
         }
         let w = match &self.u {
             Some(u) => product(cx, plain(u.view()), plain(inner.view()))?,

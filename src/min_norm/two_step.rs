@@ -5,13 +5,13 @@
 //! second greedy pursuit on `X*`, as the paper does, would pick nearly dependent rows and lose
 //! digits; `M` holds an identity, and is well conditioned.
 
-use super::split::Split;
+use super::split::{Split, is_evenly_scaled};
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use super::triangle::shortest;
 use crate::base::{Context, Error, Result, Scalar};
-use crate::factor::{MOST_PASSES, Refined, solve_normal};
+use crate::factor::{MOST_PASSES, Refined, led_by, solve_normal};
 use crate::input::{Scaled, View, correlate};
-use crate::kernels::{Mat, norm};
+use crate::kernels::{Mat, gemm, norm, plain};
 
 /// A residual norm that moves by less than this share of itself is not measured again.
 const UNMOVED: f64 = 1e-13;
@@ -19,6 +19,8 @@ const UNMOVED: f64 = 1e-13;
 /// Beyond this condition number `M` has only a few digits, which so many passes give `W₁` too.
 const COARSE_MIXING: f64 = 1e12;
 const FEW_PASSES: usize = 4;
+/// Below this, the second step takes little time on either side.
+const LARGE_RANK: usize = 96;
 
 /// `M⁺ b`, for a matrix of full rank.
 type SecondStep<'a, T> = &'a dyn Fn(View<'_, T>, View<'_, T>) -> Result<Mat<T>>;
@@ -83,6 +85,10 @@ impl<T: Scalar> Split<T> {
         }
         let (w, norms) = unscaled(w, &rss, |l| x.units.exponent(self.support[l]), y);
         let coef = match &self.mixing {
+            Some(mixing) if self.has_few_others(x) => {
+                let all = scatter(&w, &self.support, x.raw.cols)?;
+                self.off_null_space(cx, mixing, all, second_step)
+            }
             Some(mixing) => second_step(View::of(mixing.view()), View::of(w.view())),
             None => scatter(&w, &self.support, x.raw.cols),
         }?;
@@ -98,16 +104,43 @@ impl<T: Scalar> Split<T> {
         second_step: SecondStep<'_, T>,
     ) -> Result<Mat<T>> {
         let (a, y, support) = (&system.a, system.y.raw, &self.support);
+        let on_support =
+            |y: Mat<T>| Mat::from_fn(support.len(), y.cols(), |l, t| y[(support[l], t)]);
         let b = match &self.mixing {
-            Some(mixing) => second_step(View::of(mixing.view()).adjoint(), y)?,
-            None => {
-                let y = y.to_mat(cx)?;
-                Mat::from_fn(support.len(), y.cols(), |l, t| y[(support[l], t)])?
+            Some(mixing) if self.has_few_others(a) => {
+                on_support(self.off_null_space(cx, mixing, y.to_mat(cx)?, second_step)?)
             }
-        };
+            Some(mixing) => second_step(View::of(mixing.view()).adjoint(), y),
+            None => on_support(y.to_mat(cx)?),
+        }?;
         let rows = [a.view().pick(support)];
         let refiner = self.refiner(&rows, settings.extra_precise);
         Ok(shortest(cx, &refiner, |l| a.units.exponent(support[l]), &b, 0.0)?.0)
+    }
+
+    /// Whether the null space of `M` is the cheaper side to work on. The columns must be of like size,
+    /// because a projection is accurate only next to the whole vector.
+    fn has_few_others(&self, a: &Scaled<'_, T>) -> bool {
+        let rank = self.support.len();
+        rank >= LARGE_RANK && 2 * (a.raw.cols - rank) <= rank && is_evenly_scaled(a)
+    }
+
+    /// `M⁺ M v`, as `v - N N⁺ v` for a basis `N` of the null space.
+    fn off_null_space(
+        &self,
+        cx: Context<'_>,
+        mixing: &Mat<T>,
+        mut v: Mat<T>,
+        second_step: SecondStep<'_, T>,
+    ) -> Result<Mat<T>> {
+        let others = led_by(&self.support, mixing.cols()).split_off(self.support.len());
+        let mut basis = Mat::zeros(mixing.cols(), others.len())?;
+        for (k, &j) in others.iter().enumerate() {
+            self.support.iter().zip(mixing.col(j)).for_each(|(&i, &c)| basis[(i, k)] = c);
+            basis[(j, k)] = -T::ONE;
+        }
+        let amounts = second_step(View::of(basis.view()), View::of(v.view()))?;
+        gemm(cx, v.view_mut(), -1.0, plain(basis.view()), plain(amounts.view())).map(|()| v)
     }
 }
 

@@ -1,15 +1,19 @@
 //! Co-projection of a working copy, by Householder reflections in parallel sweeps.
 //!
 //! After `l` steps the top `l` rows of a column are its products with the basis, and the rows below
-//! are what remains of it. Norms and correlations are computed from those afresh at every step.
+//! are what remains of it. Norms and correlations are computed from those afresh at every step,
+//! or after a [`Panel`] of steps.
+
+use std::collections::VecDeque;
 
 use faer::MatMut;
 
+use super::panel::Panel;
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
-use crate::factor::{Inverse, inverse_of, solve};
+use crate::factor::{BROAD, Inverse, packed_column, solve};
 use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
 
 /// In `remaining`: out of the running, but still co-projected.
@@ -26,12 +30,16 @@ pub(crate) struct Explicit<'a, T> {
     follows: bool,
     remaining: Vec<f64>,
     correlations: Mat<T>,
-    steps: usize,
+    /// The column of each step.
+    taken: Vec<usize>,
     /// The last reflection, until the columns are next needed. The last of all is never applied.
     pending: Option<(f64, Vec<T>, T)>,
     is_measured: bool,
-    /// The first columns, where the work is a triangle in them, and the inverse of that.
-    lead: Option<(&'a [usize], Mat<T>)>,
+    /// The columns that will be asked for after those of the `panel`.
+    expected: VecDeque<usize>,
+    panel: Option<Panel<T>>,
+    /// The triangle, up to the last panel. It has room for all steps.
+    r: Mat<T>,
 }
 
 impl<'a, T: Scalar> Explicit<'a, T> {
@@ -43,7 +51,7 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         with_correlations: bool,
     ) -> Result<Self> {
         let correlations = Mat::zeros(work.cols(), if with_correlations { y.cols() } else { 0 })?;
-        let remaining = plan.starting.clone();
+        let (remaining, r) = (plan.starting.clone(), Mat::zeros(work.rows().min(work.cols()), 0)?);
         Ok(Self {
             work,
             y,
@@ -51,10 +59,12 @@ impl<'a, T: Scalar> Explicit<'a, T> {
             follows: false,
             remaining,
             correlations,
-            steps: 0,
+            taken: Vec::new(),
             pending: None,
             is_measured: false,
-            lead: None,
+            expected: VecDeque::new(),
+            panel: None,
+            r,
         })
     }
 
@@ -64,18 +74,67 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         Self { follows: true, ..self }
     }
 
-    /// For work that is a triangle with positive pivots in the columns of `lead`. While those are taken in
-    /// order, its inverse has their coefficients, each of which would else take a substitution.
-    pub fn led_by(self, cx: Context<'_>, lead: &'a [usize]) -> Result<Self> {
-        let mut r = Mat::zeros(lead.len(), 0)?;
-        r.reserve_cols(lead.len())?;
-        lead.iter().try_for_each(|&j| r.push_col(&self.work.col(j)[..lead.len()]))?;
-        Ok(Self { lead: Some((lead, inverse_of(cx, r.view())?)), ..self })
+    /// The place of `column` in a panel, if it has been expected. Otherwise the work is brought up to date.
+    fn place_of(
+        &mut self,
+        cx: Context<'_>,
+        path: &Path<T>,
+        column: usize,
+    ) -> Result<Option<usize>> {
+        if let Some(place) = self.panel.as_ref().and_then(|panel| panel.place_of(column)) {
+            return Ok(Some(place));
+        }
+        self.sweep(cx, false)?;
+        let Some(at) = self.expected.iter().position(|&j| j == column) else { return Ok(None) };
+        let end = self.expected.len().min(at + BROAD);
+        self.r.reserve_cols(self.r.rows() - self.r.cols())?;
+        for l in self.r.cols()..self.taken.len() {
+            self.r.up_to_col(l)?.1[..=l].copy_from_slice(packed_column(&path.factor, l));
+        }
+        let (r, columns) =
+            (self.r.block(0..self.taken.len(), 0..self.taken.len()), self.expected.drain(..end));
+        self.panel = Some(Panel::new(cx, &self.work, r, columns.skip(at).collect())?);
+        Ok(Some(0))
+    }
+
+    /// The column last examined.
+    fn current(&self, column: usize) -> &[T] {
+        self.panel.as_ref().map_or(self.work.col(column), Panel::current)
+    }
+
+    /// Applies a panel, and drops each remainder from the step on at which single steps would have.
+    fn close(&mut self, cx: Context<'_>, panel: &Panel<T>) -> Result<()> {
+        let (plan, taken) = (self.plan, &self.taken[panel.first..]);
+        let Some(smallest) =
+            taken.iter().copied().min_by(|&a, &b| size_ratio(plan, a, b).total_cmp(&1.0))
+        else {
+            return Ok(());
+        };
+        let is_trivial = panel.is_trivial();
+        panel.apply(cx, &mut self.work, &mut self.remaining, |j, column, remaining| {
+            if is_trivial && !dwarfs(plan, j, smallest) {
+                return;
+            }
+            let (mut left, mut from) = (squared_norm(&column[taken.len()..]), None);
+            for (l, &pivot) in taken.iter().enumerate().rev() {
+                left += column[l].abs_squared();
+                if *remaining != FOLLOWED && plan.rank_test.is_independent(j, left, 0.0) {
+                    break;
+                }
+                if is_own_rounding(plan, j, left) || dwarfs(plan, j, pivot) {
+                    from = Some(l);
+                }
+            }
+            if let Some(from) = from {
+                column[from..].fill(T::ZERO);
+                *remaining = f64::INFINITY;
+            }
+        })
     }
 
     fn drop_remainder(&mut self, column: usize) {
         self.remaining[column] = f64::INFINITY;
-        self.work.col_mut(column)[self.steps..].fill(T::ZERO);
+        self.work.col_mut(column)[self.taken.len()..].fill(T::ZERO);
     }
 
     /// Once no column is left, the top rows of this are `U* X`, but for the chosen columns.
@@ -85,14 +144,17 @@ impl<'a, T: Scalar> Explicit<'a, T> {
     }
 
     fn sweep(&mut self, cx: Context<'_>, measure: bool) -> Result<()> {
+        if let Some(panel) = self.panel.take() {
+            self.close(cx, &panel)?;
+        }
         let pending = self.pending.take();
         let measure = measure && !self.is_measured;
         if pending.is_none() && !measure {
             return Ok(());
         }
         let step = pending.as_ref().map(|(tau, v, turn)| (*tau, &v[..], *turn));
-        let (rows, top) = (self.work.rows(), self.steps - usize::from(step.is_some()));
-        let residuals = self.y.block(self.steps..rows, 0..self.correlations.cols());
+        let (rows, top) = (self.work.rows(), self.taken.len() - usize::from(step.is_some()));
+        let residuals = self.y.block(self.taken.len()..rows, 0..self.correlations.cols());
         let length = if measure { rows - top } else { step.map_or(0, |step| step.1.len()) } + 8;
         let columns = self.work.view_mut().subrows_mut(top, rows - top).transpose_mut();
         let outputs = (&mut self.remaining[..], self.correlations.view_mut());
@@ -126,19 +188,25 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
         Ok(Candidates { remaining: &self.remaining, correlations: &self.correlations })
     }
 
-    fn examine(&mut self, cx: Context<'_>, _: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
-        self.sweep(cx, false)?;
-        let (above, rest) = self.work.col(entry.column).split_at(self.steps);
+    fn expect(&mut self, columns: &[usize]) {
+        // Only then does a column that is turned down need nothing done to it at once.
+        if self.follows {
+            self.expected = columns.iter().copied().collect();
+        }
+    }
+
+    fn examine(&mut self, cx: Context<'_>, path: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
+        if let (Some(place), Some(panel)) =
+            (self.place_of(cx, path, entry.column)?, &mut self.panel)
+        {
+            panel.examine(&self.work, path, place, &mut entry.combination);
+        }
+        let (above, rest) = self.current(entry.column).split_at(self.taken.len());
         let remaining = squared_norm(rest);
         entry.above.extend_from_slice(above);
         (entry.pivot, entry.rss) = (remaining.sqrt(), 0.0);
-        self.lead.take_if(|(lead, _)| lead.get(self.steps) != Some(&entry.column));
-        if let Some((_, inverse)) = &self.lead {
-            let own = &inverse.col(self.steps)[..self.steps];
-            entry.combination.extend(own.iter().map(|c| c.times(-entry.pivot)));
-        }
         for t in 0..self.y.cols() {
-            let (product, rss) = rss_after(rest, remaining, &self.y.col(t)[self.steps..]);
+            let (product, rss) = rss_after(rest, remaining, &self.y.col(t)[self.taken.len()..]);
             entry.projections.push(product.times(1.0 / entry.pivot));
             entry.rss += rss;
         }
@@ -147,35 +215,35 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
 
     fn co_project(&mut self, _: Context<'_>, path: &mut Path<T>) -> Outcome<()> {
         let (column, rows) = (path.support[path.len() - 1], self.work.rows());
-        let (starting, units) = (&self.plan.starting, &self.plan.units);
-        let ratio = |j: usize| {
-            (starting[j] / starting[column]).ldexp(2 * (units.exponent(column) - units.exponent(j)))
-        };
-        for j in 0..if self.follows { self.remaining.len() } else { 0 } {
-            if self.remaining[j] == FOLLOWED && ratio(j) > FAR_SMALLER * FAR_SMALLER {
+        for j in 0..if self.follows && self.panel.is_none() { self.remaining.len() } else { 0 } {
+            if self.remaining[j] == FOLLOWED && dwarfs(self.plan, j, column) {
                 self.drop_remainder(j);
             }
         }
         let (head, tail) =
-            self.work.col(column)[self.steps..].split_first().expect("it has a pivot");
+            self.current(column)[self.taken.len()..].split_first().expect("it has a pivot");
         // The columns of a triangle end early, which makes taking them in order nearly free.
         let mut v =
             tail[..tail.iter().rposition(|&x| x != T::ZERO).map_or(0, |last| last + 1)].to_vec();
         let Reflection { tau, head } = Reflection::clearing(*head, &mut v);
         let turn = phase(head).conj();
         let remaining = &mut vec![0.0; self.y.cols()];
-        let columns = self.y.view_mut().subrows_mut(self.steps, rows - self.steps);
+        let columns = self.y.view_mut().subrows_mut(self.taken.len(), rows - self.taken.len());
         CoProjection { step: Some((tau, &v, turn)), columns, remaining, measure: None }.run();
         self.remaining[column] = f64::INFINITY;
-        let changes_others = !v.is_empty() || turn != T::ONE;
-        (self.pending, self.is_measured) = (changes_others.then_some((tau, v, turn)), false);
-        self.steps += 1;
+        match &mut self.panel {
+            Some(panel) => panel.take(tau, &v, turn),
+            None => self.pending = (!v.is_empty() || turn != T::ONE).then_some((tau, v, turn)),
+        }
+        self.is_measured = false;
+        self.taken.push(column);
         Ok(())
     }
 
     fn retire(&mut self, column: usize) {
-        let share = self.remaining[column] * self.plan.inverse_squares[column];
-        match self.follows && share > OWN_ROUNDING * OWN_ROUNDING {
+        let is_spent =
+            self.panel.is_none() && is_own_rounding(self.plan, column, self.remaining[column]);
+        match self.follows && !is_spent {
             true => self.remaining[column] = FOLLOWED,
             false => self.drop_remainder(column),
         }
@@ -187,7 +255,8 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
             (0..self.work.cols()).filter(|&j| self.remaining[j].is_finite()).collect();
         let r = path.triangle()?;
         for batch in live.chunks(1024) {
-            let mut c = Mat::from_fn(self.steps, batch.len(), |l, k| self.work[(l, batch[k])])?;
+            let mut c =
+                Mat::from_fn(self.taken.len(), batch.len(), |l, k| self.work[(l, batch[k])])?;
             solve(cx, r.view(), Inverse::Plain, c.view_mut())?;
             for (k, &j) in batch.iter().enumerate() {
                 let borrowed = self.plan.rank_test.borrowed(&path.support, c.col(k));
@@ -201,13 +270,28 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
 
     fn remainders(&mut self, cx: Context<'_>, _: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {
         self.sweep(cx, false)?;
-        let mut all = Mat::zeros(self.work.rows() - self.steps, 0)?;
+        let mut all = Mat::zeros(self.work.rows() - self.taken.len(), 0)?;
+        all.reserve_cols(columns.len() + self.y.cols())?;
         let residuals = (0..self.y.cols()).map(|t| self.y.col(t));
         for column in columns.iter().map(|&j| self.work.col(j)).chain(residuals) {
-            all.push_col(&column[self.steps..])?;
+            all.push_col(&column[self.taken.len()..])?;
         }
         Ok(all)
     }
+}
+
+/// The squared norm of column `a` over that of `b`, in the user's units.
+fn size_ratio<T: Scalar>(plan: &Plan<'_, T>, a: usize, b: usize) -> f64 {
+    let exponent = plan.units.exponent(b) - plan.units.exponent(a);
+    (plan.starting[a] / plan.starting[b]).ldexp(2 * exponent)
+}
+
+fn dwarfs<T: Scalar>(plan: &Plan<'_, T>, a: usize, b: usize) -> bool {
+    size_ratio(plan, a, b) > FAR_SMALLER * FAR_SMALLER
+}
+
+fn is_own_rounding<T>(plan: &Plan<'_, T>, column: usize, remaining: f64) -> bool {
+    remaining * plan.inverse_squares[column] <= OWN_ROUNDING * OWN_ROUNDING
 }
 
 /// `⟨r, x⟩`, and the squared norm of what `x` leaves of `r`, without cancellation.

@@ -17,6 +17,7 @@ pub(crate) mod goal;
 pub(crate) mod inner_products;
 pub(crate) mod lazy;
 pub(crate) mod look_ahead;
+mod panel;
 pub(crate) mod path;
 pub(crate) mod plan;
 

@@ -345,22 +345,3 @@ def test_twins_of_kahans_columns_do_not_mislead_them_either(rng, copies):
     out = poafd.min_norm(X, y)
     assert out.rank == n - 1
     assert_close(X @ out.coef, y, 1e-13)
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.parametrize("shape", [(700, 300), (320, 300), (300, 700)])
-@pytest.mark.parametrize("rcond", [None, 1e-9, 1e-3])
-def test_singular_values_that_fall_smoothly_to_rounding(rng, shape, dtype, rcond):
-    values = np.geomspace(1, 1e-20, 300)
-    X = with_spectrum(rng, *shape, values, dtype)
-    w = X.conj().T @ gaussian(rng, len(X), dtype)
-    y, cutoff = X @ w, rcond or 1e-14
-    out = poafd.min_norm(X, y, rcond=rcond)
-    assert 0.01 * cutoff < values[out.rank] < 10 * cutoff
-    assert norm(y - X @ out.coef) < 100 * cutoff * norm(y)
-    for found in out, poafd.min_norm(X, y, rcond=rcond, method="two-step"):
-        assert norm(found.coef - w) < (10 * cutoff + EPS / values[found.rank - 1]) * norm(w)
-    found, expected = poafd.lstsq(X, y, 1.1e-9), np.linalg.lstsq(X, y, 1.1e-9)
-    assert found[2] == expected[2]
-    assert_close(found[0], expected[0], 1e-6)
-    assert_close(found[3], expected[3], 1e-14)

@@ -1,4 +1,4 @@
-"""Long, well-conditioned data takes its Gram matrix in single precision. No digit may show that."""
+"""Long, well-conditioned data takes a rough Gram matrix. No digit may show that."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import poafd
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("cond", [1, 6, 30])
-@pytest.mark.parametrize(("m", "n", "targets"), [(1302, 81, 1), (5000, 102, 3)])
+@pytest.mark.parametrize(("m", "n", "targets"), [(4702, 81, 1), (5000, 102, 3)])
 def test_every_coefficient_is_correctly_rounded(m, n, targets, cond, layout, rng):
     X, Y, W = integer_problem(rng, m, n, cond, targets, noise=0.1)
     X, Y = X / 2**40, Y / 2**40
@@ -20,7 +20,7 @@ def test_every_coefficient_is_correctly_rounded(m, n, targets, cond, layout, rng
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("noise", [0, 1e-4, 1])
-@pytest.mark.parametrize("shape", [(3001, 13), (2999, 31), (1501, 97), (31, 2999)])
+@pytest.mark.parametrize("shape", [(3001, 13), (2999, 31), (4801, 97), (31, 2999)])
 def test_single_precision_results_are_the_rounded_double_ones(shape, noise, layout, rng):
     X = conditioned(rng, *shape, 4, np.float32)
     y = X @ gaussian(rng, shape[1], np.float32) + noise * gaussian(rng, shape[0], np.float32)
@@ -32,7 +32,7 @@ def test_single_precision_results_are_the_rounded_double_ones(shape, noise, layo
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("size", [1e2, 1e4, 1e7])
 def test_a_row_that_the_sample_misses_may_ruin_the_condition(size, wide, rng):
-    X = gaussian(rng, (4000, 90))
+    X = gaussian(rng, (4700, 90))
     X[1] *= size
     X = X.T if wide else X
     y = gaussian(rng, len(X))
@@ -42,14 +42,14 @@ def test_a_row_that_the_sample_misses_may_ruin_the_condition(size, wide, rng):
 @pytest.mark.parametrize("x_unit", [1e-30, 1e-11, 1, 1e11, 1e30])
 @pytest.mark.parametrize("y_unit", [0, 1e-200, 1e-30, 1, 1e30, 1e200])
 def test_units_beyond_the_range_of_single_precision(x_unit, y_unit, rng):
-    X, y = gaussian(rng, (1100, 85)), gaussian(rng, 1100)
+    X, y = gaussian(rng, (4700, 85)), gaussian(rng, 4700)
     coef = svd_solution(X, y, 85) * (y_unit / x_unit)
     np.testing.assert_allclose(poafd.min_norm(X * x_unit, y * y_unit).coef, coef, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["X", "y"])
 def test_a_gap_that_the_sample_misses_is_named(name, rng):
-    X, y = gaussian(rng, (4000, 90)), gaussian(rng, 4000)
+    X, y = gaussian(rng, (4700, 90)), gaussian(rng, 4700)
     {"X": X[:, 5], "y": y}[name][3997] = np.nan
     with pytest.raises(ValueError, match=r"3997"):
         poafd.min_norm(X, y)
@@ -61,3 +61,31 @@ def test_data_too_short_for_a_sample(wide, rng):
     X = X.T if wide else X
     coef = X.T @ rng.integers(1, 4, len(X))
     assert np.abs(poafd.min_norm(X, X @ coef).coef - coef).max() <= 2e-16 * np.abs(coef).max()
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("kind", ["plain", "outliers", "counts", "units", "a hidden twin"])
+def test_hundreds_of_columns_lose_nothing_to_short_integers(kind, wide, rng):
+    X = gaussian(rng, (7403, 305))
+    if kind == "outliers":
+        X[rng.integers(len(X), size=305), np.arange(305)] = 1e4
+    if kind == "counts":
+        X = np.floor(np.abs(X) / 2)
+    if kind == "units":
+        X *= 2.0 ** rng.integers(-6, 7, 305)
+    if kind == "a hidden twin":
+        X[1, [3, 4]] = 1e6
+    X = (X.T if wide else X).astype(np.float32)
+    y = gaussian(rng, len(X), np.float32)
+    out, coef = poafd.min_norm(X, y), svd_solution(X, y, 305)
+    np.testing.assert_allclose(out.coef, coef, rtol=1e-7, atol=1e-11 * np.abs(coef).max())
+    assert np.array_equal(out.coef, poafd.min_norm(X, y, n_threads=1).coef)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("name", ["X", "y"])
+def test_short_integers_hide_no_gap(name, value, rng):
+    X, y = gaussian(rng, (7403, 305), np.float32), gaussian(rng, 7403, np.float32)
+    {"X": X[:, 5], "y": y}[name][7397] = value
+    with pytest.raises(ValueError, match=r"7397"):
+        poafd.min_norm(X, y)

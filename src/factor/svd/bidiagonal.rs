@@ -4,7 +4,7 @@ use faer::MatMut;
 
 use super::Side;
 use crate::base::{Context, Result, Scalar, grain};
-use crate::factor::qr::Reflections;
+use crate::factor::Reflections;
 use crate::kernels::{BidiagonalStep, Mat, Reflection, axpy, phase, zeros};
 
 pub(super) struct Bidiagonal<T> {
