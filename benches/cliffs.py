@@ -68,9 +68,15 @@ def bumps(m, n):
     return np.exp(-50 * np.sum((rng.random((m, 1, 2)) - rng.random((n, 2))) ** 2, axis=2))
 
 
+def waves(n):
+    """Twice as close in frequency as their interval can tell apart."""
+    return np.exp(1j * np.pi * np.outer(np.linspace(0, 1, n), np.arange(n) - n / 2))
+
+
 def hard_cases():
     print_header("problem", "`min_norm`", "`lstsq`", "`pinv`")
     units = np.geomspace(0.01, 100, 10_000)
+    heavy = low_rank(400, 400, 200) * np.r_[1e6, 1e6, np.ones(398)][:, None]
     # Each has its X, the number of targets, and a cutoff for `pinv` that is clear of rounding.
     cases = {
         "40 × 20, rank 10": (low_rank(40, 20, 10), 1, 1e-12),
@@ -83,6 +89,8 @@ def hard_cases():
         "200 × 10000, rank 100": (low_rank(200, 10_000, 100), 1, 1e-12),
         "the same, in units from 0.01 to 100": (low_rank(200, 10_000, 100) * units, 1, 1e-12),
         "400 points × 2000 powers": (np.vander(np.linspace(0, 1, 400), 2000), 1, 1e-9),
+        "400 points × 400 complex waves": (waves(400), 1, 1e-9),
+        "400 × 400, rank 200, two rows a million times heavier": (heavy, 1, 1e-12),
         "200 × 10000, condition 1e11, 100 targets": (
             ill_conditioned(10_000, 200, 1e11).T,
             100,

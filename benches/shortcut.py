@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-from problems import assert_near, gaussian, targets
-from timing import PAUSE, alternate, print_header, print_row, readable
+from problems import assert_near, gaussian, ill_conditioned, targets
+from timing import PAUSE, alternate, print_header, print_row, readable, turn
 
 import poafd
 
 SHAPES = [(3000, 30), (100_000, 100), (1_000_000, 20), (20_000, 500), (500, 20_000), (10_000, 2000)]
+CONDITIONS = [1, 10, 1e2, 1e4, 1e8, 1e12]
 
 
 def cholesky(gram, b):
@@ -45,6 +46,15 @@ def lone(call):
     return np.median(seconds)
 
 
+def attempt(n, dtype, cond):
+    """What the least number of rows that tries single precision adds to the time of one fewer."""
+    X = ill_conditioned(min(80 * n, 12 * n + 3600), n, cond).astype(dtype)
+    y = targets(X)
+    sides = partial(poafd.min_norm, X, y), partial(poafd.min_norm, X[1:], y[1:])
+    tried, untried = np.reshape(turn(25 * sides, 0.005), (-1, 2)).T
+    return f"{np.median(tried / untried) - 1:+.0%}"
+
+
 def main():
     np.ones(4_000_000)  # See table.py.
     print_header("problem", "float64", "ratio", "float32", "ratio")
@@ -56,6 +66,9 @@ def main():
     for name, solve in sides.items():
         call = partial(solve, X, targets(X))
         print_row(name, readable(alternate(call)[0]), readable(lone(call)))
+    print_header("columns", *(f"condition {cond:.0e}" for cond in CONDITIONS))
+    for n, dtype in [(30, "float32"), (100, "float64"), (500, "float64"), (500, "float32")]:
+        print_row(f"{n}, {dtype}", *(attempt(n, dtype, cond) for cond in CONDITIONS))
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ use super::system::{Settings, System};
 use super::triangle::{Triangle, solve_gram};
 use crate::base::{Context, CutoffOptions, EPS, Error, Result, Scalar};
 use crate::factor::{Inverse, arbitrary, inverse_of, solve};
-use crate::input::{Matrix, View, default_rcond, with_matrix};
-use crate::kernels::{Mat, adjoint, axpy, gemm, plain, product, squared_norm};
+use crate::input::{Matrix, View, default_rcond, squared_norms, with_matrix};
+use crate::kernels::{Mat, adjoint, axpy, largest, plain, product, squared_norm};
 
 pub(crate) const DEFAULT_CUTOFF: f64 = 1e-15;
 /// Up to this condition number the normal equations lose nothing against an SVD.
@@ -19,6 +19,9 @@ const NORMAL_EQUATIONS_SERVE: f64 = 4.0;
 /// Up to these, a triangle from the Gram matrix or from QR makes the columns nearly orthonormal.
 const GRAM_SERVES: f64 = 1e5;
 const QR_SERVES: f64 = 1e13;
+/// `(Q* Q)⁻¹` is cheaper on the small side, where it adds `(κε)²` to the residuals. From this κ on, that
+/// shows if the rows differ in size by about `1 / κε`. Otherwise their own `κε` hides it.
+const SQUARE_SHOWS: f64 = 1e7;
 /// With a shorter side, the SVD is as quick as a split.
 const LEAST_SPLIT: usize = 64;
 /// Of `R⁻¹ R - I`, for each unit of the condition number.
@@ -76,32 +79,32 @@ pub(super) fn by_ladder<T: Scalar>(
         climb(cx, x, View::nothing(x.rows), routes, settings, |system, found| match found {
             Factorization::Triangle(triangle) => by_triangle(cx, system, triangle, cutoff),
             Factorization::Split(split, _) => by_split(cx, system, split, cutoff),
-            Factorization::Svd(svd) => {
-                let terms = svd.terms(cx)?;
-                let terms: Vec<_> =
-                    terms.iter().map(|(small, long)| (small, long.view())).collect();
-                assemble(cx, system, &terms, svd.exponent).map(Some)
-            }
+            Factorization::Svd(svd) => assemble(
+                cx,
+                system,
+                &svd.small_factor(cx)?,
+                svd.long_factor(cx)?.view(),
+                svd.exponent,
+            )
+            .map(Some),
             Factorization::Lu(_) => Ok(None),
         })?;
     Ok(found.expect("the last route serves"))
 }
 
-/// The result, where `A⁺` is `2^exponent` times the sum of the `terms` `small long*`.
+/// The result, where `A⁺ = 2^exponent small long*`.
 fn assemble<T: Scalar>(
     cx: Context<'_>,
     system: &System<'_, T>,
-    terms: &[(&Mat<T>, MatRef<'_, T>)],
+    small: &Mat<T>,
+    long: MatRef<'_, T>,
     exponent: i32,
 ) -> Result<Mat<T>> {
     // `X⁺` is `A⁺` or its adjoint, so this is the conjugate of the result.
-    let mut factors = terms.iter().map(|&(small, long)| match system.is_wide() {
-        false => (plain(long), adjoint(small.view())),
-        true => (plain(small.view()), adjoint(long)),
-    });
-    let (left, right) = factors.next().expect("there is a term");
-    let mut out = product(cx, left, right)?;
-    factors.try_for_each(|(left, right)| gemm(cx, out.view_mut(), 1.0, left, right))?;
+    let mut out = match system.is_wide() {
+        false => product(cx, plain(long), adjoint(small.view())),
+        true => product(cx, plain(small.view()), adjoint(long)),
+    }?;
     if T::PARTS == 2 || exponent != 0 {
         out.data_mut().iter_mut().for_each(|entry| *entry = entry.conj().ldexp(exponent));
     }
@@ -129,12 +132,26 @@ fn by_triangle<T: Scalar>(
     let mut small = Mat::adjoint_of(inverse.view())?;
     if condition <= NORMAL_EQUATIONS_SERVE {
         solve(cx, r, Inverse::Plain, small.view_mut())?;
-        return with_matrix(cx, a.view(), |a| assemble(cx, system, &[(&small, a)], 0)).map(Some);
+        return with_matrix(cx, a.view(), |a| assemble(cx, system, &small, a, 0)).map(Some);
     }
     // `Q = A R⁻¹` is nearly orthonormal, so its own normal equations are safe: `A⁺ = R⁻¹ Q⁺`.
     let q = triangle.basis(cx, a.view())?;
+    if condition > SQUARE_SHOWS && spread_of_rows(cx, a.view())? * EPS * condition > 0.1 {
+        let Some(dual) = solve_gram(cx, &q, Mat::identity(q.cols())?)? else { return Ok(None) };
+        let long = product(cx, plain(q.view()), plain(dual.view()))?;
+        drop(q);
+        return assemble(cx, system, &inverse, long.view(), 0).map(Some);
+    }
     let Some(small) = solve_gram(cx, &q, small)? else { return Ok(None) };
-    assemble(cx, system, &[(&Mat::adjoint_of(small.view())?, q.view())], 0).map(Some)
+    assemble(cx, system, &Mat::adjoint_of(small.view())?, q.view(), 0).map(Some)
+}
+
+/// The largest norm over the least that is not zero.
+fn spread_of_rows<T: Scalar>(cx: Context<'_>, a: View<'_, T>) -> Result<f64> {
+    let squares = squared_norms(cx, a.adjoint())?;
+    let least =
+        squares.iter().copied().filter(|&square| square > 0.0).fold(f64::INFINITY, f64::min);
+    Ok((largest(&squares) / least).sqrt())
 }
 
 /// `A⁺ = M⁺ Aₛ⁺`. `None` unless the cutoff is shown to lie in the gap that the split has found.
@@ -164,7 +181,7 @@ fn by_split<T: Scalar>(
     let mut long =
         by_ladder(cx, View::of(a.view().pick(&split.support).to_mat(cx)?.view()), 0.0)?.0;
     long.data_mut().iter_mut().for_each(|entry| *entry = entry.conj());
-    assemble(cx, system, &[(&Mat::copy_of(of_mixing)?, long.view())], 0).map(Some)
+    assemble(cx, system, &Mat::copy_of(of_mixing)?, long.view(), 0).map(Some)
 }
 
 /// About the Frobenius norm of `inverse R - I`. Substitution makes only `R inverse - I` small, and

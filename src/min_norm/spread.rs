@@ -8,7 +8,7 @@ use super::ladder::{Factorization, Route, climb};
 use super::solver::Solver;
 use super::system::{Answer, Settings};
 use crate::base::{Arithmetic, Context, EPS, Method, Result, Scalar};
-use crate::factor::{Inverse, Quality, RankTest, solve};
+use crate::factor::{Quality, RankTest, inverse_of};
 use crate::input::{Rounding, Scaled, Store, View, default_rcond};
 use crate::kernels::{Mat, adjoint, axpy, collect, norm, plain, product, scale_by_power, zeros};
 
@@ -105,8 +105,7 @@ fn invert<T: Scalar>(
                 }
                 _ => return Ok(None),
             };
-            let (a, mut inverse) = (&system.a, Mat::identity(support.len())?);
-            solve(cx, r, Inverse::Plain, inverse.view_mut())?;
+            let (a, inverse) = (&system.a, inverse_of(cx, r)?);
             // A column for each row of `R⁻¹`, in the user's units.
             let entry = |k: usize, l: usize| inverse[(l, k)].ldexp(a.units.exponent(support[l]));
             let rows = Mat::from_fn(support.len(), support.len(), entry)?;

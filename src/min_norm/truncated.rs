@@ -17,9 +17,6 @@ use crate::kernels::{Mat, adjoint, largest, plain, product, scale_by_power};
 const OWN_ROUNDING: f64 = 128.0 * EPS;
 const CLEAR_OF_ROUNDING: f64 = 1e-11;
 
-/// `small` and `long`.
-type Term<'a, T> = (Mat<T>, Cow<'a, Mat<T>>);
-
 /// `A⁺ = 2^exponent V diag(values)⁻¹ U*`, for the first `rank` values.
 pub(super) struct Truncated<T> {
     /// Of `A` times `2^exponent`, or of its triangle.
@@ -28,7 +25,7 @@ pub(super) struct Truncated<T> {
     pub rank: usize,
     /// If it is that of a triangle: `U`, or else for a tall system `Q* Y`.
     u: Option<Mat<T>>,
-    /// If `u` is the dual basis of `U`, the triangle of its Gram matrix.
+    /// If `u` is only the dual basis of `U`, as it may be with targets, the triangle of its Gram matrix.
     dual: Option<Mat<T>>,
     targets: Option<Mat<T>>,
 }
@@ -45,7 +42,7 @@ impl<T: Scalar> Truncated<T> {
     }
 
     /// `V diag(values)⁻¹`.
-    fn small_factor(&self, cx: Context<'_>) -> Result<Mat<T>> {
+    pub fn small_factor(&self, cx: Context<'_>) -> Result<Mat<T>> {
         let mut v = self.svd.vectors(cx, Side::Right, self.rank)?;
         for (k, &value) in self.svd.values.iter().enumerate().take(self.rank) {
             v.col_mut(k).iter_mut().for_each(|entry| *entry = entry.over(T::real(value)));
@@ -53,22 +50,12 @@ impl<T: Scalar> Truncated<T> {
         Ok(v)
     }
 
-    /// `A⁺` is `2^exponent` times the sum of these `small long*`, for a system without targets.
-    pub fn terms(&self, cx: Context<'_>) -> Result<Vec<Term<'_, T>>> {
-        let (small, rank) = (self.small_factor(cx)?, self.rank);
-        let long = match &self.u {
-            Some(u) => Cow::Borrowed(u),
-            None => Cow::Owned(self.svd.vectors(cx, Side::Left, rank)?),
-        };
-        let Some(r) = &self.dual else { return Ok(vec![(small, long)]) };
-        let mut inverse = Mat::identity(rank)?;
-        solve_normal(cx, r.view(), inverse.view_mut())?;
-        // The inverse is cheaper on the small side, but there the least values would magnify its rounding.
-        let (n, k) = (small.rows(), count_above(&self.svd.values[..rank], OWN_ROUNDING));
-        let most =
-            product(cx, plain(small.block(0..n, 0..k)), plain(inverse.block(0..k, 0..rank)))?;
-        let least = product(cx, plain(long.view()), plain(inverse.block(0..rank, k..rank)))?;
-        Ok(vec![(most, long), (Mat::copy_of(small.block(0..n, k..rank))?, Cow::Owned(least))])
+    /// `U`, for a system without targets.
+    pub fn long_factor(&self, cx: Context<'_>) -> Result<Cow<'_, Mat<T>>> {
+        self.u.as_ref().map_or_else(
+            || self.svd.vectors(cx, Side::Left, self.rank).map(Cow::Owned),
+            |u| Ok(Cow::Borrowed(u)),
+        )
     }
 
     /// On constant data all rounding errors point one way, and can lift a zero above a cutoff of a
@@ -136,7 +123,15 @@ impl<T: Scalar> Truncated<T> {
             };
             let small = Self::of(cx, Mat::copy_of(factor.block(0..n, 0..n))?, a, rcond)?;
             if let Some((q, r)) = small.dual_basis(cx, a)? {
-                return Ok(Self { u: Some(q), dual: Some(r), ..small });
+                drop(compression);
+                if p > 0 {
+                    return Ok(Self { u: Some(q), dual: Some(r), ..small });
+                }
+                // This inverse would be cheaper on the small side, but cost graded matrices their digits.
+                let mut inverse = Mat::identity(small.rank)?;
+                solve_normal(cx, r.view(), inverse.view_mut())?;
+                let u = product(cx, plain(q.view()), plain(inverse.view()))?;
+                return Ok(Self { u: Some(u), ..small });
             }
             if let Some(compression) = compression {
                 let u = compression.expand(cx, small.svd.vectors(cx, Side::Left, small.rank)?)?;

@@ -92,3 +92,11 @@ def test_pinv_is_as_good_as_numpys_where_it_keeps_values_near_rounding(rng, kind
     assert 0.25 < norm(ours) / norm(theirs) < 4
     for misfit in (lambda P: X @ (P @ X) - X), (lambda P: (X @ P) @ X - X):
         assert norm(misfit(ours)) < 4 * norm(misfit(theirs))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("n", "ratio"), [(20, 0.1), (100, 0.7), (200, 0.8), (100, 0.78)])
+def test_pinv_keeps_the_small_residuals_of_a_graded_matrix(rng, n, ratio, wide):
+    X = gaussian(rng, (3 * n, n)) * ratio ** np.arange(3 * n)[:, None]
+    inverse = poafd.pinv(X.T).T if wide else poafd.pinv(X)
+    assert_close(X @ (inverse @ X), X, 1e-13)
