@@ -1,8 +1,7 @@
 //! The order in which a split takes its columns.
 
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, StopReason};
-use crate::factor::{gram, pivots_above};
-use crate::input::View;
+use crate::factor::pivots_above;
 use crate::kernels::{collect, largest, zeros};
 use crate::pursuit::{Chooser, Outcome, Projector, Pursuit, energies};
 
@@ -109,12 +108,11 @@ impl<'a> ToRank<'a> {
             cast.sort_unstable();
         }
         let factors = collect(cast.iter().map(|&j| (sizes[j] / remaining[j]).sqrt()))?;
-        let mut columns = pursuit.projector.remainders(cx, pursuit.path, &cast)?;
-        for (k, &factor) in factors.iter().enumerate().filter(|&(_, &factor)| factor != 1.0) {
-            columns.col_mut(k).iter_mut().for_each(|entry| *entry = entry.times(factor));
+        let mut products = pursuit.projector.products(cx, pursuit.path, &cast)?;
+        for (k, &factor) in factors.iter().enumerate() {
+            let entries = products.col_mut(k)[..=k].iter_mut().zip(&factors);
+            entries.for_each(|(entry, &other)| *entry = entry.times(factor).times(other));
         }
-        let products = gram(cx, &[View::of(columns.view()).subcols(0..count)])?;
-        drop(columns);
         // Below what any column must keep, no pivot would be taken.
         let least =
             |k: usize| least_foreseen(plan.rcond) * plan.starting[cast[k]] * factors[k].powi(2);

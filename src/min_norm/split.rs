@@ -8,7 +8,7 @@ use super::pivots::{LEAST_PIVOT, RESOLVED, ToRank, least_foreseen};
 use super::system::{Settings, System};
 use super::triangle::Triangle;
 use crate::base::{Arithmetic, Context, Options, Result, Scalar};
-use crate::factor::{Inverse, Refiner, Upper, compress, led_by, reordered, solve};
+use crate::factor::{Inverse, Refiner, Upper, compress, led_by, solve};
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, collect, largest, squared_norm};
 use crate::pursuit::explicit::Explicit;
@@ -91,9 +91,11 @@ impl<T: Scalar> Split<T> {
         let is_sound =
             |&(l, &j): &(usize, &usize)| factor[(l, l)].abs_squared() > least * a.squared_norms[j];
         let lead = &lead[..lead.iter().enumerate().take_while(is_sound).count()];
-        let (columns, targets) = reordered(&factor, &order)?;
-        drop(factor);
-        let copied = [View::of(columns.view()), View::of(targets.view())];
+        let mut places = vec![0; n];
+        order.iter().enumerate().for_each(|(k, &j)| places[j] = k);
+        let [columns, targets] =
+            [0..n, n..factor.cols()].map(|cols| View::of(factor.block(0..n + 1, cols)));
+        let copied = [columns.pick(&places), targets];
         let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
         Ok((Self::by_pursuit(cx, a, copied, lead, pivoting, settings)?, None))
     }
@@ -223,10 +225,10 @@ impl<T: Scalar> Split<T> {
 }
 
 /// Whether the Gram matrix has run out after so few pivots, the `lead`, that a pursuit on a copy of `a` will end
-/// sooner than QR would. The copy must be small, or no larger than the three triangles of the other way.
+/// sooner than QR would. The copy must be small, and its sums short.
 pub(super) fn skips_qr<T: Scalar>(a: &Scaled<'_, T>, lead: &[usize]) -> bool {
     let (m, n) = (a.raw.rows, a.raw.cols);
-    (1..=n / 8).contains(&lead.len()) && (m <= 3 * n || m <= 8 * n && m * n <= ONE_BLOCK)
+    (1..=n / 8).contains(&lead.len()) && m <= 8 * n && m * n <= ONE_BLOCK
 }
 
 pub(super) fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {

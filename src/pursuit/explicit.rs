@@ -13,7 +13,8 @@ use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
-use crate::factor::{BROAD, Inverse, packed_column, solve};
+use crate::factor::{BROAD, Inverse, gram, solve};
+use crate::input::View;
 use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
 
 /// In `remaining`: out of the running, but still co-projected.
@@ -38,8 +39,6 @@ pub(crate) struct Explicit<'a, T> {
     /// The columns that will be asked for after those of the `panel`.
     expected: VecDeque<usize>,
     panel: Option<Panel<T>>,
-    /// The triangle, up to the last panel. It has room for all steps.
-    r: Mat<T>,
 }
 
 impl<'a, T: Scalar> Explicit<'a, T> {
@@ -51,7 +50,7 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         with_correlations: bool,
     ) -> Result<Self> {
         let correlations = Mat::zeros(work.cols(), if with_correlations { y.cols() } else { 0 })?;
-        let (remaining, r) = (plan.starting.clone(), Mat::zeros(work.rows().min(work.cols()), 0)?);
+        let remaining = plan.starting.clone();
         Ok(Self {
             work,
             y,
@@ -64,7 +63,6 @@ impl<'a, T: Scalar> Explicit<'a, T> {
             is_measured: false,
             expected: VecDeque::new(),
             panel: None,
-            r,
         })
     }
 
@@ -87,13 +85,8 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         self.sweep(cx, false)?;
         let Some(at) = self.expected.iter().position(|&j| j == column) else { return Ok(None) };
         let end = self.expected.len().min(at + BROAD);
-        self.r.reserve_cols(self.r.rows() - self.r.cols())?;
-        for l in self.r.cols()..self.taken.len() {
-            self.r.up_to_col(l)?.1[..=l].copy_from_slice(packed_column(&path.factor, l));
-        }
-        let (r, columns) =
-            (self.r.block(0..self.taken.len(), 0..self.taken.len()), self.expected.drain(..end));
-        self.panel = Some(Panel::new(cx, &self.work, r, columns.skip(at).collect())?);
+        let columns = self.expected.drain(..end).skip(at).collect();
+        self.panel = Some(Panel::new(cx, &self.work, path, columns)?);
         Ok(Some(0))
     }
 
@@ -266,6 +259,13 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
             }
         }
         Ok(())
+    }
+
+    /// Without a copy of them.
+    fn products(&mut self, cx: Context<'_>, _: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {
+        self.sweep(cx, false)?;
+        let below = self.work.block(self.taken.len()..self.work.rows(), 0..self.work.cols());
+        Ok(gram(cx, &[View::of(below).pick(columns)])?)
     }
 
     fn remainders(&mut self, cx: Context<'_>, _: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {

@@ -24,6 +24,8 @@ pub(crate) mod plan;
 use self::goal::Goal;
 use self::path::{Entry, Path};
 use crate::base::{Context, Error, Scalar, StopReason};
+use crate::factor::gram;
+use crate::input::View;
 use crate::kernels::Mat;
 
 /// A downdated quantity is used only while it is this many times its error bound.
@@ -86,6 +88,11 @@ pub(crate) trait Projector<T: Scalar> {
     /// The co-projected `columns`, then the residuals, in any orthonormal coordinates.
     fn remainders(&mut self, cx: Context<'_>, path: &Path<T>, columns: &[usize])
     -> Outcome<Mat<T>>;
+    /// The upper triangle of the Gram matrix of the co-projected `columns`.
+    fn products(&mut self, cx: Context<'_>, path: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {
+        let all = self.remainders(cx, path, columns)?;
+        Ok(gram(cx, &[View::of(all.view()).subcols(0..columns.len())])?)
+    }
     /// `None` if its errors are no more than the rounding of the data.
     fn noise(&self, _path: &Path<T>) -> Option<Noise> {
         None

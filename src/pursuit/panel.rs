@@ -5,16 +5,16 @@
 
 use std::ops::Range;
 
+use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{MatMut, MatRef};
 
 use super::path::Path;
-use crate::base::{Context, Result, Scalar, grain};
+use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::factor::{
-    BlockReflection, Inverse, REFLECTED_TOGETHER, back_solve, packed_column, solve,
+    BROAD, BlockReflection, Inverse, REFLECTED_TOGETHER, back_solve, packed_column, solve,
 };
 use crate::kernels::{
-    Mat, Scratch, add_columns, as_column_mut, column, column_mut, reflect, vectorized,
+    Mat, Scratch, add_columns, as_column_mut, column, column_mut, gemm, plain, reflect, vectorized,
 };
 
 pub(super) struct Panel<T> {
@@ -33,16 +33,27 @@ pub(super) struct Panel<T> {
 }
 
 impl<T: Scalar> Panel<T> {
-    /// `r` is the triangle of the steps so far, which all columns of `work` have taken.
+    /// All columns of `work` have taken the steps of the `path`.
     pub fn new(
         cx: Context<'_>,
         work: &Mat<T>,
-        r: MatRef<'_, T>,
+        path: &Path<T>,
         columns: Vec<usize>,
     ) -> Result<Self> {
-        let first = r.ncols();
+        let first = path.len();
         let mut earlier = Mat::from_fn(first, columns.len(), |l, k| work[(l, columns[k])])?;
-        solve(cx, r, Inverse::Plain, earlier.view_mut())?;
+        // The triangle is unpacked a few columns at a time, which saves its memory.
+        for some in pieces(0..first, 2 * BROAD).collect::<Vec<_>>().into_iter().rev() {
+            let mut r = Mat::zeros(some.end, some.len())?;
+            for (k, l) in some.clone().enumerate() {
+                r.col_mut(k)[..=l].copy_from_slice(packed_column(&path.factor, l));
+            }
+            let (top, diagonal) = r.view().split_at_row(some.start);
+            let (above, mut own) =
+                earlier.view_mut().subrows_mut(0, some.end).split_at_row_mut(some.start);
+            solve(cx, diagonal, Inverse::Plain, own.rb_mut())?;
+            gemm(cx, above, -1.0, plain(top), plain(own.rb()))?;
+        }
         Ok(Self {
             first,
             earlier,
