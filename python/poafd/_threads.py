@@ -1,6 +1,7 @@
 """Lets threadpoolctl see and limit our threads, without importing it for those who do not."""
 
 import importlib
+import os
 import sys
 from typing import Any
 
@@ -31,14 +32,20 @@ def _register(threadpoolctl: Any) -> None:
     if not hasattr(threadpoolctl, "register"):
         return  # Versions before 3.2 know only their own list of libraries.
 
+    import ctypes
+
+    # Version 3.2 ignores `check_symbols`, and hands over any library whose name has the prefix. So
+    # the prefix is the whole name, and `dynlib` is left alone in case another library shares it.
+    ours = ctypes.CDLL(_core.__file__)
+
     class Controller(threadpoolctl.LibController):  # type: ignore[misc]
         user_api = internal_api = "poafd"
-        filename_prefixes = ("_core",)
+        filename_prefixes = (os.path.basename(os.path.realpath(_core.__file__)).lower(),)
         check_symbols = ("poafd_thread_limit",)
 
         def get_num_threads(self) -> int:
             count = _core.thread_count()
-            return count if self.dynlib.poafd_thread_limit() else _Default(count)
+            return count if ours.poafd_thread_limit() else _Default(count)
 
         def set_num_threads(self, num_threads: int) -> None:
             _core.set_thread_limit(0 if isinstance(num_threads, _Default) else max(num_threads, 0))

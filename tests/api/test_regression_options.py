@@ -299,7 +299,7 @@ def test_a_bad_option_is_named(options, error, message):
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
 def test_aic_and_bic_warn_of_running_away_on_a_wide_matrix(rng, criterion):
     X, y = gaussian(rng, (30, 200)), gaussian(rng, 30)
-    with pytest.warns(poafd.AccuracyWarning, match='"ebic", or cross-validation') as caught:
+    with pytest.warns(poafd.AccuracyWarning, match="exact fit.*cross-validation") as caught:
         fit = poafd.solve(X, y, criterion=criterion)
     assert caught[0].filename == __file__
     assert len(fit.support) > 20

@@ -131,18 +131,18 @@ def test_the_sparse_route_takes_the_same_options(rng, shape, options):
 def test_each_target_keeps_its_own_rows(rng, kind, targets, options):
     X, Y, options = problem(rng, "tall", options, (targets,))
     Y[rng.random(Y.shape) < 0.1], Y[4:, 1], Y[:, 2], X[9, 3] = np.nan, np.nan, np.nan, np.nan
-    out = poafd.min_norm(kind(X), Y, missing="drop", **options)
-    fits = poafd.solve_many(kind(X), Y, missing="drop", **options)
+    with pytest.warns(poafd.AccuracyWarning, match="no weight for column [12] of Y"):
+        out = poafd.min_norm(kind(X), Y, missing="drop", **options)
+    with pytest.warns(poafd.AccuracyWarning, match="no weight for column [12] of Y"):
+        fits = poafd.solve_many(kind(X), Y, missing="drop", **options)
     for t, y in enumerate(Y.T):
         expected = regression(X, y, **options)
         assert_same_fit(out, expected, 1e-9, (..., t))
         assert (out.rank[t], out.n_rows[t]) == (expected.rank, expected.n_rows)
         if expected.rank == 7:
             assert_same_fit(fits[t], expected, 1e-9)
-            assert (
-                f"{expected.n_rows} observations" in repr(fits[t].summary())
-                or options["weights"] is not None
-            )
+            if options["weights"] is None:
+                assert f"{expected.n_rows} observations" in repr(fits[t].summary())
 
 
 def test_joint_targets_keep_the_same_rows(rng):

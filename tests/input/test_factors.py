@@ -78,6 +78,7 @@ def test_levels_become_named_columns_in_their_place(study, make):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:nnls lets no level")
 @pytest.mark.parametrize("function", [poafd.min_norm, poafd.solve, poafd.nnls, poafd.stepwise])
 def test_predict_codes_a_frame_as_the_fit_did(study, make, function):
     data, X, y = study
@@ -183,7 +184,7 @@ def test_a_level_without_weight_is_left_out(rng, level, ridge):
 
 def test_a_factor_beyond_the_default_size_is_not_passed_over_in_silence(rng):
     codes = rng.integers(50, size=500)
-    X, y = pd.DataFrame({"f": codes.astype(str), "a": gaussian(rng, 500)}), 1.0 * codes
+    X, y = pd.DataFrame({"f": pd.Categorical(codes), "a": gaussian(rng, 500)}), 1.0 * codes
     with pytest.warns(poafd.AccuracyWarning, match="max_terms"):
         assert poafd.best_subsets(X, y, intercept=True).best.support.size < 2
     assert poafd.best_subsets(X, y, intercept=True, max_terms=50).best.support.size == 49

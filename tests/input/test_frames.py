@@ -176,7 +176,7 @@ def test_a_missing_value_is_located(library, values):
     ("column", "message"),
     [
         (pd.Series(["1", "2", None]), "text; encode"),
-        (pd.Series([1, "2", 3], dtype=object), "text; encode"),
+        (pd.Series([1, "2", 3], dtype=object), "a mixture of text, such as '2',"),
         (pd.Series([1, 2, 1], dtype="category"), "categories; encode"),
         (pd.Series(pd.date_range("2020", periods=3)), "times .*; convert it to a number"),
         (pl.Series(["1", "2", None]), "text; encode"),

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _core
-from .._backends.pursuit import run
+from .._backends.pursuit import Intake, has_fractions, run
 from .._backends.rows import Rows, contents, min_norm_of
-from .._input import frames, sparse
-from .._input.arrays import native_dtype, result_dtype
+from .._input import frames, gaps, sparse
+from .._input.arrays import result_dtype
+from .._input.coding import encode
 from .._input.options import (
     Direction,
     Method,
@@ -29,6 +30,7 @@ from .._input.options import (
     row_weights,
 )
 from .._input.system import Names, Targets, check_shapes, dense, is_sparse
+from .._input.wrappers import is_labelled, unwrapped
 from .._results.min_norm import MinNorm
 from .._results.non_negative import NonNegative
 from .._results.record import Record
@@ -70,8 +72,7 @@ class Accumulator:
     @property
     def n_rows(self) -> int:
         """The number of rows seen, without those of weight zero."""
-        seen = contents(self._rows.state)
-        return seen.rows if seen else 0
+        return _count_rows(self._rows.state)
 
     def update(
         self,
@@ -97,8 +98,8 @@ class Accumulator:
             As in `poafd.solve`.
         """
         n_threads, rule = count("n_threads", n_threads, 1), missing_rule(missing)
-        is_series = frames.is_series(X)
-        x, names = (X, None) if is_sparse(X) else dense(X, "the row" if is_series else "X")
+        X, y, weights = unwrapped(X), unwrapped(y), unwrapped(weights)
+        x, names = _matrix(X)
         targets, y_names = dense(y, "y")
         is_flat = targets.ndim < 2
         if len(x.shape) == 1:
@@ -110,20 +111,25 @@ class Accumulator:
         else:
             check_shapes(x.shape, targets.shape, "y")
             frames.check_same_rows(X=X, y=y, weights=weights)
-        dtype = result_dtype(native_dtype(x.dtype, "X"), targets.dtype)
+        x = sparse.checkable(x) if is_sparse(x) else x
+        dtype = result_dtype((x if isinstance(x, np.ndarray) else x.values).dtype, targets.dtype)
         weights = row_weights(weights)
         # One target has no order to keep, so its name may change.
         target_names = y_names if y_names and len(y_names) > 1 else None
         block = Rows(_core.State(), is_flat, dtype, weights is not None, names, target_names)
+        block = block._replace(drops=rule == "drop", has_fractions=has_fractions(weights))
         with self._lock:
             rows = self._rows.described_with(block)
-            if is_sparse(x):
-                x = sparse.checkable(x)
             try:
                 state = rows.state.updated(x, targets, weights, rule, n_threads)
             except _core.NonFiniteError as error:
                 raise Targets("y", y_names, is_flat).located(error, names) from None
-            self._rows = rows._replace(state=state)
+            found = None
+            if rows.drops and not _count_rows(state):
+                found = gaps.tally("X", x, names) + gaps.tally("weights", weights)
+                found += gaps.tally("y", targets.ravel() if is_flat else targets, y_names)
+                found.update(rows.gaps)
+            self._rows = rows._replace(state=state, gaps=found)
 
     def _check_single_row(self, x: tuple[int, ...], y: tuple[int, ...]) -> None:
         if len(y) > 1:
@@ -166,17 +172,22 @@ class Accumulator:
         options.setdefault("criterion", "aic")
         return Solutions(self._select("stepwise", options, of_steps(direction, start)))[0]
 
-    def nnls(self, **options: Unpack[Options]) -> NonNegative:
+    def nnls(self, *, maxiter: int | None = None, **options: Unpack[Options]) -> NonNegative:
         """As `poafd.nnls` on all rows."""
         return NonNegative(self._select("nnls", options))
 
     def _select(self, function: str, options: Options, own: dict[str, Any] | None = None) -> Record:
         refuse_refinement(flag("refine", options.get("refine")), _KIND)
+        rows = self._rows_to_fit()
+        intake = Intake(rows.is_weighted, rows.drops, lambda: rows.has_fractions)
+        pursue = partial(_core.select, rows.state, None)
+        return run(pursue, function, options, rows.outline(), own or {}, intake)
+
+    def _rows_to_fit(self) -> Rows:
         rows = self._rows
-        record = run(
-            partial(_core.select, rows.state, None), function, options, rows.outline(), own or {}
-        )
-        return record | {"weighted": rows.is_weighted}
+        if rows.drops and not _count_rows(rows.state):
+            gaps.warn_of_no_rows(rows.gaps or gaps.Tally())
+        return rows
 
     def min_norm(
         self,
@@ -194,8 +205,8 @@ class Accumulator:
             method, rcond, refine, n_threads, intercept, ridge=ridge, covariance=covariance
         )
         refuse_refinement(settings.refine, _KIND)
-        rows = self._rows
-        return min_norm_of(rows.state, settings, rows.outline())
+        rows = self._rows_to_fit()
+        return min_norm_of(rows.state, settings, rows.outline(), rows.drops)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to a file, which is replaced whole or not at all."""
@@ -234,6 +245,22 @@ class Accumulator:
         return f"Accumulator({sizes}, dtype={rows.dtype})"
 
 
+def _count_rows(state: _core.State) -> int:
+    seen = contents(state)
+    return seen.rows if seen else 0
+
+
+def _matrix(X: Any) -> tuple[Any, Names]:
+    """A block or a row, and the names of its columns. What is sparse stays so."""
+    if is_sparse(X):
+        return X, None
+    if frames.is_indexed(X) and (encoded := encode(X, np.empty(len(X)), None)):
+        return encoded.x, encoded.names
+    return dense(X, "the row" if frames.is_series(X) else "X")
+
+
 def _labels(row: Any) -> Names:
-    """The names of the columns, for a row taken from a pandas frame."""
+    """The names of the columns, for a row taken from a pandas frame or from a DataArray."""
+    if is_labelled(row) and row.ndim == 1 and row.dims[0] in row.indexes:
+        return tuple(row.indexes[row.dims[0]])
     return tuple(row.index) if frames.is_indexed(row) else None

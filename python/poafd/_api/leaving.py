@@ -106,7 +106,8 @@ def stepwise(
 ) -> Solution:
     """Make the move of one column or group that lowers the criterion most, until none does.
 
-    It is R's ``step()``, but that the sum of any weights counts as the number of rows.
+    It follows R's ``step()``. The manual lists the differences, which concern weights, dependent
+    columns and ordered factors.
 
     Parameters
     ----------
@@ -164,6 +165,7 @@ def nnls(
     X: Any,
     Y: Any,
     *,
+    maxiter: int | None = None,
     max_terms: int | None = None,
     tol: float | None = None,
     rtol: float | None = None,
@@ -185,6 +187,8 @@ def nnls(
     X : (m, n) array, data frame, SciPy sparse array or tall Dask array
         Real.
     Y : (m,) or (m, p) array_like
+    maxiter : int, optional
+        It is ignored, and taken for the sake of calls that were written for SciPy.
     max_terms, tol, rtol : optional
         As in `solve`, they stop the pursuit early. With none, it finds the exact minimiser.
     intercept : bool

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _core
 from .._errors import warn
-from .._input import frames, stacks
+from .._input import frames, gaps, stacks
 from .._input.arrays import DOUBLE, Array, narrowed, result_dtype
 from .._input.options import (
     Method,
@@ -18,9 +18,8 @@ from .._input.options import (
     wanted_by,
 )
 from .._input.system import Outline, System, dense, is_dask, is_operator, is_sparse
+from .._input.wrappers import is_labelled, unwrapped
 from .._results.min_norm import MinNorm, presented
-
-_TOO_LARGE = "a sparse matrix too large for a dense factor"
 
 
 def min_norm(
@@ -107,6 +106,7 @@ def min_norm(
             dtype = result_dtype(X.dtype, Y.dtype)
             coef = coef if dtype is DOUBLE else narrowed(coef, dtype)
             return MinNorm(coef, norms, rank, method, None, {"rows": len(X)})
+    X, Y, weights = unwrapped(X), unwrapped(Y), unwrapped(weights)
     settings = MinNormSettings(
         method, rcond, refine, n_threads, intercept, weights, ridge, missing, covariance
     )
@@ -121,23 +121,38 @@ def min_norm(
     frames.check_same_rows(X=X, Y=Y, weights=weights)
     weights = None if weights is None else dense(weights, "weights")[0]
     if not (is_sparse(X) or frames.is_frame(X)):
-        X = dense(X, "X")[0]
-        stacks_y = isinstance(Y, np.ndarray) and Y.ndim > 2 and Y.shape[-2:-1] == X.shape[-2:-1]
+        X = X if is_labelled(X) else dense(X, "X")[0]
+        is_array = isinstance(Y, np.ndarray) or is_labelled(Y)
+        stacks_y = is_array and Y.ndim > 2 and Y.shape[-2:-1] == X.shape[-2:-1]
         if X.ndim > 2 or X.ndim == 2 and (stacks_y or weights is not None and weights.ndim > 1):
-            return _of_stack(X, dense(Y, "Y")[0], weights, settings)
+            return _of_stack(dense(X, "X")[0], dense(Y, "Y")[0], weights, settings)
     wanted = wanted_by(intercept, missing, weights, together=False)
+    if settings.covariance or settings.refine or settings.rcond is not None:
+        wanted = wanted._replace(largest_sparse=_core.LARGEST_FACTOR)
     system = System(X, Y, "Y", wanted)
     is_large = not isinstance(system.x, np.ndarray) and min(system.shape) > _core.LARGEST_FACTOR
     if is_large:
-        refuse_precision(settings, _TOO_LARGE)
+        refuse_precision(settings, _too_large(system))
     if is_large and settings.covariance:
-        raise refusal("covariance", _TOO_LARGE)
+        raise refusal("covariance", _too_large(system))
     try:
         found = _core.min_norm(system.x, system.y, settings.request(weights=wanted.weights))
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
-    system.check_rows_left(missing, found["rows"])
+    if wanted.drops:
+        system.check_rows_left(found["rows"], wanted.weights)
     return presented(found, settings, system.outline(), hides_rank=is_large)
+
+
+def _too_large(system: System) -> str:
+    """What has made X too large for the dense routes."""
+    if not system.coding:
+        return "a sparse matrix too large for a dense factor"
+    name, *_, levels = max(system.coding, key=lambda factor: len(factor[3]))
+    return (
+        f'a frame of over {_core.LARGEST_FACTOR} columns once coded (column "{name}" of X has '
+        f"{len(levels)} levels)"
+    )
 
 
 def _of_stack(x: Array, y: Array, weights: Array | None, settings: MinNormSettings) -> MinNorm:
@@ -166,5 +181,15 @@ def _of_stack(x: Array, y: Array, weights: Array | None, settings: MinNormSettin
         )
     except _core.MemberError as error:
         raise stacks.located(error, stack, {"X": "X", "y": "Y"}, is_flat) from None
+    if (
+        settings.missing == "drop"
+        and x.shape[-2]
+        and len(empty := np.flatnonzero(found["rows"] == 0))
+    ):
+        member, target = divmod(int(empty[0]), y.shape[-1])
+        first = f"X{stacks.index_of(member, stack)}"
+        gaps.warn_of_empty_fits(
+            first if is_flat else f"column {target} of Y in {first}", len(empty)
+        )
     outline = Outline(x.shape[-1], () if is_flat else y.shape[-1:], result_dtype(x.dtype, y.dtype))
     return presented(found, settings, outline, stack)

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 from .. import _core
 from .._backends.pursuit import EACH_TARGET, ONE_TARGET, run
 from .._input import frames
-from .._input.options import Criterion, Missing, Options, Rule, wanted_by
+from .._input.arrays import Array
+from .._input.options import Criterion, Missing, Options, Rule, row_weights, wanted_by
 from .._input.system import Names, System, is_dask
+from .._input.wrappers import unwrapped
 from .._results.record import Record, single
 from .._results.solution import Solution, Solutions
 
@@ -77,6 +79,7 @@ def solve(
         sum. Residual norms and tolerances leave it out. It has no criterion.
     missing : {"raise", "drop"}
         "drop" leaves out each row that has a NaN, a null or a masked entry in X, y or `weights`.
+        `predict` then gives NaN for a row with a gap.
     include, exclude : sequence of indices or names, or (n,) boolean mask, optional
         Columns that come first, in this order, and columns that are never chosen. If a frame has
         numbers for names, integers are names.
@@ -189,6 +192,10 @@ def select(
     names: Names = None,
 ) -> Record:
     """Does the work of `function`, with its `own` options. `names` serve an X that has none."""
+    X, Y = unwrapped(X), unwrapped(Y)
+    if options.get("weights") is not None:
+        options = options.copy()
+        options["weights"] = unwrapped(options["weights"])
     if is_dask(X):
         from .._backends import dask
 
@@ -213,5 +220,14 @@ def select(
         )
     except _core.NonFiniteError as error:
         raise system.targets.located(error, system.names) from None
-    system.check_rows_left(get("missing"), record.get("own_counts") or record["rows"])
+    if get("missing") == "drop":
+        _check_rows_left(system, record, row_weights(get("weights")))
     return record
+
+
+def _check_rows_left(system: System, record: Record, weights: Array | None) -> None:
+    rows = [count for count, _ in record.get("own_counts") or ()] or record["rows"]
+    # `nnls` keeps no count for each target. One without rows has no residual.
+    if "residual_norm" in record and not record["residual_norm"].all():
+        rows = system.rows_left(weights)
+    system.check_rows_left(rows, weights)

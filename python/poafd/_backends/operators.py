@@ -11,7 +11,15 @@ from .._errors import warn
 from .._input import frames, sparse
 from .._input.arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
 from .._input.options import MinNormSettings, refuse_precision
-from .._input.system import check_finite, check_shapes, dense, is_dask, is_operator, is_sparse
+from .._input.system import (
+    check_finite,
+    check_shapes,
+    dense,
+    is_dask,
+    is_operator,
+    is_sparse,
+    labels_of,
+)
 from .._norms import column_norms
 from .._optional import require
 from .._results.min_norm import MinNorm, by_lsmr
@@ -46,7 +54,10 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
         if misfit is not None:
             _warn_of(misfit, method, solver)
     method = by_lsmr(method) if solver is None else method
-    more = {"rows": len(y), "names": frames.names_of(X) if frames.is_frame(X) else None}
+    more = {
+        "rows": len(y),
+        "names": frames.names_of(X) if frames.is_frame(X) else labels_of(X, "X"),
+    }
     if y.ndim == 1:
         return MinNorm(narrowed(coef[:, 0], dtype), float(norms[0]), None, method, None, more)
     return MinNorm(narrowed(coef, dtype), norms, None, method, None, more)

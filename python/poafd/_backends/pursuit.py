@@ -1,13 +1,17 @@
 """One pursuit, wherever X is: its options go in, and its record and warnings come out."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._errors import warn
+from .._input.arrays import Array
+from .._input.coding import Coding
 from .._input.columns import Columns
 from .._input.options import Options, checked
 from .._input.system import Outline
-from .._results.record import Record, check_observations
+from .._results.record import Record, check_observations, outweighs
 
 # Takes the name of the function and the checked options, and returns what the extension does.
 Pursue = Callable[[str, dict[str, Any]], dict[str, Any]]
@@ -18,6 +22,22 @@ EACH_TARGET = ("solve_many", "nnls", "min_norm")
 
 # Looked up, because NumPy takes microseconds to make `dtype.name`.
 _DTYPE_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
+# A fit with this share of as many coefficients as rows is near an exact one.
+_NEARLY_ALL = 0.8
+
+
+class Intake(NamedTuple):
+    """The weights and gaps of rows that have been compressed before the pursuit."""
+
+    is_weighted: bool
+    drops: bool
+    # Whether some weight is no whole number. It is asked only where that matters.
+    has_fractions: Callable[[], bool]
+
+
+def has_fractions(weights: Array | None) -> bool:
+    """Whether some weight is no whole number."""
+    return weights is not None and bool((np.floor(weights) < weights).any())
 
 
 def run(
@@ -26,12 +46,14 @@ def run(
     options: Options,
     outline: Outline,
     own: dict[str, Any],
+    intake: Intake | None = None,
 ) -> Record:
     """What every kind of input shares.
 
     `own` has the options that only this `function` takes, and the package's own: a caller that
     wants the path, and not the least residual at its end, can do without the `audit`, and
-    `rescaled` widens the default `rcond` to the rounding that a scaler can leave.
+    `rescaled` widens the default `rcond` to the rounding that a scaler can leave. One that takes a
+    subset `by_size` is not warned about the default criterion.
     """
     if function in ONE_TARGET and outline.targets != 1:
         remedy = "use solve_many for a support each, or solve_joint for one support"
@@ -43,25 +65,54 @@ def run(
         settings["start"] = _start(settings["start"], outline)
     if function == "nnls" and options.get("groups") is None:
         settings["groups"] = None
+    weights, drops = settings["weights"], settings["missing"] == "drop"
+    intake = intake or Intake(weights is not None, drops, lambda: has_fractions(weights))
     record: Record = _reported(pursue, function, settings, outline) | {
         "dtype": _DTYPE_NAMES[outline.dtype.char],
         "joint": function == "solve_joint",
-        "weighted": settings["weights"] is not None,
+        "weighted": intake.is_weighted,
+        "drops": intake.drops,
         "ridge": settings["ridge"],
         "column_names": outline.names,
-        "coding": outline.coding,
+        "coding": _coding_in_use(outline, options.get("exclude")),
     }
     if function == "nnls":
+        _check_baselines(record["coding"], set(settings["exclude"]))
         return record | {"columns": outline.columns, "flat": outline.is_flat}
+    record["inflated"] = intake.is_weighted and outweighs(record) and intake.has_fractions()
     if missed := record.pop("attainable"):
         _warn_of_excess(missed, record)
     if caveat := record.pop("caveat"):
         warn(caveat)
+    choosable = outline.columns - len(settings["exclude"])
     if settings["criterion"] is not None:
-        _check_criterion(settings["criterion"], record, outline.columns - len(settings["exclude"]))
-    elif function == "best_subsets" and not settings["ridge"]:
+        _check_criterion(settings, record, choosable)
+    elif function == "best_subsets" and not settings["ridge"] and not own.get("by_size"):
         check_observations(record, "the criterion")
     return record
+
+
+def _coding_in_use(outline: Outline, exclude: Any) -> Coding:
+    """`predict` checks a factor that was left with no column, unless the caller has excluded it."""
+    if exclude is None or all(start < end for _, start, end, _ in outline.coding):
+        return outline.coding
+    barred = Columns(outline.columns, outline.names, outline.coding).names("exclude", exclude)
+    return tuple(own for own in outline.coding if own[1] < own[2] or own[0] not in barred)
+
+
+def _check_baselines(coding: Coding, excluded: set[int]) -> None:
+    """Beside an intercept, a sign constraint says that no level lies below the baseline."""
+    baselines = [
+        f'{levels[0]!r} in column "{name}"'
+        for name, start, end, levels in coding
+        if len(levels) > end - start and not excluded.issuperset(range(start, end))
+    ]
+    if baselines:
+        warn(
+            f"nnls lets no level of a factor lie below its baseline ({', '.join(baselines)}), so "
+            "the fit depends on which level comes first; to choose the constraint, pass indicator "
+            "columns: one for every level leaves the levels free"
+        )
 
 
 def _start(given: Any, outline: Outline) -> Any:
@@ -97,12 +148,27 @@ def _warn_of_excess(missed: list[tuple[int, float]], record: Record) -> None:
     )
 
 
-def _check_criterion(criterion: str, record: Record, choosable: int) -> None:
+def _check_criterion(settings: dict[str, Any], record: Record, choosable: int) -> None:
     """Warns where the criterion does not mean what the caller will take it to."""
-    check_observations(record, f'criterion="{criterion}"')
-    if criterion != "ebic" and choosable >= record["rows"] > 0:
+    named, rows = f'criterion="{settings["criterion"]}"', record["rows"]
+    check_observations(record, named)
+    remedy = "give max_terms, or use cross-validation (poafd.estimators.POAFDRegressorCV)"
+    if settings["criterion"] in ("aic", "bic") and choosable >= rows > 0:
         warn(
-            f'criterion="{criterion}" tends to run on to an exact fit of the noise when there are '
-            f"as many columns ({choosable}) as rows ({record['rows']}) or more; use "
-            'criterion="ebic", or cross-validation (poafd.estimators.POAFDRegressorCV)'
+            f"{named} tends to run on to an exact fit of the noise when there are as many columns "
+            f"({choosable}) as rows ({rows}) or more; {remedy}"
+        )
+        return
+    sizes = np.diff(record["starts"])
+    sizes = sizes[[record["search"][3]]] if record.get("search") else sizes
+    counts = np.array([count for count, _ in record.get("own_counts") or [(rows, 0)]])
+    free = counts - int(settings["intercept"])
+    ran_on = (
+        (choosable >= free) & (sizes >= _NEARLY_ALL * free) & (sizes > len(settings["include"]))
+    )
+    for k in np.flatnonzero(ran_on)[:1]:
+        which = f" for target {k}" if len(sizes) > 1 else ""
+        warn(
+            f"{named} has let {sizes[k]} columns in{which}, with only {counts[k % len(counts)]} "
+            f"rows, so the fit is nearly exact whatever the noise; {remedy}"
         )

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _core
 from .._input.arrays import COMPLEX_SINGLE, DOUBLE, NATIVE, SINGLE, DType
+from .._input.gaps import Tally
 from .._input.labels import key, stored
 from .._input.options import MinNormSettings
 from .._input.system import Names, Outline
@@ -42,8 +43,10 @@ def contents(state: _core.State) -> Contents | None:
     return None if described is None else Contents(*described)
 
 
-def min_norm_of(state: _core.State, settings: MinNormSettings, outline: Outline) -> MinNorm:
-    """The solution for the rows that `state` has compressed."""
+def min_norm_of(
+    state: _core.State, settings: MinNormSettings, outline: Outline, drops: bool
+) -> MinNorm:
+    """The solution for the rows that `state` has compressed. `drops` is for `predict`."""
     # Rows of a factor beyond its rank are rounding noise, which a pursuit on X X* would choose.
     route = "auto" if settings.method == "one-step" else settings.method
     found = _core.min_norm(state, None, settings.request(method=route, missing="raise"))
@@ -52,7 +55,7 @@ def min_norm_of(state: _core.State, settings: MinNormSettings, outline: Outline)
         found |= {
             name: np.tile(found[name], outline.targets) for name in ("rank", "rows", "covariance")
         }
-    return presented(found, settings, outline)
+    return presented(found, settings, outline, drops=drops)
 
 
 class Rows(NamedTuple):
@@ -64,6 +67,10 @@ class Rows(NamedTuple):
     is_weighted: bool = False
     names: Names = None
     target_names: Names = None
+    drops: bool = False
+    has_fractions: bool = False
+    # Those of the blocks so far, until a row is kept. They serve a warning, and are not saved.
+    gaps: Tally | None = None
 
     def outline(self) -> Outline:
         """Refuses a state that has seen no block."""
@@ -82,6 +89,9 @@ class Rows(NamedTuple):
             self.is_weighted or other.is_weighted,
             _same_names("X", self.names, other.names),
             _same_names("y", self.target_names, other.target_names),
+            self.drops or other.drops,
+            self.has_fractions or other.has_fractions,
+            self.gaps + other.gaps if self.gaps and other.gaps else self.gaps or other.gaps,
         )
 
     def to_bytes(self) -> bytes:
@@ -92,6 +102,8 @@ class Rows(NamedTuple):
             "targets": stored(self.target_names),
             "dtype": self.dtype != _implied_dtype(self.state) and self.dtype.name,
             "weighted": self.is_weighted,
+            "drops": self.drops,
+            "fractions": self.has_fractions,
         }
         if not any(note.values()):
             return data
@@ -123,6 +135,8 @@ class Rows(NamedTuple):
                 bool(note.get("weighted")),
                 _read_names(note.get("columns"), seen.columns),
                 _read_names(note.get("targets"), seen.targets),
+                bool(note.get("drops")),
+                bool(note.get("fractions")),
             )
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             raise ValueError("the file is damaged: its note cannot be read") from None

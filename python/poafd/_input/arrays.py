@@ -1,6 +1,7 @@
 """Dense arrays on their way to the extension, and back."""
 
 import numbers
+import sys
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any, TypeAlias
@@ -32,7 +33,7 @@ def native_dtype(dtype: DType, name: str) -> DType:
 
 
 def as_array(values: Any, name: str) -> Array:
-    """A plain array of a native type, copied only if it has none. Masked entries become NaN."""
+    """A plain array of a native type, copied only if it has none. Gaps become NaN."""
     if type(values) is np.ndarray and values.dtype in NATIVE:
         return values
     try:
@@ -95,6 +96,10 @@ def _are_plain_numbers(rows: list[Sequence[Any]]) -> bool:
 
 def _from_objects(array: Array, name: str) -> Array:
     kinds = set(map(type, array.flat))
+    gaps = {type(None), type(getattr(sys.modules.get("pandas"), "NA", None))}
+    if array.ndim and kinds & gaps:
+        entries = (np.nan if type(entry) in gaps else entry for entry in array.flat)
+        array, kinds = np.fromiter(entries, object, array.size).reshape(array.shape), kinds - gaps
     for kind in kinds:
         if not issubclass(kind, (numbers.Number, np.bool_)):
             raise TypeError(f"{name} must hold numbers, not {kind.__name__}; convert it first")

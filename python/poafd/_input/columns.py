@@ -67,6 +67,10 @@ class Columns:
         """Those of the matrix, for an option that is given like `include`."""
         return self._expanded(self._indices(option, given))
 
+    def names(self, option: str, given: Any) -> list[Hashable]:
+        """The frame's own columns among those of an option that is given like `include`."""
+        return [self._names[j] for j in self._indices(option, given) if self._names and j < self._n]
+
     def _expanded(self, places: list[int]) -> list[int]:
         return places if self._spans is None else [k for j in places for k in self._spans[j]]
 

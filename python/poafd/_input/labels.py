@@ -1,7 +1,7 @@
 """The names of columns: when two are the same, and what a file keeps of one."""
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,12 @@ def is_nan(label: Hashable) -> bool:
     """NaN and NaT are unequal to themselves, and pandas.NA answers neither way."""
     same = label == label
     return not (isinstance(same, (bool, np.bool_)) and same)
+
+
+def plain(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    """NumPy's strings and numbers become Python's, which print and pickle plainly."""
+    boxed = (np.str_, np.integer, np.floating)
+    return tuple([label.item() if isinstance(label, boxed) else label for label in labels])
 
 
 def key(label: Hashable) -> Hashable:

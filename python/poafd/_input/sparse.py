@@ -74,10 +74,10 @@ def checked_csr(X: Any, name: str) -> Any:
     return copy
 
 
-def finite_csr(X: Any, name: str) -> Any:
-    """As `checked_csr`, and refuses an entry that is not finite."""
+def finite_csr(X: Any, name: str, keeps_gaps: bool = False) -> Any:
+    """As `checked_csr`, and refuses an entry that is not finite, or with `keeps_gaps` infinite."""
     copy = checked_csr(X, name)
-    for k in np.flatnonzero(~np.isfinite(copy.data))[:1]:
+    for k in np.flatnonzero(np.isinf(copy.data) if keeps_gaps else ~np.isfinite(copy.data))[:1]:
         row = int(np.searchsorted(copy.indptr, k, side="right")) - 1
         raise ValueError(non_finite(name, row, copy.indices[k], copy.data[k]))
     return copy

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors import non_finite, warn
+from .._errors import non_finite
 from .._optional import is_instance
-from . import factors, frames, sparse
+from . import frames, gaps, sparse, wrappers
 from .arrays import Array, DType, as_array, native_dtype, result_dtype
 from .coding import Coding, Wanted, encode
 
@@ -21,7 +21,9 @@ def is_sparse(data: Any) -> bool:
 
 
 def is_dask(data: Any) -> bool:
-    """Whether `data` is a Dask array."""
+    """Whether `data` is a Dask array, alone or in a DataArray."""
+    if wrappers.is_labelled(data):
+        return data.chunks is not None
     return is_instance(data, "dask.array", "Array")
 
 
@@ -32,18 +34,31 @@ def is_operator(data: Any) -> bool:
 
 def dense(data: Any, name: str) -> tuple[Array, Names]:
     """An array in memory, and the names of its columns."""
-    if frames.is_frame(data):
+    if type(data) is np.ndarray:
+        return as_array(data, name), None
+    if frames.is_frame(data := wrappers.unwrapped(data)):
         return frames.read(data, name)
+    if wrappers.is_labelled(data):
+        return dense(data.data, name)[0], labels_of(data, name)
     if is_sparse(data):
         if len(data.shape) > 2:
             raise ValueError(f"{name} must have one or two axes, but its shape is {data.shape}")
         data = sparse.checked_csr(data, name).toarray().reshape(data.shape)
+    elif is_instance(data, "sparse", "SparseArray"):
+        # The blocks of a sparse Dask array are often of this package, and NumPy cannot read them.
+        data = data.todense()
     elif is_operator(data):
         raise TypeError(f"{name} is a LinearOperator, which only min_norm takes, as its X")
     elif is_dask(data):
         # Unlike a conversion by NumPy, this keeps a mask.
         return dense(data.compute(), name)
     return as_array(data, name), None
+
+
+def labels_of(data: Any, name: str) -> Names:
+    """The names of the columns of a DataArray, which must differ. Other arrays have none."""
+    names = wrappers.column_labels(data)
+    return None if names is None else frames.unrepeated(names, name)
 
 
 def check_finite(values: Array, name: str, names: Names = None) -> None:
@@ -120,27 +135,45 @@ class System:
         """Without `wanted`, a frame must have numbers alone."""
         self.y, y_names = dense(Y, y_name)
         self.targets = Targets(y_name, y_names, self.y.ndim == 1)
+        self._given_y, self._factor_gaps = self.y, None
         if is_sparse(X):
             self.shape, self.names = X.shape, None
             check_shapes(self.shape, self.y.shape, y_name)
             self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
             self.x = sparse.checkable(X)
             return
-        if wanted and frames.is_frame(X) and not frames.is_series(X) and (found := factors.find(X)):
+        encoded = None
+        if frames.is_frame(X) and not frames.is_series(X):
             check_shapes(X.shape, self.y.shape, y_name)
             frames.check_same_rows(**{"X": X, y_name: Y})
-            self.x, self.names, self.coding, self.y = encode(X, found, self.y, wanted)
+            encoded = encode(X, self.y, wanted)
+        if encoded:
+            self.x, self.names, self.coding, self.y, self._factor_gaps = encoded
         else:
             self.x, self.names = dense(X, "X")
             check_shapes(self.x.shape, self.y.shape, y_name)
-            frames.check_same_rows(**{"X": X, y_name: Y})
+            if wrappers.is_labelled(X):
+                frames.check_same_rows(**{"X": X, y_name: Y})
         values = self.x if isinstance(self.x, np.ndarray) else self.x.values
         self.shape, self.dtype = self.x.shape, result_dtype(values.dtype, self.y.dtype)
 
-    def check_rows_left(self, missing: Any, rows: Any) -> None:
-        """Warns if no target has kept any of its `rows`."""
-        if missing == "drop" and self.shape[0] and np.size(rows) and not np.any(rows):
-            warn("every row has a gap or no weight, so nothing is fitted; look for an empty column")
+    def rows_left(self, weights: Array | None) -> Array:
+        """For each target, how many rows have weight and no gap."""
+        usable = np.ones(self.shape[0], bool) if weights is None else weights > 0
+        usable[gaps.places(self.x)[0]] = False
+        return np.atleast_1d((usable & ~np.isnan(self.y).T).sum(axis=-1))
+
+    def check_rows_left(self, rows: Any, weights: Array | None) -> None:
+        """Warns of targets that have kept no row. `rows` has a count for each, or one for all."""
+        empty, y = np.flatnonzero(np.equal(rows, 0)), self.targets
+        if not (self.shape[0] and len(empty)):
+            return
+        if len(empty) < np.size(rows):
+            gaps.warn_of_empty_fits(gaps.column(y.name, int(empty[0]), y.names), len(empty))
+        else:
+            found = gaps.tally("X", self.x, self.names) + (self._factor_gaps or gaps.Tally())
+            found += gaps.tally(y.name, self._given_y, y.names) + gaps.tally("weights", weights)
+            gaps.warn_of_no_rows(found)
 
     def outline(self) -> Outline:
         """For the checks of the options, and for the result."""

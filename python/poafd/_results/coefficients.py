@@ -50,6 +50,7 @@ class Coefficients(Table[Coefficient]):
         errors: Array,
         counts: tuple[int, int, int],
         figures: tuple[float, float],
+        is_centred: bool,
     ) -> None:
         (self.n_rows, self.rank, self.freedom), (self.sigma, self.r2) = counts, figures
         with np.errstate(all="ignore"):
@@ -58,8 +59,9 @@ class Coefficients(Table[Coefficient]):
         columns = names, estimates.tolist(), errors.tolist(), t.tolist(), p
         self._rows = [Coefficient(*row) for row in zip(*columns, strict=True)]
         self._caption = (
-            f"{self.n_rows} rows used, rank {self.rank}, R² {self.r2:.4f}, "
-            f"σ̂ {self.sigma:.6g} on {self.freedom} degrees of freedom"
+            f"{self.n_rows} rows used, rank {self.rank}, R² {self.r2:.4f}"
+            f"{'' if is_centred else ' (uncentred)'}, sigma {self.sigma:.6g} "
+            f"on {self.freedom} degrees of freedom"
         )
 
     def to_pandas(self) -> Any:

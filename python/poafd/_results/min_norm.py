@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import check_version, warn
-from .._input.arrays import Array, as_array, frozen, narrowed
+from .._input.arrays import Array, frozen, narrowed
 from .._input.options import MinNormSettings
 from .._input.stacks import index_of
-from .._input.system import Outline, check_finite
+from .._input.system import Outline, dense
 from .prediction import Layout
 
 if TYPE_CHECKING:
     from .coefficients import Coefficients
 
-# Version 1 had four fields. Version 2 added the nullity, and version 3 the dictionary.
-_VERSION = 3
+# Version 1 had four fields. Version 2 added the nullity, version 3 the dictionary, and version 4
+# its key "drops".
+_VERSION = 4
 
 
 class NotKeptError(AttributeError, ValueError):
@@ -29,7 +30,7 @@ class NotKeptError(AttributeError, ValueError):
 class MinNorm:
     """The result of `min_norm`. It is picklable, and holds no reference to X.
 
-    After a stack, every member but `method` and `columns` has its leading axes too.
+    After a stack, every member but `method`, `columns` and `inputs` has its leading axes too.
     """
 
     __slots__ = ("_fields",)
@@ -56,9 +57,9 @@ class MinNorm:
         return self.coef.shape[: self._more.get("stack_axes", 0)]
 
     def _layout(self) -> Layout:
-        return Layout(
-            self.coef.shape[len(self._stack)], self._more.get("names"), self._more.get("coding", ())
-        )
+        get = self._more.get
+        width = self.coef.shape[len(self._stack)]
+        return Layout(width, get("names"), get("coding", ()), get("drops", False))
 
     @property
     def coef(self) -> Array:
@@ -75,6 +76,11 @@ class MinNorm:
     def columns(self) -> list[Hashable] | None:
         """The names of the entries of `coef`, if X was a data frame."""
         return self._layout().listed()
+
+    @property
+    def inputs(self) -> list[Hashable] | None:
+        """The columns of the frame that `predict` needs, with a factor once."""
+        return self._layout().inputs(np.arange(self._layout().width))
 
     @property
     def residual_norm(self) -> Any:
@@ -169,7 +175,7 @@ class MinNorm:
         >>> X, y = [[1], [2], [3], [4]], [1, 3, 2, 4]
         >>> out = poafd.min_norm(X, y, intercept=True, covariance=True)
         >>> print(out.summary())
-        4 rows used, rank 1, R² 0.6400, σ̂ 0.948683 on 2 degrees of freedom
+        4 rows used, rank 1, R² 0.6400, sigma 0.948683 on 2 degrees of freedom
         name         estimate  std. error      t      p
         (intercept)  0.500000       1.162  0.430  0.709
         0            0.800000      0.4243  1.886    0.2
@@ -196,9 +202,8 @@ class MinNorm:
         rows, rank = int(own(self.n_rows)), int(own(self.rank))
         counts = rows, rank, max(rows - rank - constants, 0)
         errors = np.roll(errors, 1)[1 - constants :]
-        return Coefficients(
-            names, estimates, errors, counts, self._kept("figures")[index][target].tolist()
-        )
+        figures = self._kept("figures")[index][target].tolist()
+        return Coefficients(names, estimates, errors, counts, figures, bool(constants))
 
     def predict(self, X: Any) -> Any:
         """The fitted values for the rows of X, which is read as in `Solution.predict`.
@@ -212,11 +217,11 @@ class MinNorm:
         if not self._stack:
             values = self.coef.astype(np.promote_types(self.coef.dtype, float), copy=False)
             return layout.predict(X, np.arange(layout.width), values, intercept, self.coef.dtype)
-        X, is_flat = as_array(X, "X"), self.coef.ndim == len(self._stack) + 1
+        X, is_flat = dense(X, "X")[0], self.coef.ndim == len(self._stack) + 1
         layout.check_width(X.shape[-2:])
-        if not np.isfinite(X).all():
-            first = np.unravel_index(np.argmin(np.isfinite(X)), X.shape)[:-2]
-            check_finite(X[first], f"X{list(map(int, first)) or ''}")
+        if (refused := layout.refused(X)).any():
+            first = np.unravel_index(np.argmax(refused), X.shape)[:-2]
+            layout.check_entries(X[first], f"X{list(map(int, first)) or ''}")
         coef, intercept = (
             (self.coef[..., None], intercept[..., None]) if is_flat else (self.coef, intercept)
         )
@@ -247,8 +252,9 @@ def presented(
     outline: Outline,
     stack: tuple[int, ...] = (),
     hides_rank: bool = False,
+    drops: bool = False,
 ) -> MinNorm:
-    """The extension's arrays as the caller gets them."""
+    """The extension's arrays as the caller gets them. `drops` is for gaps dropped earlier."""
     if warning := found["warning"]:
         warn(
             f"in X{index_of(found['member'], stack)}, {warning}"
@@ -268,7 +274,7 @@ def presented(
     coef = found["coef"].reshape(*stack, p, n).swapaxes(-1, -2)
     norms, rank = found["residual_norm"].reshape(targets), counts(found["rank"])
     more = {"rows": counts(found["rows"]), "names": outline.names, "coding": outline.coding}
-    more["stack_axes"] = len(stack)
+    more["stack_axes"], more["drops"] = len(stack), drops or settings.missing == "drop"
     if settings.intercept:
         more["intercept"] = frozen(found["intercept"].reshape(targets))
     if settings.covariance:

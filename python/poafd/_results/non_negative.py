@@ -1,6 +1,6 @@
 """What `nnls` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -38,9 +38,17 @@ class NonNegative(Stored):
         """The constant, of any sign, shaped like `residual_norm`. Zero without that option."""
         return self._shaped("intercept")
 
+    @property
+    def inputs(self) -> list[Hashable] | None:
+        """The frame's own columns that have a positive coefficient, with a factor once."""
+        return self._layout().inputs(self._support())
+
+    def _support(self) -> Array:
+        return np.flatnonzero(self._record["coef"].any(axis=1))
+
     def predict(self, X: Any) -> Any:
         """The fitted values for the rows of X, which is read as in `Solution.predict`."""
-        support = np.flatnonzero(self._record["coef"].any(axis=1))
+        support = self._support()
         return self._layout().predict(
             X, support, self.coef[support], self.intercept, self.coef.dtype
         )

@@ -14,17 +14,23 @@ from .._input.arrays import Array
 Record = dict[str, Any]
 
 # A change to the keys or their meaning needs a new version, and a conversion from the old ones.
-VERSION = 2
+VERSION = 3
 _NEW_IN_2 = {"ridge": 0.0, "coding": ()}
+# Whether rows with gaps were dropped, and whether the weights are far too large to be counts.
+_NEW_IN_3 = {"drops": False, "inflated": False}
 
+# What the displays call the start of a fit without an intercept.
+NO_TERM = "(none)"
 STOP_REASONS = ("converged", "max_terms", "tolerance", "max_norm", "criterion")
 # Weights scaled to a mean of 1 can miss it by this much, even in single precision.
 _ROUNDED_SUM = 1e-6
+# With weights of this mean, BIC on 1000 rows lets in one column of noise in seven.
+_INFLATED_MEAN = 4
 
 
 def upgraded(version: int, record: Record) -> Record:
     """A stored record in today's form."""
-    return _NEW_IN_2 | record if version < 2 else record
+    return (_NEW_IN_2 if version < 2 else {}) | (_NEW_IN_3 if version < 3 else {}) | record
 
 
 def part(record: Record, terms: slice, fits: slice, factor: slice) -> Record:
@@ -62,7 +68,7 @@ def step_ends(record: Record) -> Array:
 def step_names(record: Record) -> list[Hashable]:
     """What to call the start and each step of one solution."""
     steps = (record["support"][start:end].tolist() for start, end in pairwise(step_ends(record)))
-    first = "(intercept)" if len(record["intercepts"]) else "(none)"
+    first = "(intercept)" if len(record["intercepts"]) else NO_TERM
     return [first, *(name_of(record, columns) for columns in steps)]
 
 
@@ -77,13 +83,27 @@ def name_of(record: Record, columns: list[int]) -> Hashable:
     return distinct[0] if len(distinct) == 1 else ", ".join(map(str, distinct))
 
 
+def _counts(record: Record) -> list[tuple[int, float]]:
+    """The rows that have weight and the sum of their weights: for each target, or once for all."""
+    return record.get("own_counts") or [(record["rows"], record["observations"])]
+
+
+def outweighs(record: Record) -> bool:
+    """Whether the weights sum to far more than the rows."""
+    return any(observations > _INFLATED_MEAN * rows for rows, observations in _counts(record))
+
+
 def check_observations(record: Record, user: str) -> None:
     """Warns if the weights cannot be counts of rows, which is how `user` reads them."""
-    counts = record.get("own_counts") or [(record["rows"], record["observations"])]
-    rows, observations = min(counts, key=lambda count: count[1] - count[0])
+    rows, observations = min(_counts(record), key=lambda count: count[1] - count[0])
     if observations < rows * (1 - _ROUNDED_SUM):
-        warn(
-            f"{user} counts the sum of the weights as the number of observations, and "
-            f"{observations:.6g} is less than the {rows} rows that have weight; unless that is "
-            "meant, scale the nonzero weights to a mean of 1"
-        )
+        how = "is less than"
+    elif record["inflated"]:
+        how = "from weights that are not whole numbers is far more than"
+    else:
+        return
+    warn(
+        f"{user} counts the sum of the weights as the number of observations, and "
+        f"{observations:.6g} {how} the {rows} rows that have weight; unless that is meant, scale "
+        "the nonzero weights to a mean of 1"
+    )

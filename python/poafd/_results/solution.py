@@ -15,6 +15,7 @@ from .._input.arrays import Array, frozen, narrowed
 from .._input.options import row_weights
 from .._input.sparse import checked_csr
 from .._input.system import Names, dense, is_dask, is_sparse
+from .._input.wrappers import unwrapped
 from .._optional import require
 from .prediction import Layout
 from .record import VERSION, Record, name_of, part, single, upgraded
@@ -73,7 +74,8 @@ class Stored:
         Stored.__init__(self, upgraded(*state))
 
     def _layout(self) -> Layout:
-        return Layout(self._record["columns"], self._record["column_names"], self._record["coding"])
+        record = self._record
+        return Layout(record["columns"], record["column_names"], record["coding"], record["drops"])
 
     @property
     def columns(self) -> list[Hashable] | None:
@@ -124,6 +126,11 @@ class Solution(Stored):
         """The names of the columns of `support`, if X was a data frame."""
         names = self._record["column_names"]
         return None if names is None else [names[j] for j in self.support]
+
+    @property
+    def inputs(self) -> list[Hashable] | None:
+        """The frame's own columns behind `names`, with a factor once. `predict` needs no others."""
+        return self._layout().inputs(self.support)
 
     @property
     def projections(self) -> Array:
@@ -185,13 +192,14 @@ class Solution(Stored):
         ----------
         X : (m, n) array, data frame, SciPy sparse array or Dask array
             If the fit was made on a frame, a frame is read by name: its columns may be in any
-            order, only those of `names` are needed, and a factor is coded as the fit did.
+            order, only those of `inputs` are needed, and a factor is coded as the fit did.
             Anything else is read by position.
 
         Returns
         -------
         (m,) array
-            Lazy if X is a Dask array.
+            Lazy if X is a Dask array. After ``missing="drop"`` it is NaN where a column of the
+            support has a gap.
 
         Examples
         --------
@@ -217,26 +225,28 @@ class Solution(Stored):
             raise ValueError('rule="mp" builds no basis; use "poafd" or "omp"')
         if record["weighted"] and weights is None:
             raise ValueError("the fit is weighted; give basis the same weights")
+        X, weights = unwrapped(X), unwrapped(weights)
         frames.check_same_rows(X=X, weights=weights)
         names: Names = None
         support = np.arange(len(self.support))
-        layout = self._layout()
+        layout = self._layout()._replace(drops=False)
+        X, chosen, layout = layout.without_labels(X, self.support)
         if layout.goes_by_name(X):
-            X = layout.combine(X, self.support, np.eye(len(support)))[0]
+            X = layout.combine(X, chosen, np.eye(len(support)))[0]
         elif is_sparse(X) or is_dask(X):
             layout.check_width(X.shape)
             if is_sparse(X):
                 X = checked_csr(X, "X")
-            X = dense(X[:, self.support], "X")[0]
+            X = dense(X[:, chosen], "X")[0]
         else:
-            (X, names), support = dense(X, "X"), self.support
+            (X, names), support = dense(X, "X"), chosen
             layout.check_width(X.shape)
         try:
             intercept = len(record["intercepts"]) > 0
             return _core.basis(X, support.tolist(), intercept, row_weights(weights))
         except _core.NonFiniteError as error:
             _, row, column, value = error.args
-            column = column if support is self.support else self.support[column]
+            column = column if support is chosen else chosen[column]
             raise ValueError(non_finite("X", row, column, value, names)) from None
 
     def summary(self) -> Summary:
@@ -331,6 +341,11 @@ class Solutions(Stored):
     def residual_norm(self) -> Array:
         """(p,) The norm of each target's residual."""
         return frozen(self._record["residual_norms"][self._last_fits()])
+
+    @property
+    def inputs(self) -> list[Hashable] | None:
+        """The frame's own columns that some target uses, with a factor once."""
+        return self._layout().inputs(self._record["support"])
 
     def to_sparse(self) -> Any:
         """`coef` as a SciPy CSC array. It needs the extra ``scipy``."""

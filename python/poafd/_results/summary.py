@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._optional import require
-from .record import Record, check_observations, step_ends, step_names
-from .table import Table, printable, shown
+from .record import NO_TERM, Record, check_observations, step_ends, step_names
+from .table import UNCENTRED, Table, printable, shown
 
 
 class Row(NamedTuple):
@@ -73,6 +73,9 @@ class Summary(Table[Row]):
         pandas = require("pandas")
         index = pandas.RangeIndex(1, len(self) + 1, name="step")
         return pandas.DataFrame(self._rows, index=index, columns=Row._fields)
+
+    def _title(self) -> str:
+        return self._caption + (UNCENTRED if self.start.name == NO_TERM else "")
 
     def _cells(self) -> Iterator[tuple[str, ...]]:
         for step, (name, *figures) in enumerate([self.start, *self._rows]):

@@ -6,6 +6,9 @@ from typing import Generic, TypeVar
 
 _Row = TypeVar("_Row")
 
+# For the caption of a fit without an intercept, even if X has a constant column.
+UNCENTRED = "; R² is uncentred"
+
 
 def printable(name: Hashable) -> str:
     """The name on one line, with control characters spelt out."""
@@ -30,6 +33,9 @@ class Table(Generic[_Row]):
     def _cells(self) -> Iterator[tuple[str, ...]]:
         raise NotImplementedError
 
+    def _title(self) -> str:
+        return self._caption
+
     def __len__(self) -> int:
         return len(self._rows)
 
@@ -49,7 +55,7 @@ class Table(Generic[_Row]):
             ).rstrip()
             for row in table
         )
-        return "\n".join([self._caption, *lines])
+        return "\n".join([self._title(), *lines])
 
     def _repr_html_(self) -> str:
         def line(tag: str, row: Sequence[str]) -> str:
@@ -63,6 +69,6 @@ class Table(Generic[_Row]):
         body = "\n".join(line("td", row) for row in self._cells())
         # The classes keep MathJax 2 and 3 from reading a name between dollar signs as a formula.
         return (
-            f'<table class="tex2jax_ignore mathjax_ignore">\n<caption>{self._caption}</caption>\n'
+            f'<table class="tex2jax_ignore mathjax_ignore">\n<caption>{self._title()}</caption>\n'
             f"<thead>{line('th', self._headings)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
         )

@@ -101,7 +101,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return choice("search", self.search, ("forward", "swap", "exact", "auto")) == "forward"
 
     def _subsets(self, X: Any, y: Array, options: Options) -> Subsets:
-        return Subsets(self._select(X, y, "best_subsets", options, search=self.search))
+        return Subsets(
+            self._select(X, y, "best_subsets", options, search=self.search, by_size=True)
+        )
 
     def _solution(self, X: Any, y: Array, function: str, options: Options) -> Solution:
         """Of one target, or of several with one support, by the estimator's `search`."""

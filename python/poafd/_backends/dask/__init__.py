@@ -13,10 +13,11 @@ from ... import _core
 from ..._input import frames
 from ..._input.arrays import native_dtype, result_dtype
 from ..._input.options import MinNormSettings, Options, flag, missing_rule, refuse_refinement, size
-from ..._input.system import Outline, Targets, check_finite, check_shapes, dense, is_dask
+from ..._input.system import Outline, Targets, check_finite, check_shapes, dense, is_dask, labels_of
+from ..._input.wrappers import bare
 from ..._results.min_norm import MinNorm, presented
 from ..._results.record import Record
-from ..pursuit import EACH_TARGET, ONE_TARGET, run
+from ..pursuit import EACH_TARGET, ONE_TARGET, Intake, run
 from ..rows import min_norm_of
 from . import tall, wide_min_norm
 from .graphs import check_known_shape
@@ -33,13 +34,9 @@ _LEAST_COMPRESSION = 8
 def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any]) -> Record:
     """Any selection, as `function` says."""
     y_name = "y" if function in ONE_TARGET else "Y"
-    given, weights, missing = (
-        Y,
-        options.get("weights"),
-        missing_rule(options.get("missing", "raise")),
-    )
-    Y, targets, outline = _targets(X, Y, y_name)
-    frames.check_same_rows(y=given, weights=weights)
+    weights, missing = options.get("weights"), missing_rule(options.get("missing", "raise"))
+    frames.check_same_rows(X=X, y=Y, weights=weights)
+    X, Y, targets, outline = _arrays(X, Y, y_name)
     m, n = X.shape
     needs_rows = [
         name
@@ -64,7 +61,7 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
         return run(by_columns, function, options, outline, own)
     refuse_refinement(flag("refine", options.get("refine")), _TALL)
     _refuse_own_gaps(Y, function, missing)
-    reduce = partial(tall.state_of, X, Y, weights, targets, missing)
+    reduce = partial(tall.state_of, X, Y, weights, outline.names, targets, missing)
 
     def by_rows(function: str, settings: dict[str, Any]) -> dict[str, Any]:
         return _core.select(reduce(settings["n_threads"] or 1), None, function, settings)
@@ -72,21 +69,27 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
     # The weights and the gaps stay on the workers.
     options = options.copy()
     options["weights"], options["missing"] = None, "raise"
-    record = run(by_rows, function, options, outline, own)
-    return record | {"weighted": weights is not None}
+    intake = Intake(weights is not None, missing == "drop", partial(tall.has_fractions, weights))
+    return run(by_rows, function, options, outline, own, intake)
 
 
 def min_norm(X: Any, Y: Any, settings: MinNormSettings) -> MinNorm:
     """`poafd.min_norm`."""
-    frames.check_same_rows(Y=Y, weights=settings.weights)
-    Y, targets, outline = _targets(X, Y, "Y")
+    frames.check_same_rows(X=X, Y=Y, weights=settings.weights)
+    X, Y, targets, outline = _arrays(X, Y, "Y")
     refuse_refinement(settings.refine, "min_norm on a Dask array")
     if X.shape[0] >= X.shape[1]:
         _refuse_own_gaps(Y, "min_norm", settings.missing)
         state = tall.state_of(
-            X, Y, settings.weights, targets, settings.missing, settings.n_threads or 1
+            X,
+            Y,
+            settings.weights,
+            outline.names,
+            targets,
+            settings.missing,
+            settings.n_threads or 1,
         )
-        return min_norm_of(state, settings, outline)
+        return min_norm_of(state, settings, outline, settings.missing == "drop")
     settings.refuse_regression(f"min_norm on {_WIDE}")
     y = dense(Y, "Y")[0]
     check_finite(y, "Y", targets.names)
@@ -104,12 +107,13 @@ def _refuse_own_gaps(Y: Any, function: str, missing: str) -> None:
             )
 
 
-def _targets(X: Any, Y: Any, y_name: str) -> tuple[Any, Targets, Outline]:
-    """Y as a Dask or NumPy array that fits X, its names, and the outline of the problem."""
-    Y, names = (Y, None) if is_dask(Y) else dense(Y, y_name)
+def _arrays(X: Any, Y: Any, y_name: str) -> tuple[Any, Any, Targets, Outline]:
+    """X without labels, Y as a Dask or NumPy array that fits it, and what else is known of them."""
+    X, x_names = bare(X), labels_of(X, "X")
+    Y, names = (bare(Y), labels_of(Y, y_name)) if is_dask(Y) else dense(Y, y_name)
     check_known_shape(X, "X")
     check_known_shape(Y, y_name)
     check_shapes(X.shape, Y.shape, y_name)
     dtype = result_dtype(native_dtype(X.dtype, "X"), native_dtype(Y.dtype, y_name))
-    outline = Outline(X.shape[1], Y.shape[1:], dtype)
-    return Y, Targets(y_name, names, Y.ndim == 1), outline
+    outline = Outline(X.shape[1], Y.shape[1:], dtype, x_names)
+    return X, Y, Targets(y_name, names, Y.ndim == 1), outline

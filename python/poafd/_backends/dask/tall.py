@@ -6,25 +6,32 @@ from typing import Any
 import numpy as np
 
 from ... import _core
+from ..._input import gaps
 from ..._input.arrays import Array, native_dtype
 from ..._input.options import row_weights
-from ..._input.system import Targets, dense, is_dask
+from ..._input.system import Names, Targets, dense, is_dask
+from ..._input.wrappers import bare
+from .. import pursuit
+from ..rows import contents
 from .graphs import Graph, check_known_shape, cut, dask_array, in_lines, merge_factors
 
 
 def state_of(
-    X: Any, Y: Any, weights: Any, targets: Targets, missing: str, n_threads: int
+    X: Any, Y: Any, weights: Any, names: Names, targets: Targets, missing: str, n_threads: int
 ) -> _core.State:
     """The factor of all rows. Y and the weights may be in memory, or chunked in any way."""
     X, starts = in_lines(X, 0)
     cuts = X.chunks[0]
-    arguments = [cut(np.array(starts), ((1,) * len(starts),)), "i", X, "ij"]
-    arguments += [cut(Y, (cuts, *((p,) for p in Y.shape[1:]))), "ik"[: Y.ndim]]
+    Y = cut(Y, (cuts, *((p,) for p in Y.shape[1:])))
+    arguments = [cut(np.array(starts), ((1,) * len(starts),)), "i", X, "ij", Y, "ik"[: Y.ndim]]
+    arrays = [("X", X, names), (targets.name, Y, targets.names)]
     if weights is not None:
-        arguments += [cut(_weights(weights, X.shape[0]), (cuts,)), "i"]
+        weights = cut(_weights(weights, X.shape[0]), (cuts,))
+        arguments += [weights, "i"]
+        arrays += [("weights", weights, None)]
     # One blockwise layer lets Dask fuse a block's making with its use, and share it with Y's.
     factors = dask_array.blockwise(
-        partial(_factor_rows, targets, missing, n_threads),
+        partial(_factor_rows, names, targets, missing, n_threads),
         "i",
         *arguments,
         token="poafd-factor",
@@ -35,11 +42,32 @@ def state_of(
     )
     graph = Graph(list(factors.to_delayed()))
     (saved,) = graph.compute([graph.tree(merge_factors, graph.blocks, n_threads=n_threads)])
-    return _core.State.from_bytes(saved)[0]
+    state = _core.State.from_bytes(saved)[0]
+    if missing == "drop" and X.shape[0] and (seen := contents(state)) and not seen.rows:
+        gaps.warn_of_no_rows(sum((_tally(*array) for array in arrays), gaps.Tally()))
+    return state
+
+
+def has_fractions(weights: Any) -> bool:
+    """Whether some weight is no whole number. Weights in a Dask array are read again."""
+    return pursuit.has_fractions(row_weights(weights))
+
+
+def _tally(argument: str, array: Any, names: Names) -> gaps.Tally:
+    """Takes another pass over an array that is cut into whole rows."""
+    graph = Graph(list(array.to_delayed().ravel()))
+    tasks = [
+        graph.add(_count_gaps, block, argument=argument, names=names) for block in graph.blocks
+    ]
+    return sum(graph.compute(tasks), gaps.Tally())
+
+
+def _count_gaps(block: Any, argument: str, names: Names) -> gaps.Tally:
+    return gaps.tally(argument, dense(block, argument)[0], names)
 
 
 def _weights(weights: Any, rows: int) -> Any:
-    weights = weights if is_dask(weights) else row_weights(weights)
+    weights = bare(weights) if is_dask(weights) else row_weights(weights)
     check_known_shape(weights, "weights")
     if weights.shape != (rows,) or native_dtype(weights.dtype, "weights").kind == "c":
         raise ValueError(f"weights must be a vector of real numbers, one for each of {rows} rows")
@@ -47,6 +75,7 @@ def _weights(weights: Any, rows: int) -> Any:
 
 
 def _factor_rows(
+    names: Names,
     targets: Targets,
     missing: str,
     n_threads: int,
@@ -66,4 +95,4 @@ def _factor_rows(
     try:
         return _core.State().updated(x, y, row_weights(weights), missing, n_threads).to_bytes(False)
     except _core.NonFiniteError as error:
-        raise targets.located(error, None, first) from None
+        raise targets.located(error, names, first) from None
