@@ -30,6 +30,18 @@ pub enum Criterion {
     Bic,
     /// BIC plus twice the logarithm of the number of ways to choose the columns.
     Ebic,
+    /// `m ln RSS - m ln(1 - k / m) (2 ln n + ½ ln m)`, for `k` of `n` columns: the risk inflation
+    /// criterion of Foster and George (1994), with a correction for small samples. Its `m` counts the
+    /// rows that have weight, whatever the weights sum to.
+    Ric,
+}
+
+/// What a model is charged for its size.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Penalty {
+    Criterion(Criterion),
+    /// This share of the first sum of squares, for each term.
+    Share(f64),
 }
 
 /// What a progress callback learns after each step.
@@ -68,6 +80,7 @@ pub struct Options<'a> {
     pub(crate) exclude: &'a [usize],
     pub(crate) groups: Option<&'a [usize]>,
     pub(crate) criterion: Option<Criterion>,
+    pub(crate) min_share: Option<f64>,
     /// For the package's own pursuits that want an order of columns, and not the least residual.
     pub(crate) unaudited: bool,
     /// For the package's estimators, whose columns have often been through a scaler.
@@ -141,6 +154,12 @@ impl<'a> Options<'a> {
         Self { criterion: Some(criterion), ..self }
     }
 
+    /// In place of a criterion: a term must lower the sum of squares by this share of its first value,
+    /// which is that after any intercept. It suits errors that are not noise.
+    pub fn min_share(self, min_share: f64) -> Self {
+        Self { min_share: Some(min_share), ..self }
+    }
+
     /// Calls `progress` after each step, on any thread.
     pub fn progress(self, progress: &'a (dyn Fn(Step<'_>) + Sync)) -> Self {
         Self { progress: Some(progress), ..self }
@@ -163,6 +182,7 @@ impl<'a> Options<'a> {
             ("exclude", !self.exclude.is_empty()),
             ("groups", self.groups.is_some()),
             ("criterion", self.criterion.is_some()),
+            ("min_share", self.min_share.is_some()),
             ("ridge", self.model.ridge > 0.0),
             ("progress", self.progress.is_some()),
         ];
@@ -174,9 +194,18 @@ impl<'a> Options<'a> {
         }
     }
 
+    pub(crate) fn penalty(&self) -> Option<Penalty> {
+        self.criterion.map(Penalty::Criterion).or(self.min_share.map(Penalty::Share))
+    }
+
+    /// For the pursuits within a search, which judges and reports by itself.
+    pub(crate) fn quiet(self) -> Self {
+        Self { criterion: None, min_share: None, progress: None, ..self }
+    }
+
     pub(crate) fn has_stop(&self) -> bool {
         self.max_terms.is_some()
-            || self.criterion.is_some()
+            || self.penalty().is_some()
             || self.tol.or(self.rtol).or(self.max_norm).is_some()
     }
 
@@ -188,11 +217,22 @@ impl<'a> Options<'a> {
             ("rcond", self.rcond),
         ];
         sizes.into_iter().try_for_each(|(option, value)| not_negative(option, value))?;
-        self.model.validate(self.criterion.map(|_| "criterion"))?;
+        if let Some(share) = self.min_share {
+            if !(0.0..=1.0).contains(&share) {
+                let reason = format!("must be between 0 and 1, not {share}");
+                return Err(Error::option("min_share", reason));
+            }
+            if self.criterion.is_some() {
+                let reason = "takes the place of criterion; give one of them";
+                return Err(Error::option("min_share", reason));
+            }
+        }
+        let penalty = self.criterion.map(|_| "criterion").or(self.min_share.map(|_| "min_share"));
+        self.model.validate(penalty)?;
         if self.rule == Rule::Mp && !self.has_stop() {
             return Err(Error::option(
                 "rule",
-                "\"mp\" needs a stop option: max_terms, tol, rtol, max_norm or criterion",
+                "\"mp\" needs a stop option: max_terms, tol, rtol, max_norm, criterion or min_share",
             ));
         }
         if self.groups.is_some() && self.rule != Rule::Poafd {

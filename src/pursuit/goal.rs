@@ -3,7 +3,7 @@
 use super::path::Path;
 use super::plan::Plan;
 use super::{Halt, Noise, Outcome};
-use crate::base::{Arithmetic, Criterion, EPS, Options, Rule, Scalar, Step, StopReason};
+use crate::base::{Arithmetic, Criterion, EPS, Options, Penalty, Rule, Scalar, Step, StopReason};
 use crate::input::View;
 
 /// Matching pursuit can go on almost for ever on a coherent dictionary.
@@ -103,17 +103,41 @@ impl<T: Scalar> Goal<'_, T> {
             .map(|_| StopReason::MaxNorm)
     }
 
-    /// That of the options, if there is one.
+    /// The score by the criterion or the `min_share` of the options, if there is one.
     pub fn criterion(&self, path: &Path<T>, rss: f64, terms: usize) -> Option<f64> {
-        Some(self.score(self.plan.options.criterion?, rss.max(self.rounding(path).powi(2)), terms))
+        let (penalty, least) = (self.plan.options.penalty()?, self.rounding(path).powi(2));
+        Some(self.score(penalty, [path.rss_after(path.first()).max(least), rss.max(least)], terms))
     }
 
-    /// A criterion, up to a constant. Targets that share a support share one noise variance.
-    pub fn score(&self, criterion: Criterion, rss: f64, terms: usize) -> f64 {
-        let (m, p) = (self.plan.observations, self.y.cols as f64);
-        let fit = m * rss.ln();
-        let search = if criterion == Criterion::Ebic { self.search_cost(terms) } else { 0.0 };
-        p * (fit + per_term(criterion, m) * terms as f64) + search
+    /// What is minimised, up to a constant, where `terms` lower the sum of squares from `first` to `rss`.
+    /// Targets that share a support share one noise variance.
+    pub fn score(&self, penalty: Penalty, [first, rss]: [f64; 2], terms: usize) -> f64 {
+        let (p, k) = (self.y.cols as f64, terms as f64);
+        let criterion = match penalty {
+            Penalty::Share(share) => return rss / first.max(f64::MIN_POSITIVE) + k * share,
+            Penalty::Criterion(criterion) => criterion,
+        };
+        let m = self.observations(criterion);
+        let (k, search) = match criterion {
+            Criterion::Aic | Criterion::Bic => (k, 0.0),
+            Criterion::Ebic => (k, self.search_cost(terms)),
+            Criterion::Ric if terms == 0 => (0.0, 0.0),
+            // Any columns fit exactly if they leave no degree of freedom.
+            Criterion::Ric
+                if terms + usize::from(self.plan.constant.is_some()) >= self.plan.rows =>
+            {
+                return f64::INFINITY;
+            }
+            Criterion::Ric => {
+                let k = -m * (-k / m).ln_1p();
+                (k, 2.0 * k * (self.plan.choosable.max(1) as f64).ln())
+            }
+        };
+        p * (m * rss.ln() + per_term(criterion, m) * k) + search
+    }
+
+    fn observations(&self, criterion: Criterion) -> f64 {
+        if criterion == Criterion::Ric { self.plan.rows as f64 } else { self.plan.observations }
     }
 
     /// Twice the logarithm of the number of ways to choose so many columns.
@@ -124,8 +148,9 @@ impl<T: Scalar> Goal<'_, T> {
     }
 
     /// The `score` of one target as R's `step()` prints it: in the user's units, and with the intercept.
-    pub fn printed(&self, criterion: Criterion, score: f64) -> f64 {
-        let m = self.plan.observations;
+    pub fn printed(&self, penalty: Penalty, score: f64) -> f64 {
+        let Penalty::Criterion(criterion) = penalty else { return score };
+        let m = self.observations(criterion);
         let of_intercept = self.plan.constant.map_or(0.0, |_| per_term(criterion, m));
         let exponent = f64::from(self.plan.weight_exponent - self.exponent);
         score + m * (2.0 * exponent * std::f64::consts::LN_2 - m.ln()) + of_intercept
@@ -147,5 +172,9 @@ impl<T: Scalar> Goal<'_, T> {
 }
 
 fn per_term(criterion: Criterion, observations: f64) -> f64 {
-    if criterion == Criterion::Aic { 2.0 } else { observations.ln() }
+    match criterion {
+        Criterion::Aic => 2.0,
+        Criterion::Bic | Criterion::Ebic => observations.ln(),
+        Criterion::Ric => 0.5 * observations.ln(),
+    }
 }

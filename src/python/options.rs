@@ -7,8 +7,12 @@ use pyo3::prelude::*;
 use super::arrays::weights_of;
 use crate::base::{Criterion, Method, MinNormOptions, Missing, Model, Options, Rule};
 
-pub(super) const CRITERIA: [(&str, Criterion); 3] =
-    [("aic", Criterion::Aic), ("bic", Criterion::Bic), ("ebic", Criterion::Ebic)];
+pub(super) const CRITERIA: [(&str, Criterion); 4] = [
+    ("aic", Criterion::Aic),
+    ("bic", Criterion::Bic),
+    ("ebic", Criterion::Ebic),
+    ("ric", Criterion::Ric),
+];
 
 pub(super) fn named<V: Copy>(name: &str, choices: &[(&str, V)]) -> PyResult<V> {
     let found = choices.iter().find(|choice| choice.0 == name);
@@ -80,6 +84,7 @@ pub(super) struct OfSelection<'py> {
     exclude: Vec<usize>,
     groups: Option<Vec<usize>>,
     criterion: Option<String>,
+    min_share: Option<f64>,
     audit: bool,
     rescaled: bool,
     pub progress: Option<Bound<'py, PyAny>>,
@@ -87,7 +92,7 @@ pub(super) struct OfSelection<'py> {
 
 impl OfSelection<'_> {
     pub fn options<'a>(&'a self, shared: &'a Shared<'_>) -> PyResult<Options<'a>> {
-        let &Self { max_terms, tol, rtol, max_norm, rescaled, .. } = self;
+        let &Self { max_terms, tol, rtol, max_norm, min_share, rescaled, .. } = self;
         Ok(Options {
             max_terms,
             tol,
@@ -104,6 +109,7 @@ impl OfSelection<'_> {
             exclude: &self.exclude,
             groups: self.groups.as_deref(),
             criterion: self.criterion.as_ref().map(|name| named(name, &CRITERIA)).transpose()?,
+            min_share,
             unaudited: !self.audit,
             rescaled,
             ..Options::new()

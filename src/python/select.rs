@@ -132,13 +132,12 @@ impl<T: Number> Found<T> {
                 solutions,
                 ..
             }) => {
-                let (record, name) = (
-                    record(py, solutions)?,
-                    CRITERIA.iter().find(|named| Some(named.1) == criterion),
-                );
+                let named = CRITERIA.iter().find(|named| Some(named.1) == criterion);
+                let name = named.map(|named| named.0).or(preferred.map(|_| "min_share"));
+                let record = record(py, solutions)?;
                 record.set_item(
                     "search",
-                    (vector(py, proven), name.map(|named| named.0), vector(py, scores), preferred),
+                    (vector(py, proven), name, vector(py, scores), preferred),
                 )?;
                 record.set_item("is_cut_short", is_cut_short).map(|()| record)
             }

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::reduced::Reduced;
-use crate::base::{Context, Criterion, EPS, Result, Scalar};
+use crate::base::{Context, EPS, Penalty, Result, Scalar};
 use crate::factor::Updatable;
 use crate::kernels::collect;
 use crate::pursuit::goal::Goal;
@@ -48,6 +48,8 @@ pub(super) struct Space<'a, T> {
     pub is_grouped: bool,
     /// Once set, which subsets count as independent depends on the order of their columns.
     pub has_close_call: AtomicBool,
+    /// The sum of squares that the constant alone leaves.
+    first_rss: f64,
 }
 
 impl<'a, T: Scalar> Space<'a, T> {
@@ -56,6 +58,7 @@ impl<'a, T: Scalar> Space<'a, T> {
         let unit_of = collect(std::iter::repeat_n(None, root.target()))?;
         let mut space = Self {
             goal,
+            first_rss: root.rss(),
             root,
             units: Vec::new(),
             unit_of,
@@ -67,6 +70,9 @@ impl<'a, T: Scalar> Space<'a, T> {
         for j in forced {
             if std::mem::take(&mut is_free[j]) && space.root.len() < plan.dimension {
                 space.root.enter_if_independent(cx, j, &plan.rank_test)?;
+            }
+            if Some(j) == plan.constant {
+                space.first_rss = space.root.rss();
             }
         }
         let singles = (0..is_free.len()).filter(|_| plan.options.groups.is_none()).map(|j| vec![j]);
@@ -104,8 +110,8 @@ impl<'a, T: Scalar> Space<'a, T> {
     }
 
     /// Fits that are exact to rounding all have the same residual here, so the smallest wins.
-    pub fn score(&self, criterion: Criterion, rss: f64, size: usize) -> f64 {
-        self.goal.score(criterion, rss.max(self.exact_rss()), size)
+    pub fn score(&self, penalty: Penalty, rss: f64, size: usize) -> f64 {
+        self.goal.score(penalty, [self.first_rss, rss].map(|rss| rss.max(self.exact_rss())), size)
     }
 
     /// Those of `columns` that could follow the support of `state`, and the sum of squares after them.

@@ -6,12 +6,15 @@ use super::reduced::{Reduced, for_search};
 use super::results::{Solution, Solutions};
 use super::space::{Neighbour, Space};
 use crate::base::{
-    Context, Criterion, Element, Error, Options, Result, Scalar, Step, StopReason, expect_length,
+    Context, Criterion, Element, Error, Options, Penalty, Result, Scalar, Step, StopReason,
+    expect_length,
 };
 use crate::input::{Gaps, Matrix, Problem};
 
-/// A move must lower the criterion by more than this, as in R.
+/// A move must lower a criterion by more than this, as in R.
 const LEAST_FALL: f64 = 1e-7;
+/// With `min_share` it must lower the score by more than this share.
+const LEAST_RELATIVE_FALL: f64 = 1e-12;
 
 /// Which moves [`stepwise`] may make.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,7 +48,7 @@ pub struct Move {
     pub columns: Vec<usize>,
     /// False if they have left.
     pub has_entered: bool,
-    /// After the move, on the scale of R's `step()`.
+    /// After the move, on the scale of R's `step()`. With `min_share`, `RSS / RSS₀ + k min_share`.
     pub criterion: f64,
 }
 
@@ -59,7 +62,7 @@ pub struct Stepwise<T> {
     pub moves: Vec<Move>,
 }
 
-/// Stepwise selection by the criterion of the options, or by AIC.
+/// Stepwise selection by the criterion or the `min_share` of the options, or by AIC.
 ///
 /// ```
 /// use ndarray::array;
@@ -103,15 +106,18 @@ pub(crate) fn run<T: Scalar>(
 ) -> Result<(Solutions<T>, Vec<Move>)> {
     options.expect_only(
         "stepwise",
-        &["max_terms", "include", "exclude", "groups", "criterion", "progress"],
+        &["max_terms", "include", "exclude", "groups", "criterion", "min_share", "progress"],
     )?;
     expect_length("the number of targets", 1, problem.y.cols)?;
-    let (criterion, most) =
-        (options.criterion.unwrap_or(Criterion::Aic), options.max_terms.unwrap_or(usize::MAX));
-    let quiet = Options { criterion: None, progress: None, ..*options };
+    let criterion = options.penalty().unwrap_or(Penalty::Criterion(Criterion::Aic));
+    let (most, quiet) = (options.max_terms.unwrap_or(usize::MAX), options.quiet());
     let problem = for_search(cx, problem, options)?;
     let reduced = Reduced::of(cx, &problem, &quiet)?;
-    let plan = reduced.data.plan(&problem, &quiet.criterion(criterion))?;
+    let judged = match criterion {
+        Penalty::Criterion(criterion) => quiet.criterion(criterion),
+        Penalty::Share(_) => quiet,
+    };
+    let plan = reduced.data.plan(&problem, &judged)?;
     let goal = reduced.data.goal(&plan, 0);
     let space = Space::new(cx, &reduced, &goal)?;
 
@@ -134,17 +140,21 @@ pub(crate) fn run<T: Scalar>(
     let (mut moves, mut score) = (Vec::new(), space.score(criterion, now.rss, now.size));
     'moves: loop {
         let mut better = Vec::new();
+        let limit = match criterion {
+            Penalty::Criterion(_) => score - LEAST_FALL,
+            Penalty::Share(_) => score * (1.0 - LEAST_RELATIVE_FALL),
+        };
         space.neighbours(cx, &state, &now.units, false, |next: Neighbour| {
             let is_allowed =
                 next.enters.is_none() || direction == Direction::Both && next.size <= most;
             let value = space.score(criterion, next.rss, next.size);
-            better.extend((is_allowed && value < score - LEAST_FALL).then_some((value, next)));
+            better.extend((is_allowed && value < limit).then_some((value, next)));
         })?;
         better.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (_, next) in better {
             let found = space.settle(cx, &mut state, &next.of(&now.units))?;
             let value = space.score(criterion, found.rss, found.size);
-            if value < score - LEAST_FALL {
+            if value < limit {
                 let (unit, has_entered) = (next.enters.or(next.leaves), next.enters.is_some());
                 let columns = space.columns_of(unit.as_slice());
                 if let Some(progress) = options.progress {

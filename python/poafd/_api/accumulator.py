@@ -36,7 +36,7 @@ from .._results.non_negative import NonNegative
 from .._results.record import Record
 from .._results.solution import Solution, Solutions
 from .._results.subsets import Subsets
-from .leaving import of_search, of_steps
+from .leaving import of_search, of_steps, stepwise_criterion
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -169,7 +169,9 @@ class Accumulator:
         self, *, direction: Direction = "both", start: Any = None, **options: Unpack[Options]
     ) -> Solution:
         """As `poafd.stepwise` on all rows."""
-        options.setdefault("criterion", "aic")
+        options["criterion"] = stepwise_criterion(
+            options.get("criterion"), options.get("min_share")
+        )
         return Solutions(self._select("stepwise", options, of_steps(direction, start)))[0]
 
     def nnls(self, *, maxiter: int | None = None, **options: Unpack[Options]) -> NonNegative:

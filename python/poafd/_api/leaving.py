@@ -19,6 +19,7 @@ def best_subsets(
     *,
     max_terms: int | None = None,
     criterion: Criterion | None = None,
+    min_share: float | None = None,
     search: Search = "auto",
     intercept: bool = False,
     weights: Any = None,
@@ -39,8 +40,11 @@ def best_subsets(
     y : (m,) or (m, 1) array_like
     max_terms : int, optional
         The largest size. By default every size for up to 40 candidate columns, and else 20.
-    criterion : {"aic", "bic", "ebic"}, optional
+    criterion : {"aic", "bic", "ebic", "ric"}, optional
         It chooses `Subsets.best`. By default "bic", or "ebic" for as many columns as rows or more.
+    min_share : float, optional
+        In place of a criterion: each term of `Subsets.best` is charged this share of the first sum
+        of squares.
     search : {"auto", "swap", "exact"}
         "swap" finds subsets that no exchange of one column or group improves, and that are no worse
         than those of `solve`. "exact" goes on until every size is proven, which can take very long.
@@ -66,6 +70,7 @@ def best_subsets(
     options = Options(
         max_terms=max_terms,
         criterion=criterion,
+        min_share=min_share,
         intercept=intercept,
         weights=weights,
         include=include,
@@ -91,6 +96,7 @@ def stepwise(
     *,
     direction: Direction = "both",
     criterion: Criterion = "aic",
+    min_share: float | None = None,
     start: Any = None,
     max_terms: int | None = None,
     intercept: bool = False,
@@ -115,7 +121,10 @@ def stepwise(
     y : (m,) or (m, 1) array_like
     direction : {"both", "backward"}
         Whether columns may enter too. For those that only enter, use `solve` with a criterion.
-    criterion : {"aic", "bic", "ebic"}
+    criterion : {"aic", "bic", "ebic", "ric"}
+    min_share : float, optional
+        In place of the default criterion: each term is charged this share of the first sum of
+        squares.
     start : "all", or columns as in `include`, optional
         By default the included columns for "both", and all for "backward". It must leave a
         residual.
@@ -140,7 +149,8 @@ def stepwise(
     ([0], ['-1'])
     """
     options = Options(
-        criterion=criterion,
+        criterion=stepwise_criterion(criterion, min_share),
+        min_share=min_share,
         max_terms=max_terms,
         intercept=intercept,
         weights=weights,
@@ -154,6 +164,12 @@ def stepwise(
         n_threads=n_threads,
     )
     return Solution(single(select(X, y, "stepwise", options, of_steps(direction, start))))
+
+
+def stepwise_criterion(criterion: Criterion | None, min_share: Any) -> Criterion | None:
+    """The default gives way to `min_share`. Any other criterion beside that is refused later."""
+    is_default = criterion is None or isinstance(criterion, str) and criterion == "aic"
+    return (None if min_share is not None else "aic") if is_default else criterion
 
 
 def of_steps(direction: Any, start: Any) -> dict[str, Any]:

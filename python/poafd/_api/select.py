@@ -40,6 +40,7 @@ def solve(
     exclude: Iterable[Hashable] | None = None,
     groups: Iterable[Hashable] | None = None,
     criterion: Criterion | None = None,
+    min_share: float | None = None,
     progress: bool | Callable[[Any], object] = False,
 ) -> Solution:
     """Choose columns of X in order of importance for y, and fit y with them.
@@ -86,9 +87,12 @@ def solve(
     groups : (n,) sequence of labels, or dict or Series from column to label, optional
         Columns with one label enter together, less those that depend on the others. A column with
         no label stands alone. A group that would exceed `max_terms` ends the pursuit.
-    criterion : {"aic", "bic", "ebic"}, optional
-        Stop before the first step that does not lower it. The sum of the weights counts as the
-        number of observations. With as many columns as rows, or more, use "ebic".
+    criterion : {"aic", "bic", "ebic", "ric"}, optional
+        Stop before the first step that does not lower it. "ric" counts the rows, and the others the
+        sum of the weights. With as many columns as rows, or more, use "ebic" or "ric".
+    min_share : float, optional
+        In place of a criterion: stop before the first step that does not lower the sum of squares
+        by this share of its first value, for each column that the step adds.
     progress : bool or callable
         True shows a bar (it needs the extra ``progress``). A callable is given a named tuple after
         each step, with the fields ``target``, ``columns``, ``names``, ``terms`` and
@@ -129,6 +133,7 @@ def solve(
         exclude=exclude,
         groups=groups,
         criterion=criterion,
+        min_share=min_share,
         progress=progress,
     )
     return Solution(single(select(X, y, "solve", options)))

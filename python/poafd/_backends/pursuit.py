@@ -87,7 +87,7 @@ def run(
     choosable = outline.columns - len(settings["exclude"])
     if settings["criterion"] is not None:
         _check_criterion(settings, record, choosable)
-    elif function == "best_subsets" and not settings["ridge"] and not own.get("by_size"):
+    elif "search" in record and record["search"][1] in ("bic", "ebic") and not own.get("by_size"):
         check_observations(record, "the criterion")
     return record
 
@@ -151,8 +151,10 @@ def _warn_of_excess(missed: list[tuple[int, float]], record: Record) -> None:
 def _check_criterion(settings: dict[str, Any], record: Record, choosable: int) -> None:
     """Warns where the criterion does not mean what the caller will take it to."""
     named, rows = f'criterion="{settings["criterion"]}"', record["rows"]
-    check_observations(record, named)
     remedy = "give max_terms, or use cross-validation (poafd.estimators.POAFDRegressorCV)"
+    if settings["criterion"] != "ric":
+        check_observations(record, named)
+        remedy = f'use criterion="ric" or poafd.select, {remedy}'
     if settings["criterion"] in ("aic", "bic") and choosable >= rows > 0:
         warn(
             f"{named} tends to run on to an exact fit of the noise when there are as many columns "

@@ -13,7 +13,7 @@ from .columns import Columns
 from .system import Outline, dense
 
 Rule = Literal["poafd", "omp", "mp"]
-Criterion = Literal["aic", "bic", "ebic"]
+Criterion = Literal["aic", "bic", "ebic", "ric"]
 Missing = Literal["raise", "drop"]
 Search = Literal["auto", "swap", "exact"]
 Direction = Literal["both", "backward"]
@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     exclude: Iterable[Hashable] | None
     groups: Iterable[Hashable] | None
     criterion: Criterion | None
+    min_share: float | None
     progress: bool | Callable[[Any], object]
 
 
@@ -170,7 +171,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "weights": lambda _, value: row_weights(value),
     "ridge": lambda name, value: size(name, value) or 0.0,
     "missing": lambda _, value: missing_rule(value),
-    "criterion": lambda name, value: choice(name, value, ("aic", "bic", "ebic")),
+    "criterion": lambda name, value: choice(name, value, ("aic", "bic", "ebic", "ric")),
+    "min_share": size,
     "progress": lambda _, value: _progress(value),
 }
 _BY_COLUMN = ("include", "exclude", "groups")

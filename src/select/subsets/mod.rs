@@ -17,8 +17,8 @@ use super::reduced::{Reduced, for_search};
 use super::results::{Solution, Solutions};
 use super::space::{Space, Subset};
 use crate::base::{
-    Context, Criterion, Element, Error, Options, Result, Scalar, Step, StopReason, expect_length,
-    grain,
+    Context, Criterion, Element, Error, Options, Penalty, Result, Scalar, Step, StopReason,
+    expect_length, grain,
 };
 use crate::input::{Gaps, Matrix, Problem};
 use crate::pursuit::goal::Goal;
@@ -56,9 +56,11 @@ pub struct Subsets<T> {
     pub residual_norms: Vec<f64>,
     /// True only where no better subset exists.
     pub proven: Vec<bool>,
-    /// That of the options, or else BIC, or EBIC for as many columns as rows. `None` with a ridge term.
+    /// That of the options, or else BIC, or EBIC for as many columns as rows. `None` with a ridge term
+    /// or `min_share`.
     pub criterion: Option<Criterion>,
-    /// Its values, on the scale of R's `step()`. Empty if there is none.
+    /// Its values, on the scale of R's `step()`. With `min_share` they are `RSS / RSS₀ + k min_share`,
+    /// and with a ridge term there are none.
     pub scores: Vec<f64>,
     /// Whether the default of `max_terms` has left a column or group no room beside the subset that the
     /// criterion prefers. It may then prefer a larger one.
@@ -124,10 +126,19 @@ pub(crate) fn run<T: Scalar>(
     search: Search,
     options: &Options<'_>,
 ) -> Result<Subsets<T>> {
-    let takes = ["max_terms", "include", "exclude", "groups", "criterion", "ridge", "progress"];
+    let takes = [
+        "max_terms",
+        "include",
+        "exclude",
+        "groups",
+        "criterion",
+        "min_share",
+        "ridge",
+        "progress",
+    ];
     options.expect_only("best_subsets", &takes)?;
     expect_length("the number of targets", 1, problem.y.cols)?;
-    let quiet = Options { criterion: None, progress: None, ..*options };
+    let quiet = options.quiet();
     let problem = for_search(cx, problem, options)?;
     let reduced = Reduced::of(cx, &problem, &quiet)?;
     let mut plan = reduced.data.plan(&problem, &Options { progress: None, ..*options })?;
@@ -172,11 +183,11 @@ pub(crate) fn run<T: Scalar>(
     let mut solutions = reduced.data.no_solutions(&plan);
     solutions.append(cx, &each.iter().map(|one| (one, 0..1)).collect::<Vec<_>>())?;
     let by_default = if plan.choosable >= plan.rows { Criterion::Ebic } else { Criterion::Bic };
-    let criterion = (options.model.ridge == 0.0).then(|| options.criterion.unwrap_or(by_default));
+    let is_judged = options.model.ridge == 0.0 && options.min_share.is_none();
+    let criterion = is_judged.then(|| options.criterion.unwrap_or(by_default));
+    let penalty = options.penalty().or(criterion.map(Penalty::Criterion));
     let score = |subset: &&Subset| {
-        criterion.map(|criterion| {
-            goal.printed(criterion, space.score(criterion, subset.rss, subset.size))
-        })
+        penalty.map(|penalty| goal.printed(penalty, space.score(penalty, subset.rss, subset.size)))
     };
     let scores: Vec<f64> = found.iter().filter_map(score).collect();
     let judged = |k: usize| {
