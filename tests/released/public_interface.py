@@ -62,6 +62,13 @@ def returned():
     steps = []
     summary = poafd.solve(X, Y, progress=steps.append).summary()
     yield from {"summary()": summary, "summary()[0]": summary[0], "progress": steps[0]}.items()
+    moves = poafd.stepwise(X, Y).moves
+    sizes, terms = (
+        poafd.best_subsets(X, Y).summary(),
+        poafd.min_norm(X, Y, covariance=True).summary(),
+    )
+    yield from {"moves[0]": moves[0], "sizes": sizes, "sizes[0]": sizes[0]}.items()
+    yield from {"coefficients": terms, "coefficients[0]": terms[0]}.items()
     for name in ("POAFDRegressor", "POAFDRegressorCV", "POAFDSelector"):
         yield f"{name}.fit()", getattr(poafd.estimators, name)().fit(X, Y)
 

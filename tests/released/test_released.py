@@ -1,8 +1,9 @@
-"""Programs written for release 0.1.0 go on working. What data/ keeps of it is never made again."""
+"""Programs written for a release go on working. What data/ keeps of one is never made again."""
 
 import json
 import pickle
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -12,10 +13,24 @@ from public_interface import X, Y, interface
 import poafd
 
 DATA = Path(__file__).parents[1] / "data"
-RELEASED = json.loads((DATA / "interface-0.1.0.json").read_text())
-PAGES = re.split(r"^# (\S+\.md)\n", (DATA / "manual-0.1.0.txt").read_text("utf-8"), flags=re.M)
-MANUAL = dict(zip(PAGES[1::2], PAGES[2::2], strict=True))
+# The second has the version number of the first, and so goes by its commit.
+RELEASES = ["0.1.0", "55bf81c"]
+INTERFACES = {name: json.loads((DATA / f"interface-{name}.json").read_text()) for name in RELEASES}
 PICKLE = DATA / "private-names-v1.pickle"
+
+
+def pages():
+    """The examples of each page of each manual. A page that has not changed comes once."""
+    found = {}
+    for release in RELEASES:
+        text = (DATA / f"manual-{release}.txt").read_text("utf-8")
+        parts = re.split(r"^# (\S+\.md)\n", text, flags=re.M)
+        for page, code in zip(parts[1::2], parts[2::2], strict=True):
+            found.setdefault(code.strip(), f"{release}/{page}")
+    return {page: code for code, page in found.items()}
+
+
+MANUAL = pages()
 
 
 def breaks(old, new):
@@ -32,14 +47,16 @@ def current():
     return interface()
 
 
-def test_every_released_name_is_there(current):
-    assert sorted(RELEASED.keys() - current.keys()) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_is_there(current, release):
+    assert sorted(INTERFACES[release].keys() - current.keys()) == []
 
 
-def test_every_released_parameter_keeps_its_kind_place_and_default(current):
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_parameter_keeps_its_kind_place_and_default(current, release):
     changed = {
         name: current.get(name)
-        for name, old in RELEASED.items()
+        for name, old in INTERFACES[release].items()
         if old is not None and (current.get(name) is None or breaks(old, current[name]))
     }
     assert changed == {}
@@ -55,19 +72,31 @@ def test_only_optional_additions_are_compatible():
     assert breaks([x, tol], [x, tol, ["new", "KEYWORD_ONLY", None]])
 
 
-@pytest.mark.parametrize("name", [n for n, old in RELEASED.items() if "OPTION" in str(old)])
-def test_every_released_option_is_taken(name):
-    defaults = {option: default for option, _, default in RELEASED["poafd.solve"]}
-    options = {o: eval(defaults[o]) for o, kind, _ in RELEASED[name] if kind == "OPTION"}
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(r, name) for r in RELEASES for name, old in INTERFACES[r].items() if "OPTION" in str(old)],
+)
+def test_every_released_option_is_taken(release, name):
+    released, method = INTERFACES[release], name.rpartition(".")[2]
+    # A method of the accumulator takes the options of the function that it is named after.
+    own = "solve" if method.startswith("solve") else method
+    defaults = {option: default for option, _, default in released[f"poafd.{own}"]}
+    taken = [option for option, kind, _ in released[name] if kind == "OPTION"]
+    options = {
+        option: eval(defaults[option]) for option in taken if own == "solve" or option in defaults
+    }
     rows = poafd.Accumulator()
     rows.update(X, Y)
     owner, data = (rows, ()) if "Accumulator" in name else (poafd, (X, Y))
-    function = getattr(owner, name.rpartition(".")[2])
-    assert function(*data, **options).coef.tolist() == function(*data).coef.tolist()
+    fits = [getattr(owner, method)(*data, **given) for given in (options, {})]
+    first, second = (fit.best if method == "best_subsets" else fit for fit in fits)
+    assert first.coef.tolist() == second.coef.tolist()
 
 
 @pytest.mark.parametrize("page", MANUAL)
-def test_the_released_examples_run(page, tmp_path, monkeypatch):
+def test_the_released_examples_run(page, tmp_path, monkeypatch, request):
+    for name in re.findall(r'read_csv\("(.*?)"', MANUAL[page]):
+        shutil.copy(request.getfixturevalue("reference_data")(f"regression/{name}"), tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "example"}
