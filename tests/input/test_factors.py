@@ -139,9 +139,9 @@ def test_level_names_stay_text(rng):
     for table in poafd.min_norm(data, y, intercept=True, covariance=True).summary(), sets.summary():
         assert "a[&lt;b&gt;$x$]" in table._repr_html_() and "a[$\\bad{$\\n]" in repr(table)
     figure = pytest.importorskip("matplotlib.figure").Figure()
-    ax = sets.plot(figure.subplots())
+    ax = poafd.best_subsets(data.rename(columns={"a": "$\\bad{$"}), y).plot(figure.subplots())
     figure.draw_without_rendering()
-    assert "a[<b>$x$]" in [label.get_text() for label in ax.get_xticklabels()]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["$\\bad{$"]
 
 
 def test_thousands_of_levels_are_never_dense(rng):

@@ -1,85 +1,147 @@
 """The pictures of a pursuit and of the best subsets."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._input.arrays import Array
+from .._input.coding import spans
 from .._optional import require
+from .moves import trace
 from .record import Record, step_ends, step_names
-from .table import printable
+from .table import criterion_label, printable
 
 _LONGEST_NAME = 24
 # The smallest type for a name, and the room that it needs along the axis, in points.
 _SMALL_TYPE, _ROOM = 7, 8
 # Values that span more than this factor get a logarithmic axis.
 _LINEAR_SPAN = 100
+# The axis of a criterion is scaled to its rise over this many sizes, from the preferred one on.
+_SIZES_IN_VIEW = 6
 
 
 def plot(record: Record, ax: Any) -> Any:
     """The falling residual, and its cost in the norm of w: on one axes, two, or two new ones."""
+    if record.get("moves") is not None:
+        return _plot_moves(record, ax)
     terms = step_ends(record)
-    names = [_shortened(printable(name)) for name in step_names(record)]
     if ax is None:
-        width = min(max(4.5, 1 + 0.16 * len(terms)), 12)
-        _, ax = require("matplotlib.pyplot").subplots(
-            1, 2, figsize=(width + 4, 4.2), width_ratios=(width, 4), layout="constrained"
-        )
+        ax = _new_pair(_width_for(len(terms)), 4, 4.2)
     panels = _panels(ax)
-    residuals = record["residual_norms"][terms]
-    for panel in panels:
-        panel.set(ylabel="residual norm", yscale=_scale(residuals[:-1]))
-        panel.grid(alpha=0.25)
-    _draw_steps(panels[0], residuals, names)
+    _draw_steps(panels[0], record)
     if len(panels) == 2:
+        residuals = record["residual_norms"][terms]
+        _prepare_for_residuals(panels[1], residuals)
         _draw_trade(panels[1], record["coef_norms"][terms], residuals)
     return ax
 
 
-def plot_subsets(record: Record, ax: Any) -> Any:
-    """A row for each size. Only columns that some size has are shown, in order of first entry."""
-    sizes, (proven, criterion, scores, preferred) = np.diff(record["starts"]), record["search"]
-    used = list(dict.fromkeys(record["support"].tolist()))
+def _plot_moves(record: Record, ax: Any) -> Any:
+    """The criterion after each move of `stepwise`, and the columns that are kept."""
+    names, values = trace(record)
     if ax is None:
-        width, height = (
-            min(max(3, 1 + 0.17 * len(used)), 14),
-            min(max(3, 1.8 + 0.2 * len(sizes)), 10),
-        )
-        _, ax = require("matplotlib.pyplot").subplots(
-            1,
-            2,
-            figsize=(width + 3, height),
-            width_ratios=(width, 3),
-            sharey=True,
-            layout="constrained",
-        )
-    panels, places = _panels(ax), {j: k for k, j in enumerate(used)}
-    rows, columns = np.repeat(sizes, sizes), np.array([places[j] for j in record["support"]])
+        ax = _new_pair(_width_for(len(names)), _width_for(len(step_ends(record))), 4.2)
+    first, *rest = _panels(ax)
+    first.plot(values, color="0.6", zorder=1)
+    kinds = np.array(["start", *("entered" if move[1] else "left" for move in record["moves"])])
+    for kind, marker, colour in ("start", "o", "0.4"), ("entered", "^", "C0"), ("left", "v", "C3"):
+        if len(steps := np.flatnonzero(kinds == kind)):
+            label = None if kind == "start" else kind
+            first.scatter(steps, np.take(values, steps), marker=marker, color=colour, label=label)
+    if len(names) > 1:
+        first.legend(loc="upper right", fontsize=8)
+    thinned = _name_ticks(first, list(map(_shortened, names)))
+    first.set(xlim=(-0.5, len(names) - 0.5), ylabel=criterion_label(record.get("criterion"))[0])
+    first.set_xlabel(f"moves, in the order made{thinned}" if len(names) > 1 else "no move was made")
+    first.grid(alpha=0.25)
+    for panel in rest:
+        _draw_steps(panel, record)
+    return ax
+
+
+def plot_subsets(record: Record, ax: Any) -> Any:
+    """A row for each subset, and a column for each input that some subset has, by first entry."""
+    proven, criterion, scores, preferred = record["search"]
+    sizes, supports = np.diff(record["starts"]), np.split(record["support"], record["starts"][1:-1])
+    # The subset without columns gets a row only if it is the one to take.
+    first = int(sizes[0] == 0 and len(sizes) > 1 and not (criterion and preferred == 0))
+    names, owners = _inputs(record)
+    members = [list(dict.fromkeys(owners[own].tolist())) for own in supports[first:]]
+    places = {j: k for k, j in enumerate(dict.fromkeys(j for own in members for j in own))}
+    if ax is None:
+        width = min(max(3, 1 + 0.17 * len(places)), 14)
+        ax = _new_pair(width, 3, min(max(3, 1.8 + 0.2 * len(members)), 10), sharey=True)
+    panels, counts = _panels(ax), list(map(len, members))
+    # A size that is absent leaves no gap.
+    heights = sizes[first] + np.arange(len(members))
+    rows, best = np.repeat(heights, counts), sizes[first] + preferred - first
+    columns = np.array([places[j] for own in members for j in own])
     for is_proven, label, colour in (True, "proven best", "C0"), (False, "not proven", "C1"):
-        own = np.repeat(proven, sizes) == is_proven
+        own = np.repeat(proven[first:], counts) == is_proven
         if own.any():
             panels[0].bar(columns[own], 0.84, 0.84, rows[own] - 0.42, color=colour, label=label)
-    if not proven.all():
+    if not proven[first:].all():
         panels[0].legend(loc="upper right", fontsize=8)
-    names = record["column_names"] or range(record["columns"])
-    thinned = _name_ticks(panels[0], [_shortened(printable(names[j])) for j in used])
-    never = record["columns"] - len(used)
-    panels[0].set(xlim=(-0.6, len(used) - 0.4), ylabel="size")
-    panels[0].set_xlabel(f"columns{thinned}" + (f"; {never} more are never in" if never else ""))
+    thinned = _name_ticks(panels[0], [_shortened(printable(names[j])) for j in places])
+    never = len(names) - len(places)
+    panels[0].set(xlim=(-0.6, len(places) - 0.4), ylabel="size")
+    panels[0].set_xlabel(f"columns{thinned}" + (f"; {never} never in" if never else ""))
+    stride = math.ceil(len(heights) / 40)
     for panel in panels:
-        panel.set(
-            ylim=(sizes[-1] + 0.6, sizes[0] - 0.6), yticks=sizes[:: math.ceil(len(sizes) / 40)]
-        )
-    if len(panels) == 2:
+        panel.set_ylim(heights[-1] + 0.6, heights[0] - 0.6)
+        panel.set_yticks(heights[::stride], list(map(str, sizes[first::stride])))
+        if criterion:
+            panel.axhspan(best - 0.5, best + 0.5, color="0.87", zorder=0)
+    if len(panels) == 2 and criterion:
+        _draw_criterion(panels[1], scores[first:], heights, preferred - first)
+        panels[1].set_xlabel(criterion_label(criterion)[0])
+    elif len(panels) == 2:
         norms = record["residual_norms"][record["starts"][1:] + np.arange(len(sizes))]
-        _draw_line(panels[1], scores if criterion else norms, sizes)
-        panels[1].set_xlabel(criterion.upper() if criterion else "residual norm")
-        panels[1].grid(alpha=0.25)
-    for panel in panels if criterion else ():
-        best = sizes[preferred]
-        panel.axhspan(best - 0.5, best + 0.5, color="0.87", zorder=0)
+        _draw_line(panels[1], norms[first:], heights)
+        panels[1].set_xlabel("residual norm")
+    for panel in panels[1:]:
+        panel.grid(alpha=0.25)
     return ax
+
+
+def _inputs(record: Record) -> tuple[list[Hashable], Array]:
+    """The columns of X as it was given, and for each column of the fit the one that it is from."""
+    own = spans(record["column_names"] or tuple(range(record["columns"])), record["coding"])
+    return [name for name, _ in own], np.repeat(range(len(own)), [len(span) for _, span in own])
+
+
+def _draw_criterion(ax: Any, scores: Array, heights: Array, preferred: int) -> None:
+    """Some sizes can be so much worse that they would flatten the minimum. Those get arrows."""
+    _draw_line(ax, scores, heights)
+    ax.plot(scores[preferred], heights[preferred], "o", color="C3", markersize=8)
+    ax.locator_params(axis="x", nbins=4)
+    ranked, later = np.sort(scores[np.isfinite(scores)]), scores[preferred:][:_SIZES_IN_VIEW]
+    if len(ranked) > 2 and np.isfinite(later).all():
+        # If few sizes follow the minimum, the one before it sets the scale.
+        farthest = later.max() if len(later) > 1 else ranked[1]
+        reach = 3 * (farthest - ranked[0])
+        if 0 < reach < ranked[-1] - ranked[0]:
+            ax.set_xlim(ranked[0] - 0.08 * reach, ranked[0] + reach)
+            beyond = heights[scores > ranked[0] + reach]
+            ax.plot(np.full(len(beyond), ranked[0] + 0.97 * reach), beyond, ">", color="C0", ms=4)
+
+
+def _width_for(names: int) -> float:
+    return min(max(4.5, 1 + 0.16 * names), 12)
+
+
+def _new_pair(left: float, right: float, height: float, sharey: bool = False) -> Any:
+    """The axes of a new figure. The sizes are in inches."""
+    return require("matplotlib.pyplot").subplots(
+        1,
+        2,
+        figsize=(left + right, height),
+        width_ratios=(left, right),
+        sharey=sharey,
+        layout="constrained",
+    )[1]
 
 
 def _panels(ax: Any) -> Array:
@@ -105,9 +167,19 @@ def _draw_line(ax: Any, x: Any, y: Array) -> None:
     ax.plot(x, y, marker="o", markersize=5 if len(y) <= 25 else 3)
 
 
-def _draw_steps(ax: Any, residuals: Array, names: list[str]) -> None:
+def _prepare_for_residuals(ax: Any, residuals: Array) -> None:
+    ax.set(ylabel="residual norm", yscale=_scale(residuals[:-1]))
+    ax.grid(alpha=0.25)
+
+
+def _draw_steps(ax: Any, record: Record) -> None:
+    names = [_shortened(printable(name)) for name in step_names(record)]
+    residuals = record["residual_norms"][step_ends(record)]
+    _prepare_for_residuals(ax, residuals)
     _draw_line(ax, range(len(names)), residuals)
-    ax.set_xlabel(f"columns, in order of entry{_name_ticks(ax, names)}")
+    is_ranked = record.get("searched") or record.get("moves") is not None
+    order = "columns kept, ranked by what each adds" if is_ranked else "columns, in order of entry"
+    ax.set_xlabel(order + _name_ticks(ax, names))
     ax.margins(x=0.02 if len(names) > 25 else 0.05)
 
 

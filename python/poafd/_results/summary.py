@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._optional import require
+from .moves import Moves
 from .record import NO_TERM, Record, check_observations, step_ends, step_names
 from .table import UNCENTRED, Table, printable, shown
 
@@ -56,9 +57,13 @@ class Summary(Table[Row]):
     ----------
     start : Row
         The fit before the first step, which the displays show as step 0.
+    moves : table of Move, or None
+        After `stepwise`, what has entered and left. The displays begin with it. The rows, as after
+        any search, rank the columns that are kept in the order in which `solve` would take them.
     """
 
     _headings, _text_column = _HEADINGS, 1
+    moves: Moves | None = None
 
     def __init__(self, record: Record) -> None:
         check_observations(record, "summary()")
@@ -67,6 +72,14 @@ class Summary(Table[Row]):
             f"{len(record['support'])} of {record['columns']} columns, "
             f"{record['observations']:.10g} observations, stop reason: {record['stop_reason']}"
         )
+        if record.get("moves") is not None:
+            self.moves = Moves(record)
+        if record.get("searched") or self.moves is not None:
+            self._headings = ("rank", *_HEADINGS[1:])
+            self._caption = (
+                f"{len(record['support'])} of {record['columns']} columns kept, ranked by what "
+                f"each adds to those above it, {record['observations']:.10g} observations"
+            )
 
     def to_pandas(self) -> Any:
         """A data frame with the fields of `Row`, indexed by step from 1."""
@@ -76,6 +89,13 @@ class Summary(Table[Row]):
 
     def _title(self) -> str:
         return self._caption + (UNCENTRED if self.start.name == NO_TERM else "")
+
+    def __repr__(self) -> str:
+        return ("" if self.moves is None else f"{self.moves!r}\n\n") + super().__repr__()
+
+    def _repr_html_(self) -> str:
+        first = "" if self.moves is None else f"{self.moves._repr_html_()}\n"
+        return first + super()._repr_html_()
 
     def _cells(self) -> Iterator[tuple[str, ...]]:
         for step, (name, *figures) in enumerate([self.start, *self._rows]):

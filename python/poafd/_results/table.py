@@ -21,6 +21,13 @@ def shown(figures: Iterable[complex], formats: Iterable[str]) -> Iterator[str]:
         yield "" if figure != figure else format(figure, spec).rstrip(".")
 
 
+def criterion_label(name: str | None) -> tuple[str, str]:
+    """What the displays call a criterion, and the format of its values."""
+    if name == "min_share":
+        return "penalised share", "#.5g"
+    return name.upper() if name else "criterion", ".3f"
+
+
 class Table(Generic[_Row]):
     """A sequence of rows under a caption."""
 
