@@ -95,7 +95,7 @@ def test_a_min_norm_of_version_2_keeps_its_nullity():
 def test_an_estimator_of_version_2_keeps_its_rcond(kind):
     stored = pickle.loads(kept(kind))
     state = stored.__getstate__() | {"_format_version": 2, "rcond": 0.5}
-    new = {"ridge", "search", "ridge_", "ridges_"}
+    new = {"min_share", "ridge", "search", "ridge_", "ridges_"}
     opened = object.__new__(type(stored))
     opened.__setstate__({name: value for name, value in state.items() if name not in new})
     assert opened.get_params() == stored.get_params() | {"rcond": 0.5}

@@ -223,6 +223,17 @@ def _repeated(label: Hashable, argument: str) -> ValueError:
     )
 
 
+def not_numbers(data: Any) -> list[str]:
+    """What a message calls each column of a frame or series that `values_of` refuses."""
+    frame, found = as_frame(data), []
+    for j, name in enumerate(names_of(frame)):
+        try:
+            values_of(column_of(frame, j), "X")
+        except TypeError:
+            found.append(f'"{name}"')
+    return found
+
+
 def _not_numeric(argument: str, data: Any, column: int, kind: object, remedy: str) -> TypeError:
     names = names_of(data)
     subject = f'column "{names[column]}" of {argument}' if names else argument

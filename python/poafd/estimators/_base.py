@@ -13,8 +13,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._api.select import select
-from .._errors import check_version
-from .._input import frames, sparse
+from .._errors import check_version, warn
+from .._input import frames, sparse, wrappers
 from .._input.arrays import NATIVE, Array, as_array, unmasked
 from .._input.options import Options, choice, flag, row_weights
 from .._input.system import Names, check_finite, dense, is_sparse
@@ -24,7 +24,7 @@ from .._results.subsets import Subsets
 
 # A change to the parameters or the fitted attributes needs a new version, and a conversion from
 # the old ones in `__setstate__`.
-_VERSION = 3
+_VERSION = 4
 _ARRAYS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
 _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
@@ -56,6 +56,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     _option_names: tuple[str, ...] = (
         "max_terms",
+        "min_share",
         "rule",
         "include",
         "exclude",
@@ -69,10 +70,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self, X: Any, y: Any, sample_weight: Any, *, multi_output: bool
     ) -> tuple[Any, Array, Options]:
         """The data as arrays, and the options. The solver's first pass finds what is not finite."""
-        given, y = X, None if y is None else finite(y, "y")
-        with _naming_columns(X):
+        given, y = as_frame(X), None if y is None else finite(y, "y")
+        read = {"X": readable(given, "X"), "y": y}
+        with _naming_columns(given):
             X, y = check_X_y(
-                readable(X, "X"),
+                read["X"],
                 y,
                 multi_output=multi_output,
                 ensure_all_finite=False,
@@ -84,6 +86,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         options["intercept"] = bool(flag("fit_intercept", self.fit_intercept))
         options["weights"] = _sample_weights(sample_weight, X.shape[0])
         y = as_array(y.toarray() if hasattr(y, "toarray") else y, "y")
+        for name, data in read.items():
+            _check_quantities(data, name)
         return X, y, cast(Options, options)
 
     def _check_columns(self, X: Any, *, reset: bool = False) -> None:
@@ -107,13 +111,14 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _solution(self, X: Any, y: Array, function: str, options: Options) -> Solution:
         """Of one target, or of several with one support, by the estimator's `search`."""
-        has_size = options.get("max_terms") is not None or options.get("criterion") is not None
+        is_judged = options.get("criterion") is not None or options.get("min_share") is not None
+        has_size = is_judged or options.get("max_terms") is not None
         stops = [options.get(name) for name in ("tol", "rtol", "max_norm")]
         # With nothing to stop it, every search ends at the same fit.
         if self._is_forward() or not has_size and stops == [None] * 3:
             return Solution(single(self._select(X, y, function, options)))
         sets = self._subsets(X, y, options)
-        return sets[sets.sizes[-1]] if options.get("criterion") is None else sets.best
+        return sets.best if is_judged else sets[sets.sizes[-1]]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -133,6 +138,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if version < 3:
             state |= {"ridge": 0.0, "search": "forward"}
             state |= {"ridge_": 0.0, "ridges_": np.zeros(1)} if "mse_path_" in state else {}
+        if version < 4:
+            state["min_share"] = None
         super().__setstate__(state)
 
 
@@ -153,6 +160,7 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         (m,) or (m, p) array
         """
         check_is_fitted(self)
+        X = as_frame(X)
         # Wrong names explain wrong values, and a wrong shape explains a wrong number of columns.
         if has_names := frames.is_frame(X) and not frames.is_series(X):
             self._check_columns(X)
@@ -180,11 +188,29 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         return float(super().score(X, finite(y, "y"), sample_weight=weights))
 
 
+def as_frame(data: Any) -> Any:
+    """A frame in place of what holds one, or of a DataArray with names. Anything else stays."""
+    data = wrappers.unwrapped(data)
+    return data if wrappers.column_labels(data) is None else data.to_pandas()
+
+
+def _check_quantities(data: Any, name: str) -> None:
+    """`data` is from `readable`, so a frame has columns that only scikit-learn has converted."""
+    if frames.is_frame(data) and (found := frames.not_numbers(data)):
+        more = f" and {len(found) - 3} more" if len(found) > 3 else ""
+        warn(
+            f"{name} has categories, text or times in column {', '.join(found[:3])}{more}, whose "
+            "labels are fitted as if they were quantities; encode a factor as indicator columns, "
+            "or convert a quantity to numbers"
+        )
+
+
 def readable(data: Any, name: str) -> Any:
     """As `solve` reads it, since scikit-learn drops masks and widens some single precision.
 
     What `solve` refuses is left for scikit-learn to convert, or to refuse in its own words.
     """
+    data = wrappers.unwrapped(data)
     try:
         data = frames.as_sparse(data, name)
         if is_sparse(data):

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .. import _core
 from .._api.select import solve_many
@@ -38,6 +40,8 @@ class POAFDRegressorCV(Regressor):
         many columns as rows, and another `search` has the default of `poafd.best_subsets`.
     cv : int, splitter or iterable of (train, test) indices, optional
         As in scikit-learn: by default 5 folds, not shuffled.
+    min_share : float, optional
+        As in `poafd.solve`. No fold tries a model beyond it. It cannot be used with `ridge`.
     fit_intercept : bool
         Fit a constant.
     ridge : float, sequence of floats, or "auto"
@@ -47,7 +51,7 @@ class POAFDRegressorCV(Regressor):
         Forward selection, or that search of `poafd.best_subsets`, in each fold and on all rows.
     rule, include, exclude, groups, rcond, n_threads
         As in `poafd.solve`. Integers in `include`, `exclude` and `groups` are always positions.
-        `groups` are groups of columns. For groups of rows, give `cv` the splits.
+        `groups` are groups of columns. Groups of rows go to `fit`.
 
     Attributes
     ----------
@@ -85,6 +89,7 @@ class POAFDRegressorCV(Regressor):
         max_terms: int | None = None,
         *,
         cv: Any = None,
+        min_share: float | None = None,
         fit_intercept: bool = True,
         rule: Rule = "poafd",
         include: Any = None,
@@ -97,6 +102,7 @@ class POAFDRegressorCV(Regressor):
     ) -> None:
         self.max_terms = max_terms
         self.cv = cv
+        self.min_share = min_share
         self.fit_intercept = fit_intercept
         self.rule = rule
         self.include = include
@@ -108,7 +114,7 @@ class POAFDRegressorCV(Regressor):
         self.n_threads = n_threads
 
     @awaits_imports
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> POAFDRegressorCV:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> POAFDRegressorCV:
         """Find the best size, and fit it.
 
         Parameters
@@ -117,6 +123,9 @@ class POAFDRegressorCV(Regressor):
         y : (m,) array_like
         sample_weight : (m,) array_like, optional
             They weigh the rows in the fits and in the errors.
+        **params
+            For the splitter, such as the ``groups`` of the rows. As in ``LassoCV``, they need
+            ``sklearn.set_config(enable_metadata_routing=True)``.
 
         Returns
         -------
@@ -124,11 +133,8 @@ class POAFDRegressorCV(Regressor):
         """
         X, y, options = self._validated(X, y, sample_weight, multi_output=False)
         self._check_finite(X)
-        self.ridges_, splits, least = (
-            self._ridges(X, options),
-            list(check_cv(self.cv).split(X, y)),
-            np.inf,
-        )
+        splits = list(check_cv(self.cv).split(X, y, **self._for_splitter(sample_weight, params)))
+        self.ridges_, least = self._ridges(X, options), np.inf
         for k, ridge in enumerate(self.ridges_.tolist()):
             options["ridge"] = ridge
             sizes, roots, unit = self._errors_by_size(X, y, options, splits)
@@ -143,6 +149,27 @@ class POAFDRegressorCV(Regressor):
         self.coef_, self.intercept_ = fit.coef.copy(), fit.intercept
         self.order_ = fit.support.copy()
         return self
+
+    def get_metadata_routing(self) -> Any:
+        """Tells scikit-learn that `fit` passes metadata on to the splitter."""
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        # `check_cv` would use up splits that come from a generator.
+        splitter = self.cv if hasattr(self.cv, "get_metadata_routing") else check_cv(None)
+        return router.add(splitter=splitter, method_mapping=to_split)
+
+    def _for_splitter(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
+        if get_config()["enable_metadata_routing"]:
+            splitter = getattr(self.cv, "get_metadata_routing", None)
+            if splitter and splitter().consumes("split", ["sample_weight"]):
+                params = params | {"sample_weight": sample_weight}
+            return dict(process_routing(self, "fit", **params).splitter.split)
+        if params:
+            raise ValueError(
+                f"fit passes {', '.join(params)} to the splitter only after "
+                "sklearn.set_config(enable_metadata_routing=True); set that, or give cv the splits"
+            )
+        return {}
 
     def _ridges(self, X: Any, options: Options) -> Array:
         if isinstance(self.ridge, str):
@@ -224,6 +251,10 @@ def _forced(settings: dict[str, Any]) -> set[int]:
 def _errors_of_subsets(sets: Subsets, X: Any, y: Array, roots: Array) -> Array:
     """As `_errors`. A size that is absent gives the fit of the one before."""
     errors = [column_norms(roots * (y - fit.predict(X))) for fit in sets]
+    if sets.criterion == "min_share":
+        # Each size gives the best subset up to it.
+        scores = [row.criterion for row in sets.summary()]
+        errors = [errors[np.argmin(scores[: k + 1])] for k in range(len(errors))]
     places = np.searchsorted(sets.sizes, np.arange(sets.sizes[-1] + 1), side="right") - 1
     return np.take(errors, places, mode="clip")
 

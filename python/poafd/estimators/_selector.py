@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._input import frames
 from .._input.arrays import SINGLE, Array
 from .._input.options import Criterion, Rule, size
-from ._base import Estimator, awaits_imports, finite, readable
+from ._base import Estimator, as_frame, awaits_imports, finite, readable
 
 
 class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
@@ -24,8 +24,11 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
     ----------
     max_terms : int, optional
         The most columns to keep. Fewer are kept if no other can lower the residual.
-    criterion : {"aic", "bic", "ebic"}, optional
-        Stop before the first step that does not lower it. Without `max_terms`, it is "ebic".
+    criterion : {"aic", "bic", "ebic", "ric"}, optional
+        Stop before the first step that does not lower it. With nothing else to stop it, "ebic".
+    min_share : float, optional
+        In place of a criterion: a term must lower the sum of squares by this share of its first
+        value.
     fit_intercept : bool
         Rank the columns beside a constant.
     ridge : float
@@ -64,6 +67,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         max_terms: int | None = None,
         *,
         criterion: Criterion | None = None,
+        min_share: float | None = None,
         fit_intercept: bool = True,
         rule: Rule = "poafd",
         include: Any = None,
@@ -76,6 +80,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
     ) -> None:
         self.max_terms = max_terms
         self.criterion = criterion
+        self.min_share = min_share
         self.fit_intercept = fit_intercept
         self.rule = rule
         self.include = include
@@ -103,7 +108,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         self
         """
         X, y, options = self._validated(X, y, sample_weight, multi_output=True)
-        if self.max_terms is None and self.criterion is None:
+        if self.max_terms is None and self.criterion is None and self.min_share is None:
             if size("ridge", self.ridge):
                 raise ValueError("ridge has no criterion to choose a size by; give max_terms")
             options["criterion"] = "ebic"
@@ -128,7 +133,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
         -------
         (m, L) array or sparse matrix, or the frame that `set_output` asks for
         """
-        if not frames.is_frame(X):
+        if not frames.is_frame(X := as_frame(X)):
             finite(X, "X")
             return super().transform(X)
         kept = super().transform(frames.as_table(X))
@@ -152,4 +157,5 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.target_tags.multi_output = self.search == "forward"
         return tags
