@@ -277,3 +277,16 @@ def test_threadpoolctl_finds_the_library_when_another_thread_is_importing_it():
         print([info["internal_api"] for info in threadpoolctl.threadpool_info()].count("poafd"))
     """
     assert run_python(script) == "1"
+
+
+def test_another_library_named_core_is_left_alone():
+    """threadpoolctl 3.2 goes by the name of the file alone, and may hand us any library."""
+    pytest.importorskip("threadpoolctl")
+    script = """
+        import ctypes, threadpoolctl, numpy as np, poafd
+        (ours,) = threadpoolctl.ThreadpoolController().select(user_api="poafd").lib_controllers
+        assert not "_core.cpython-311-x86_64-linux-gnu.so".startswith(ours.filename_prefixes)
+        ours.dynlib = ctypes.CDLL(np.linalg._umath_linalg.__file__)
+        print(ours.num_threads == poafd._core.thread_count())
+    """
+    assert run_python(script) == "True"

@@ -122,3 +122,7 @@ def test_the_residual_is_that_of_the_coefficients_returned(rng, gap, targets):
     np.testing.assert_allclose(norms, np.linalg.norm(left, axis=0), rtol=1e-6, atol=1e-11)
     alone = [min(poafd.nnls(X[:, [j]], y)[1] for j in (0, 1)) for y in Y.T]
     assert (norms <= 1.02 * np.array(alone) + 1e-11).all()
+
+
+def test_scipys_limit_on_iterations_is_ignored():
+    assert poafd.nnls(np.eye(3), [1, -2, 3], maxiter=1).coef.tolist() == [1, 0, 3]

@@ -40,6 +40,14 @@ INTERRUPT = """
 """
 
 
+def assert_ends_within_half_a_second(script, call):
+    """A busy machine can delay one try, and a stretch that cannot be stopped delays them all."""
+    waits = []
+    while len(waits) < 4 and min(waits, default=1) >= 0.5:
+        waits.append(float(run_python(script, call)))
+    assert min(waits) < 0.5, waits
+
+
 @pytest.mark.parametrize(
     "call",
     [
@@ -61,8 +69,7 @@ INTERRUPT = """
     ],
 )
 def test_ctrl_c_ends_a_long_call_and_the_library_works_afterwards(call):
-    # Left alone each call takes far longer than this, which leaves room for a busy machine.
-    assert float(run_python(INTERRUPT, call)) < 5
+    assert_ends_within_half_a_second(INTERRUPT, call)
 
 
 SPARSE = """
@@ -81,7 +88,18 @@ SPARSE = """
 def test_ctrl_c_ends_a_sparse_call(form):
     making = f"{SPARSE}    S = cube(90).asformat('{form}')\n    signal.signal("
     script = INTERRUPT.replace("    signal.signal(", making)
-    assert float(run_python(script, "poafd.min_norm(S, np.ones(S.shape[0]))")) < 5
+    assert_ends_within_half_a_second(script, "poafd.min_norm(S, np.ones(S.shape[0]))")
+
+
+def test_ctrl_c_ends_the_reading_of_a_long_text_column():
+    pytest.importorskip("polars")
+    making = """
+    import polars as pl
+    shops = pl.Series(np.random.default_rng(0).integers(10**6, size=8 * 10**6)).cast(pl.String)
+    frame = pl.DataFrame({"shop": "shop " + shops})
+    signal.signal("""
+    script = INTERRUPT.replace("    signal.signal(", making)
+    assert_ends_within_half_a_second(script, "poafd.min_norm(frame, np.ones(len(frame)))")
 
 
 def bytes_named(message):

@@ -54,6 +54,8 @@ def encode(X: Any, y: Array, wanted: Wanted | None) -> Encoded | None:
 
     Without `wanted`, factors are refused.
     """
+    if wanted and not len(y):
+        warn("X is a frame with no rows, so nothing is fitted")
     found, thin = factors.find(X) if wanted else {}, frames.sparse_columns(X)
     if not (found or thin):
         return None

@@ -2,7 +2,7 @@
 
 import heapq
 import sys
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,13 @@ from . import frames
 from .arrays import Array
 from .labels import is_nan
 
-# No library is given more rows or levels at once, since Ctrl-C must wait for its call to return.
-_PIECE = 1 << 18
+# The most rows that a library codes and levels that are sorted at once,
+# since Ctrl-C must wait for its call to return.
+_PIECE, _SORTED_AT_ONCE = 1 << 20, 1 << 18
 
-# Codes, with -1 for a gap, and what they stand for. That may be a gap too, or occur twice.
-_Piece = tuple[Array, list[Any]]
+# Codes, with -1 for a gap, and what they stand for, as a column of the same library. An entry of
+# that may be a gap too.
+_Piece = tuple[Array, Any]
 
 
 class Coded(NamedTuple):
@@ -67,41 +69,59 @@ def read(frame: Any, place: int) -> Coded:
         column = sys.modules["pyarrow"].array(column)
     if frames.is_arrow(column):
         if sys.modules["pyarrow"].types.is_dictionary(column.type):
-            return _joined(len(column), _of_dictionaries(column))
+            return _joined([_of_dictionaries(column)])
     elif frames.is_indexed(column):
         if column.dtype.name == "category":
             return Coded(column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist())
     elif column.dtype == (polars := sys.modules["polars"]).Enum:
         codes = column.to_physical().cast(polars.Int64).fill_null(-1)
         return Coded(codes.to_numpy(), column.dtype.categories.to_list())
-    return _sorted(_joined(len(column), _pieces(column)))
+    return _sorted(_distinct(column))
 
 
-def _pieces(column: Any) -> Iterator[_Piece]:
-    for start in range(0, len(column), _PIECE):
-        if frames.is_indexed(column):
-            codes, levels = column.iloc[start : start + _PIECE].factorize()
-            yield codes, levels.tolist()
-        else:
-            yield (_of_arrow if frames.is_arrow(column) else _of_polars)(
-                column.slice(start, _PIECE)
-            )
+def _distinct(column: Any) -> Coded:
+    """With the levels in no particular order."""
+    pieces = [_piece(column, start) for start in range(0, len(column), _PIECE)]
+    own_levels = [levels for _, levels in pieces]
+    if len(pieces) < 2 or 2 * sum(map(len, own_levels)) > len(column):
+        return _joined(pieces)
+    # The pieces repeat each other's levels, which their library matches faster than Python would.
+    if frames.is_arrow(column):
+        stacked = sys.modules["pyarrow"].chunked_array(own_levels)
+    else:
+        stacked = sys.modules["pandas" if frames.is_indexed(column) else "polars"].concat(
+            own_levels
+        )
+    entries, levels = _distinct(stacked)
+    return Coded(_looked_up([codes for codes, _ in pieces], entries, own_levels), levels)
 
 
-def _joined(rows: int, pieces: Iterator[_Piece]) -> Coded:
+def _looked_up(codes: list[Array], entries: Array, own_levels: list[Any]) -> Array:
+    """Joins codes that refer to `own_levels`, which have become `entries`, end to end."""
+    tables = np.split(entries, np.cumsum(list(map(len, own_levels)), dtype=int))
+    parts = [np.r_[table, -1][own] for table, own in zip(tables, codes, strict=False)]
+    return np.concatenate([np.empty(0, np.intp), *parts])
+
+
+def _piece(column: Any, start: int) -> _Piece:
+    if frames.is_indexed(column):
+        codes, levels = column.iloc[start : start + _PIECE].factorize()
+        return codes, levels.to_series()
+    return (_of_arrow if frames.is_arrow(column) else _of_polars)(column.slice(start, _PIECE))
+
+
+def _joined(pieces: list[_Piece]) -> Coded:
     """With the levels in the order in which the pieces list them."""
-    codes, done = np.empty(rows, np.intp), 0
     places: dict[Hashable, int] = {}
-    for own, levels in pieces:
-        table = [
-            places.setdefault(level, len(places))
-            if type(level) is str or not (level is None or is_nan(level))
-            else -1
-            for level in levels
-        ]
-        codes[done : done + len(own)] = np.array([*table, -1])[own]
-        done += len(own)
-    return Coded(codes, list(places))
+    entries = [
+        places.setdefault(level, len(places))
+        if type(level) is str or not (level is None or is_nan(level))
+        else -1
+        for _, own in pieces
+        for level in (own.to_pylist() if frames.is_arrow(own) else own.to_list())
+    ]
+    codes, own_levels = [codes for codes, _ in pieces], [own for _, own in pieces]
+    return Coded(_looked_up(codes, np.array(entries, np.intp), own_levels), list(places))
 
 
 def _sorted(coded: Coded) -> Coded:
@@ -109,7 +129,7 @@ def _sorted(coded: Coded) -> Coded:
     # New rows for a categorical may hold numbers and text together, which have no common order.
     keys: list[Any] = levels if len(set(map(type, levels))) < 2 else list(map(str, levels))
     places, key = range(len(levels)), keys.__getitem__
-    runs = [sorted(places[k : k + _PIECE], key=key) for k in places[::_PIECE]]
+    runs = [sorted(places[k : k + _SORTED_AT_ONCE], key=key) for k in places[::_SORTED_AT_ONCE]]
     order = [k for k in heapq.merge(*runs, key=key)]
     table = np.full(len(levels) + 1, -1)
     table[order] = np.arange(len(levels))
@@ -118,23 +138,21 @@ def _sorted(coded: Coded) -> Coded:
 
 def _of_arrow(column: Any) -> _Piece:
     arrow = sys.modules["pyarrow"]
-    if not len(column) or column.null_count == len(column):
-        return np.full(len(column), -1), []
     if frames.is_arrow_text(column.type):
         column = column.cast(arrow.large_string())
+    if column.null_count == len(column):
+        return np.full(len(column), -1), arrow.array([], column.type)
     column = column.dictionary_encode()
     column = column.combine_chunks() if isinstance(column, arrow.ChunkedArray) else column
-    return _indices(column), column.dictionary.to_pylist()
+    return _indices(column), column.dictionary
 
 
-def _of_dictionaries(column: Any) -> Iterator[_Piece]:
+def _of_dictionaries(column: Any) -> _Piece:
     """Arrow cannot unify dictionaries that hold a null, or that outgrow their type of index."""
     arrow, chunks = sys.modules["pyarrow"], getattr(column, "chunks", [column])
     dictionaries = [chunk.dictionary for chunk in chunks]
     entries, levels = _of_arrow(arrow.chunked_array(dictionaries, column.type.value_type))
-    tables = np.split(entries, np.cumsum([len(own) for own in dictionaries], dtype=int))
-    codes = [np.r_[table, -1][_indices(c)] for table, c in zip(tables, chunks, strict=False)]
-    yield np.concatenate([np.empty(0, int), *codes]), levels
+    return _looked_up(list(map(_indices, chunks)), entries, dictionaries), levels
 
 
 def _indices(encoded: Any) -> Array:
@@ -146,6 +164,9 @@ def _of_polars(column: Any) -> _Piece:
     column = column.cast(polars.String) if column.dtype == polars.Categorical else column
     levels = column.drop_nulls().unique()
     if not len(levels):
-        return np.full(len(column), -1), []
-    codes = column.replace_strict(levels, polars.Series(np.arange(len(levels))), default=-1)
-    return codes.to_numpy(), levels.to_list()
+        return np.full(len(column), -1), levels
+    if column.dtype == polars.String:
+        codes = column.cast(polars.Enum(levels)).to_physical()
+    else:
+        codes, levels = column.rank("dense") - 1, levels.sort()
+    return codes.cast(polars.Int64).fill_null(-1).to_numpy(), levels

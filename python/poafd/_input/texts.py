@@ -11,9 +11,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # A number as a spreadsheet shows it: with grouped digits, a decimal comma, a currency or a percent
 # sign. It is only recognised, and never converted, since "1,250" has two readings.
 _MARKS = r"[-+−()$€£¥₹%'=\"\s]*"
-_FORMATTED = re.compile(
-    rf"{_MARKS}(\d+([,.'’\s]\d{{2,3}})*?([,.'’\s]\d{{3}})?([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?{_MARKS}"
-)
+_GROUPED = r"\d{1,3}(?P<mark>[,.'’\s])(\d{2,3}(?P=mark))*\d{3}(?!(?P=mark))"
+_FORMATTED = re.compile(rf"{_MARKS}(({_GROUPED}|\d+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?{_MARKS}")
 # Longer text is no number. About this many different texts are enough to judge a column by.
 _LONGEST_NUMBER, _SAMPLE = 48, 1000
 _MOST_SHOWN = 3
@@ -41,11 +40,13 @@ def numbers_as_text(texts: Sequence[str], counts: Array | None = None) -> str | 
 
 def check_levels(label: Hashable, levels: Iterable[Hashable]) -> None:
     """Warns of levels that are probably gaps, or one level in several spellings."""
+    texts = [level for level in levels if isinstance(level, str)]
+    folded = [unicodedata.normalize("NFKC", text).casefold().strip() for text in texts]
+    if len(distinct := set(folded)) == len(texts) and "" not in distinct:
+        return
     spellings: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            folded = unicodedata.normalize("NFKC", level).casefold().strip()
-            spellings.setdefault(folded, []).append(level)
+    for common, text in zip(folded, texts, strict=True):
+        spellings.setdefault(common, []).append(text)
     if blank := spellings.pop("", None):
         warn(
             f'column "{label}" of X has the empty level {_spelt(blank)}, which is fitted like any '

@@ -31,6 +31,15 @@ def bare(data: Any) -> Any:
     return data.data if is_labelled(data) else data
 
 
+def check_graphs(array: Any) -> None:
+    """Refuses the arrays of Dask's query planner, which has only a part of their interface."""
+    if not hasattr(array, "to_delayed"):
+        raise ValueError(
+            'a Dask array cannot be used with the option "array.query-planning" of Dask; turn it '
+            "off before dask.array is imported, or compute the array first"
+        )
+
+
 def column_labels(data: Any) -> tuple[Hashable, ...] | None:
     """The coordinates along the second axis of a DataArray with two, if it has them."""
     if not is_labelled(data) or data.ndim != 2 or data.dims[1] not in data.indexes:

@@ -8,6 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 from ... import _core
+from ..._input.wrappers import check_graphs
 from ..._optional import require
 
 dask = require("dask")
@@ -37,6 +38,7 @@ def in_lines(X: Any, axis: int) -> tuple[Any, list[int]]:
     The cuts are X's own, except that thin pieces are joined, and that a piece made of several
     chunks is kept within Dask's ``array.chunk-size``.
     """
+    check_graphs(X)
     length, given = X.shape[1 - axis], X.chunks[axis]
     limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
     most = max(1, limit // max(1, length * X.dtype.itemsize))
