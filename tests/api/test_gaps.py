@@ -186,3 +186,5 @@ def test_none_and_na_are_gaps(gap, form):
         assert_close(out.coef, [2], 1e-14)
         with pytest.raises(ValueError, match="X has NaN or a missing value at row 1, column 0"):
             function(form(X), np.ones(5))
+    with pytest.raises(TypeError):
+        poafd.lstsq(np.ones((5, 1)), form(y))

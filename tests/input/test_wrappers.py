@@ -93,6 +93,14 @@ def test_a_data_array_without_coordinates_goes_by_position(table):
     assert_same_fit(out, regression(X.to_numpy(), y.to_numpy()), 1e-13)
 
 
+def test_the_drop_ins_ignore_labels_as_numpy_does(table):
+    X, y = table
+    found = poafd.lstsq(
+        in_xarray(X.set_axis(list("aab"), axis=1)), in_xarray(y.set_axis(y.index[::-1]))
+    )
+    assert_close(found[0], regression(X.to_numpy(), y.to_numpy()).coef, 1e-13)
+
+
 @pytest.mark.parametrize("axis", ["day", "site"])
 def test_the_axes_of_a_stack_must_agree(rng, axis):
     xarray, labels = pytest.importorskip("xarray"), {"site": ["p", "q"], "day": range(9)}

@@ -9,6 +9,7 @@ from .. import _core
 from .._input import frames, stacks
 from .._input.arrays import DOUBLE, NATIVE, SINGLE, Array, as_array, result_dtype
 from .._input.system import dense, is_sparse
+from .._input.wrappers import bare, unwrapped
 
 
 def _as_array(values: Any, name: str) -> Array:
@@ -18,8 +19,11 @@ def _as_array(values: Any, name: str) -> Array:
         raise LinAlgError(f"{name} is sparse; use poafd.min_norm, which takes sparse matrices")
     if isinstance(values, np.ndarray) and values.dtype.char in "gGO" and values.size:
         raise TypeError(f"array type {values.dtype} of {name} is unsupported in linalg")
-    if not frames.is_frame(values):
-        return dense(values, name)[0]
+    if isinstance(values, (list, tuple)):
+        # NumPy refuses None, and here it would pass for a NaN that spoils a solution in silence.
+        return as_array(values, name, reads_none=False)
+    if not frames.is_frame(values := unwrapped(values)):
+        return dense(bare(values), name)[0]
     try:
         return frames.values_of(values, name)
     except TypeError:

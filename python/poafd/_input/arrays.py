@@ -32,7 +32,7 @@ def native_dtype(dtype: DType, name: str) -> DType:
     raise TypeError(f"{name} must hold numbers, not {dtype}; convert it first")
 
 
-def as_array(values: Any, name: str) -> Array:
+def as_array(values: Any, name: str, reads_none: bool = True) -> Array:
     """A plain array of a native type, copied only if it has none. Gaps become NaN."""
     if type(values) is np.ndarray and values.dtype in NATIVE:
         return values
@@ -41,7 +41,7 @@ def as_array(values: Any, name: str) -> Array:
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must all have the same length") from error
     if array.dtype.kind == "O":
-        array = _from_objects(array, name)
+        array = _from_objects(array, name, reads_none)
     return array.astype(native_dtype(array.dtype, name), copy=False)
 
 
@@ -94,10 +94,10 @@ def _are_plain_numbers(rows: list[Sequence[Any]]) -> bool:
         return False
 
 
-def _from_objects(array: Array, name: str) -> Array:
+def _from_objects(array: Array, name: str, reads_none: bool) -> Array:
     kinds = set(map(type, array.flat))
     gaps = {type(None), type(getattr(sys.modules.get("pandas"), "NA", None))}
-    if array.ndim and kinds & gaps:
+    if reads_none and array.ndim and kinds & gaps:
         entries = (np.nan if type(entry) in gaps else entry for entry in array.flat)
         array, kinds = np.fromiter(entries, object, array.size).reshape(array.shape), kinds - gaps
     for kind in kinds:

@@ -139,14 +139,13 @@ class Layout(NamedTuple):
     def _has_gap(self, X: Any) -> Array:
         """For each row of a frame, in any column that the fit was given."""
         fitted = {key(name) for name, _ in spans(self.names or (), self.coding)}
-        found, coded = np.zeros(len(X), bool), factors.find(X)
+        found, texts = np.zeros(len(X), bool), factors.find(X)
+        coded = {key(name) for name, *_ in self.coding}
         for place, name in enumerate(frames.names_of(X)):
-            if key(name) in fitted:
-                found |= (
-                    factors.read(X, place).codes < 0
-                    if place in coded
-                    else np.isnan(frames.columns_of(X, [place])[:, 0])
-                )
+            if key(name) in coded or key(name) in fitted and place in texts:
+                found |= factors.read(X, place).codes < 0
+            elif key(name) in fitted:
+                found |= np.isnan(frames.columns_of(X, [place])[:, 0])
         return found
 
     def predict(self, X: Any, support: Array, values: Array, intercept: Any, dtype: DType) -> Any:

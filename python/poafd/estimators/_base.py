@@ -198,8 +198,9 @@ def _check_quantities(data: Any, name: str) -> None:
     """`data` is from `readable`, so a frame has columns that only scikit-learn has converted."""
     if frames.is_frame(data) and (found := frames.not_numbers(data)):
         more = f" and {len(found) - 3} more" if len(found) > 3 else ""
+        where = "" if frames.is_series(data) else f" in column {', '.join(found[:3])}{more}"
         warn(
-            f"{name} has categories, text or times in column {', '.join(found[:3])}{more}, whose "
+            f"{name} has categories, text or times{where}, whose "
             "labels are fitted as if they were quantities; encode a factor as indicator columns, "
             "or convert a quantity to numbers"
         )
