@@ -27,6 +27,14 @@ pub enum Caveat {
         /// The option that would count them as dependent.
         rcond: f64,
     },
+    /// The default `rcond` has left out a direction that clearly lowers the residual.
+    #[non_exhaustive]
+    Truncated {
+        /// The option that would keep it.
+        rcond: f64,
+        /// The residual norm with that direction, as a share of the one without.
+        share: f64,
+    },
     /// Some rows outweigh the others by so much that what those add has been lost.
     HeavyRows,
     /// Some columns of a distributed matrix outweigh the others in the same way.
@@ -58,6 +66,13 @@ impl std::fmt::Display for Caveat {
                  the rounding that centring can leave; pass rcond={:.0e} to count them as \
                  dependent, or rcond=0 if they are exact",
                 1.5 * rcond
+            ),
+            Self::Truncated { rcond, share } => write!(
+                f,
+                "the default rcond counts a column of X as dependent, since it differs from a \
+                 combination of the others by about its rounding, but it would lower the residual \
+                 norm to {share:.3} of its value; if the numbers are exact, pass rcond={rcond:.0e}, \
+                 and else subtract large offsets before rounding or multiplying the columns"
             ),
             Self::DrownedColumns { rank, fitted } => write!(
                 f,

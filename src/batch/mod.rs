@@ -14,7 +14,7 @@ use crate::base::{
     Context, Error, MinNormOptions, Missing, Model, Result, Scalar, expect_length, grain,
 };
 use crate::input::{Gaps, Store, View};
-use crate::kernels::{Members, Strided};
+use crate::kernels::{Members, Strided, zeros};
 use crate::min_norm::fits::{Fit, Fits, Remarks, Shape, Slots};
 use crate::min_norm::lstsq::{self, Found};
 use crate::min_norm::{self, pinv};
@@ -77,10 +77,13 @@ fn by_patterns<T: Scalar>(
         return Fits::of(min_norm::run(cx, &gaps.problem()?, options)?, options);
     }
     let [n, p] = data.map(|part| part.cols);
-    let mut fits = Fits::zeros(Shape::of(1, n, p, options))?;
+    let mut fits =
+        Fits::zeros(Shape { covariances: gaps.patterns.len(), ..Shape::of(1, n, p, options) })?;
+    fits.covariance_of = zeros(p)?;
     let found = gaps.solve_each(cx, |cx, problem, _| min_norm::run(cx, problem, options))?;
-    for (pattern, fit) in gaps.patterns.iter().zip(found) {
-        fits.slots().store(0, pattern.targets.iter().copied(), &fit);
+    for (place, (pattern, fit)) in gaps.patterns.iter().zip(found).enumerate() {
+        fits.slots().store(0, pattern.targets.iter().copied(), &fit, place);
+        pattern.targets.iter().for_each(|&t| fits.covariance_of[t] = place);
         fits.remarks = fits.remarks.and(Remarks::of(&fit.answer, 0));
     }
     Ok(fits)
@@ -117,7 +120,7 @@ impl<'a> Stack<'a> {
             expect_length("the length of weights", m, weights.shape()[0])?;
         }
         let plain = Shape { members: count, columns: n, targets: p, ..Shape::default() };
-        let shape = match self.task {
+        let mut shape = match self.task {
             Task::MinNorm(options) => {
                 options.validate().map(|()| Shape::of(count, n, p, options))?
             }
@@ -131,8 +134,14 @@ impl<'a> Stack<'a> {
                 .into_vec();
             return Ok(Fits { shape, coef, ..Fits::default() });
         }
+        if shape.has_spread
+            && shape.covariances > FEW_PATTERNS
+            && !self.targets_have_gaps::<T>(cx)?
+        {
+            shape.covariances = 1;
+        }
         let fits = Fits::zeros(shape)?;
-        if !(shape.is_by_target && p > 0 && lanes::suits::<T>(&self.by_targets())) {
+        if !(shape.covariances > 1 && lanes::suits::<T>(&self.by_targets())) {
             return self.fill(cx, fits);
         }
         match self.by_targets().fill(cx, fits.reshaped(count * p, 1)) {
@@ -149,6 +158,15 @@ impl<'a> Stack<'a> {
             }
             error => error,
         }
+    }
+
+    fn targets_have_gaps<T: Scalar>(&self, cx: Context<'_>) -> Result<bool> {
+        let mut has_gaps = false;
+        for index in 0..self.y.count() {
+            View::<T>::dense(self.y.get(index))
+                .visit(cx, |_, _, entry| has_gaps |= !entry.finite())?;
+        }
+        Ok(has_gaps)
     }
 
     fn fill<T: Scalar>(&self, cx: Context<'_>, mut fits: Fits<T>) -> Result<Fits<T>> {
@@ -189,6 +207,9 @@ impl<'a> Stack<'a> {
                 let options =
                     MinNormOptions { model: Model { weights, ..options.model }, ..*options };
                 let mut fits = by_patterns(cx, [x, y], &options)?;
+                if fits.shape.covariances != slots.shape.covariances {
+                    fits = fits.unshared()?;
+                }
                 slots.copy_member(at, &fits);
                 fits.remarks.caveat.iter_mut().for_each(|caveat| caveat.0 = index);
                 return Ok(fits.remarks);
@@ -196,7 +217,7 @@ impl<'a> Stack<'a> {
             Task::Lstsq(rcond) => {
                 let Found { answer, singular_values: values } = lstsq::run(cx, x, y, rcond)?;
                 slots.singular_values[at * values.len()..][..values.len()].copy_from_slice(&values);
-                slots.store(at, 0..y.cols, &Fit { answer, rows: x.rows, spread: None });
+                slots.store(at, 0..y.cols, &Fit { answer, rows: x.rows, spread: None }, 0);
             }
             Task::Pinv(cutoffs) => {
                 let inverse = pinv::run(cx, x, cutoffs[index % cutoffs.len()])?.into_vec();

@@ -5,6 +5,7 @@
 //! Square data has nothing to compress, and [`lu`] is quicker there.
 
 pub(crate) mod cholesky;
+mod deferred_weights;
 mod dense_gram;
 pub(crate) mod gram;
 pub(crate) mod lsmr;

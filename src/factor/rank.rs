@@ -5,8 +5,11 @@
 //! what it borrows from theirs, `Σ |cₗ|² slackₗ²`. Without the borrowing, the rounding errors of two
 //! nearly equal columns would make a dependent one look new.
 
-use crate::base::{Result, Scalar};
-use crate::input::{Rounding, Scaled};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::base::{EPS, Result, Scalar};
+use crate::input::{Rounding, Scaled, default_rcond};
 use crate::kernels::{collect, weighted_squares};
 
 /// An estimate of the condition number may be low by this factor.
@@ -16,6 +19,10 @@ const ESTIMATE_MARGIN: f64 = 4.0;
 #[derive(Clone)]
 pub(crate) struct RankTest {
     slacks: Vec<f64>,
+    /// What the arithmetic alone could leave of each column. Empty unless some slack is well above that.
+    floors: Vec<f64>,
+    /// Whether a column has failed the test with more than its floor remaining.
+    has_truncated: Option<Arc<AtomicBool>>,
 }
 
 impl RankTest {
@@ -36,12 +43,18 @@ impl RankTest {
             let offset = mass.unwrap_or(0.0) * shift.abs_squared() + x.offset(j).powi(2);
             stored * stored * (square + offset) + shifted * shifted * square
         };
-        Ok(Self { slacks: collect((0..n + usize::from(mass.is_some())).map(slack))? })
+        let slacks = collect((0..n + usize::from(mass.is_some())).map(slack))?;
+        let share = (2.0 * default_rcond(EPS, n)).powi(2);
+        let floors = x.squared_norms.iter().map(|square| share * square);
+        let is_coarse = floors.clone().zip(&slacks).any(|(floor, &slack)| slack > 4.0 * floor);
+        let floors = if is_coarse { collect(floors)? } else { Vec::new() };
+        Ok(Self { slacks, floors, has_truncated: is_coarse.then(Arc::default) })
     }
 
     /// For some `columns`, counted from zero again.
     pub fn of_columns(&self, columns: &[usize]) -> Self {
-        Self { slacks: columns.iter().map(|&j| self.slacks[j]).collect() }
+        let slacks = columns.iter().map(|&j| self.slacks[j]).collect();
+        Self { slacks, floors: Vec::new(), has_truncated: None }
     }
 
     pub fn slack(&self, column: usize) -> f64 {
@@ -53,7 +66,16 @@ impl RankTest {
     }
 
     pub fn is_independent(&self, column: usize, remaining: f64, borrowed: f64) -> bool {
-        remaining > self.slacks[column] + borrowed
+        let is_independent = remaining > self.slacks[column] + borrowed;
+        if !is_independent && self.floors.get(column).is_some_and(|&floor| remaining > floor) {
+            self.has_truncated.iter().for_each(|flag| flag.store(true, Relaxed));
+        }
+        is_independent
+    }
+
+    /// Whether some column has been found dependent that might not be if the data were exact.
+    pub fn has_truncated(&self) -> bool {
+        self.has_truncated.as_ref().is_some_and(|flag| flag.load(Relaxed))
     }
 
     /// False only if the column is so clearly dependent that it would be in any order.

@@ -14,6 +14,9 @@ pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.
 pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-8;
 
+/// Without extra precision a ridge fit has an error of `κ²ε`, which matters beyond this condition number.
+pub(crate) const PLAIN_SERVES: f64 = 100.0;
+
 /// The share of the solution that the next correction must come to, before it is made in extra precision.
 const NEAR: f64 = 1e-13;
 

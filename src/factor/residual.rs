@@ -6,15 +6,13 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
+use super::deferred_weights::{Deferral, DeferredWeights, LEAST_DEFERRED};
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
 use crate::input::{View, total_cols, with_offsets};
 use crate::kernels::{
-    Block, Mat, Scratch, add_product, add_term, collect, column, column_mut, largest, offset,
+    Block, Mat, Scratch, add_product, add_term, collect, column, column_mut, dot, largest, offset,
     part_of, squared_norm, two_sum, vectorized, zeros,
 };
-
-/// An extra-precise pass gives up this share of its extra digits for weights that it defers.
-const LEAST_DEFERRED: f64 = 1.0 / 1024.0;
 
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
 #[derive(Clone)]
@@ -85,8 +83,13 @@ impl<T: Scalar> Pass<'_, T> {
         {
             return self.on_whole(cx, whole, picked, kept);
         }
+        let weights = match kept.ncols() {
+            0 => DeferredWeights::of(self.a, &self.y, self.w.is_precise())?,
+            _ => DeferredWeights::default(),
+        };
         if self.a.iter().any(|part| part.is_thin()) {
-            return self.by_entries(cx, kept);
+            let deferral = weights.of_rows(&(0..self.y.rows)).filter(|_| self.w.is_precise());
+            return self.by_entries(cx, deferral, kept);
         }
         let leaf = ((1 << 18) / n.max(1)).clamp(128, 16384).max(16 * p);
         let leaf = super::at_least_halved(leaf, self.y.rows, n);
@@ -94,8 +97,8 @@ impl<T: Scalar> Pass<'_, T> {
             let gradient = DoubleDouble::new(Mat::zeros(n, p)?, self.w.is_precise())?;
             let mut out = Residual { gradient, rss: zeros(p)? };
             match self.w.is_precise() {
-                true => self.precise_rows(cx, rows, kept, &mut out)?,
-                false => self.plain_rows(cx, rows, kept, &mut out)?,
+                true => self.precise_rows(cx, rows, &weights, kept, &mut out)?,
+                false => self.plain_rows(cx, rows, &weights, kept, &mut out)?,
             }
             Ok(out)
         };
@@ -141,7 +144,12 @@ impl<T: Scalar> Pass<'_, T> {
     }
 
     /// For columns that are mostly zeros, which blocks would spell out.
-    fn by_entries(&self, cx: Context<'_>, mut kept: MatMut<'_, T>) -> Result<Residual<T>> {
+    fn by_entries(
+        &self,
+        cx: Context<'_>,
+        deferral: Option<Deferral<'_>>,
+        mut kept: MatMut<'_, T>,
+    ) -> Result<Residual<T>> {
         let (n, p, precise) = (total_cols(self.a), self.y.cols, self.w.is_precise());
         let mut out =
             Residual { gradient: DoubleDouble::new(Mat::zeros(n, p)?, precise)?, rss: zeros(p)? };
@@ -152,14 +160,15 @@ impl<T: Scalar> Pass<'_, T> {
         };
         let rounded = |[high, low]: [T; 2]| [high + low, (high - (high + low)) + low];
         for t in 0..p {
-            let y = self.y.subcols(t..t + 1).to_mat(cx)?;
+            let y = Deferral::seen(deferral, self.y).subcols(t..t + 1).to_mat(cx)?;
             let (mut r, mut g) =
                 (collect(y.data().iter().map(|&y| [y, T::ZERO]))?, zeros::<[T; 2]>(n)?);
             let w = |j: usize| {
                 [self.w.high[(j, t)], if precise { self.w.low[(j, t)] } else { T::ZERO }]
             };
             for (at, part) in with_offsets(self.a) {
-                part.visit(cx, |i, j, a| add(&mut r[i], -a, w(at + j)))?;
+                Deferral::seen(deferral, *part)
+                    .visit(cx, |i, j, a| add(&mut r[i], -a, w(at + j)))?;
             }
             r.iter_mut().for_each(|r| *r = rounded(*r));
             if kept.ncols() > 0 {
@@ -168,26 +177,31 @@ impl<T: Scalar> Pass<'_, T> {
                     .zip(&mut r)
                     .for_each(|(kept, r)| (*kept, r[1]) = (r[0], T::ZERO));
             }
-            out.rss[t] = squared_norm(&collect(r.iter().map(|r| r[0]))?);
+            let mut high = collect(r.iter().map(|r| r[0]))?;
+            out.rss[t] = squared_norm(&high);
+            if let Some(deferral) = deferral {
+                let (unweighted, mut low) =
+                    (collect(r.iter().map(|r| r[0]))?, collect(r.iter().map(|r| r[1]))?);
+                deferral.weigh_exactly(
+                    T::PARTS,
+                    cast_slice_mut(&mut high),
+                    cast_slice_mut(&mut low),
+                );
+                out.rss[t] = dot(&unweighted, &high).re();
+                r.iter_mut()
+                    .zip(high.into_iter().zip(low))
+                    .for_each(|(r, parts)| *r = parts.into());
+            }
             for (at, part) in with_offsets(self.a) {
                 // These sums are long, and so are always compensated.
-                part.visit(cx, |i, j, a| add_term(&mut g[at + j], a.conj(), r[i]))?;
+                Deferral::seen(deferral, *part)
+                    .visit(cx, |i, j, a| add_term(&mut g[at + j], a.conj(), r[i]))?;
             }
             for part in [1, 0] {
                 out.gradient.add_to_column(t, &collect(g.iter().map(|g| g[part]))?);
             }
         }
         Ok(out)
-    }
-
-    /// The roots of the weights of some `rows`, if the views are to be read without them. It is quicker
-    /// to weigh the residual twice than to copy a block, unless there are gaps or very light rows.
-    fn deferred_roots(&self, rows: &Range<usize>, kept: &MatMut<'_, T>) -> Option<&[f64]> {
-        self.y.weight.get(rows.clone()).filter(|roots| {
-            kept.ncols() == 0
-                && with_offsets(self.a).all(|(_, part)| std::ptr::eq(part.weight, self.y.weight))
-                && roots.iter().fold(true, |all, &root| all & (root >= LEAST_DEFERRED))
-        })
     }
 
     /// A block is read twice, so it should stay in cache.
@@ -201,10 +215,12 @@ impl<T: Scalar> Pass<'_, T> {
         }
     }
 
+    /// It is quicker to weigh the residual twice than to copy a block.
     fn plain_rows(
         &self,
         cx: Context<'_>,
         rows: Range<usize>,
+        weights: &DeferredWeights<'_>,
         mut kept: MatMut<'_, T>,
         out: &mut Residual<T>,
     ) -> Result<()> {
@@ -212,16 +228,17 @@ impl<T: Scalar> Pass<'_, T> {
         let (mut rooms, mut r_room) = (<[Scratch; 2]>::default(), Scratch::default());
         for rows in pieces(rows, if p > 1 { 240 } else { self.block_height() }) {
             cx.check()?;
-            let roots = self.deferred_roots(&rows, &kept);
+            let deferral = weights.of_rows(&rows);
+            let roots = deferral.map_or(&[][..], |deferral| deferral.roots);
             let mut r = match kept.ncols() {
                 0 => r_room.matrix(rows.len(), p)?,
                 _ => kept.rb_mut().subrows_mut(rows.start - first, rows.len()),
             };
-            seen(self.y, roots).read(rows.start, r.rb_mut())?;
+            Deferral::seen(deferral, self.y).read(rows.start, r.rb_mut())?;
             let mut blocks = [None; 2];
             for (((at, part), room), slot) in with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
             {
-                let block = seen(*part, roots).block_for(p, rows.clone(), room)?;
+                let block = Deferral::seen(deferral, *part).block_for(p, rows.clone(), room)?;
                 block.subtract_product(
                     cx,
                     r.rb_mut(),
@@ -231,9 +248,8 @@ impl<T: Scalar> Pass<'_, T> {
             }
             for (t, rss) in out.rss.iter_mut().enumerate() {
                 let r = column_mut(r.rb_mut(), t);
-                let weigh = |r: &mut [T]| {
-                    r.iter_mut().zip(roots.unwrap_or(&[])).for_each(|(r, &root)| *r = r.times(root))
-                };
+                let weigh =
+                    |r: &mut [T]| r.iter_mut().zip(roots).for_each(|(r, &root)| *r = r.times(root));
                 weigh(r);
                 *rss += squared_norm(r);
                 weigh(r);
@@ -251,6 +267,7 @@ impl<T: Scalar> Pass<'_, T> {
         &self,
         cx: Context<'_>,
         rows: Range<usize>,
+        weights: &DeferredWeights<'_>,
         mut kept: MatMut<'_, T>,
         out: &mut Residual<T>,
     ) -> Result<()> {
@@ -269,8 +286,8 @@ impl<T: Scalar> Pass<'_, T> {
             cx.check()?;
             let mut y =
                 MatMut::from_column_major_slice_mut(&mut y_room[..rows.len() * p], rows.len(), p);
-            let roots = self.deferred_roots(&rows, &kept);
-            seen(self.y, roots).read(rows.start, y.rb_mut())?;
+            let deferral = weights.of_rows(&rows);
+            Deferral::seen(deferral, self.y).read(rows.start, y.rb_mut())?;
             let mut blocks = [None; 2];
             for (((at, part), [room, real_room]), slot) in
                 with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
@@ -279,15 +296,18 @@ impl<T: Scalar> Pass<'_, T> {
                 *slot = Some((
                     span.start,
                     span.end,
-                    as_real(seen(*part, roots).block_for(p, rows.clone(), room)?, real_room)?,
+                    as_real(
+                        Deferral::seen(deferral, *part).block_for(p, rows.clone(), room)?,
+                        real_room,
+                    )?,
                 ));
             }
             let (r_high, r_low) =
                 r[..2 * rows.len() * T::PARTS].split_at_mut(rows.len() * T::PARTS);
             for (t, reach) in reaches.iter().enumerate() {
-                let y: &[f64] = cast_slice(column(y.rb(), t));
+                let y: &mut [f64] = cast_slice_mut(column_mut(y.rb_mut(), t));
                 let start =
-                    offset(largest(y) + 2.0 * reach / roots.map_or(1.0, |_| LEAST_DEFERRED));
+                    offset(largest(y) + 2.0 * reach / deferral.map_or(1.0, |_| LEAST_DEFERRED));
                 start_at(start, y, r_high, r_low);
                 let w: [&[f64]; 2] =
                     [cast_slice(self.w.high.col(t)), cast_slice(self.w.low.col(t))];
@@ -301,9 +321,14 @@ impl<T: Scalar> Pass<'_, T> {
                     kept.copy_from_slice(cast_slice(r_high));
                     r_low.fill(0.0);
                 }
-                roots.inspect(|roots| weigh_exactly::<T>(roots, r_high, r_low));
-                let rss = squared_norm(r_high);
-                roots.inspect(|roots| weigh_exactly::<T>(roots, r_high, r_low));
+                let rss = match deferral {
+                    Some(deferral) => {
+                        y.copy_from_slice(r_high);
+                        deferral.weigh_exactly(T::PARTS, r_high, r_low);
+                        dot(y, r_high)
+                    }
+                    None => squared_norm(r_high),
+                };
                 out.rss[t] += rss;
                 let r_norm = rss.sqrt();
                 let start_of = |k: usize| offset(self.norms[k / T::PARTS] * r_norm);
@@ -325,27 +350,6 @@ impl<T: Scalar> Pass<'_, T> {
         }
         Ok(())
     }
-}
-
-fn seen<'a, T: Scalar>(view: View<'a, T>, deferred: Option<&[f64]>) -> View<'a, T> {
-    if deferred.is_some() { view.weighted(&[]) } else { view }
-}
-
-/// Multiplies each number in `(high, low)` by its root.
-fn weigh_exactly<T: Scalar>(roots: &[f64], high: &mut [f64], low: &mut [f64]) {
-    vectorized(
-        #[inline(always)]
-        move || {
-            for ((high, low), &root) in
-                high.chunks_exact_mut(T::PARTS).zip(low.chunks_exact_mut(T::PARTS)).zip(roots)
-            {
-                for (high, low) in high.iter_mut().zip(low) {
-                    (*high, *low) =
-                        (*high * root, high.mul_add(root, -(*high * root)) + *low * root);
-                }
-            }
-        },
-    );
 }
 
 /// `(high, low) = start - y`.

@@ -1,18 +1,26 @@
 //! Missing entries: which rows each target keeps. Nothing of `X` is copied; the others get no weight.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
 use super::problem::Problem;
 use super::view::View;
 use super::weights::Weights;
 use crate::base::{Context, Error, Missing, Model, Result, Scalar, expect_length, grain, pieces};
-use crate::kernels::{Scratch, collect, column, vectorized, zeros};
+use crate::kernels::{Scratch, collect, column, reserve, vectorized, zeros};
 
 /// Some targets, which lack the same rows beyond those that all lack.
 pub(crate) struct Pattern {
     pub targets: Vec<usize>,
-    rows: Vec<usize>,
+    /// A bit for each row.
+    rows: Vec<u64>,
+}
+
+impl Pattern {
+    fn drop_from(&self, dropped: &mut [bool]) {
+        for (i, dropped) in dropped.iter_mut().enumerate() {
+            *dropped |= self.rows[i / 64] >> (i % 64) & 1 == 1;
+        }
+    }
 }
 
 /// The data, sorted into problems that have no gaps.
@@ -42,24 +50,32 @@ impl<'a, T: Scalar> Gaps<'a, T> {
         for (dropped, weight) in gaps.dropped.iter_mut().zip(model.weights.iter().flatten()) {
             *dropped = weight.is_nan();
         }
-        missing_entries(cx, "X", x)?.into_iter().for_each(|(i, _)| gaps.dropped[i] = true);
-        let mut lacking = vec![Vec::new(); y.cols];
-        for (i, t) in missing_entries(cx, "y", y)? {
-            match together {
-                true => gaps.dropped[i] = true,
-                false => lacking[t].extend((!gaps.dropped[i]).then_some(i)),
-            }
+        mark_gaps(cx, "X", x, &mut gaps.dropped)?;
+        if together || y.cols == 1 {
+            return mark_gaps(cx, "y", y, &mut gaps.dropped).map(|()| gaps);
         }
-        let mut places = HashMap::new();
-        for (t, rows) in lacking.iter().enumerate() {
-            let at = *places.entry(rows).or_insert_with(|| {
-                gaps.patterns.push(Pattern { targets: Vec::new(), rows: rows.clone() });
-                gaps.patterns.len() - 1
-            });
-            gaps.patterns[at].targets.push(t);
+        let mut lacks_some = zeros(y.rows)?;
+        mark_gaps(cx, "y", y, &mut lacks_some)?;
+        if !lacks_some.iter().zip(&gaps.dropped).any(|(&lacks, &dropped)| lacks && !dropped) {
+            return Ok(gaps);
         }
+        let (words, mut lacking) =
+            (y.rows.div_ceil(64), zeros::<u64>(y.cols * y.rows.div_ceil(64))?);
+        y.visit(cx, |i, t, entry| {
+            lacking[t * words + i / 64] |=
+                u64::from(!(entry.finite() || gaps.dropped[i])) << (i % 64);
+        })?;
+        let (of_target, mut order) =
+            (|t: usize| &lacking[t * words..][..words], collect(0..y.cols)?);
+        order.sort_unstable_by_key(|&t| (of_target(t), t));
+        for targets in order.chunk_by(|&a, &b| of_target(a) == of_target(b)) {
+            let rows = collect(of_target(targets[0]).iter().copied())?;
+            reserve(&mut gaps.patterns, 1)?;
+            gaps.patterns.push(Pattern { targets: collect(targets.iter().copied())?, rows });
+        }
+        gaps.patterns.sort_unstable_by_key(|pattern| pattern.targets[0]);
         if gaps.patterns.len() == 1 {
-            gaps.patterns.remove(0).rows.into_iter().for_each(|i| gaps.dropped[i] = true);
+            gaps.patterns.remove(0).drop_from(&mut gaps.dropped);
         }
         Ok(gaps)
     }
@@ -78,9 +94,9 @@ impl<'a, T: Scalar> Gaps<'a, T> {
         solve: impl Fn(Context<'_>, &Problem<'_, T>, &[usize]) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
         let solve_one = |cx: Context<'_>, at: Range<usize>| {
-            let Pattern { targets, rows } = &self.patterns[at.start];
+            let pattern @ Pattern { targets, .. } = &self.patterns[at.start];
             let mut dropped = collect(self.dropped.iter().copied())?;
-            rows.iter().for_each(|&i| dropped[i] = true);
+            pattern.drop_from(&mut dropped);
             let copy = self.y.pick(targets).to_mat(cx)?;
             let mut y = View::of(copy.view());
             y.epsilon = self.y.epsilon;
@@ -89,22 +105,34 @@ impl<'a, T: Scalar> Gaps<'a, T> {
         };
         let cost = self.x.rows.saturating_mul(self.x.cols).saturating_mul(16).max(1 << 14);
         cx.reduce(0..self.patterns.len(), grain(1, cost), &solve_one, &|_, mut a, b| {
+            reserve(&mut a, b.len())?;
             a.extend(b);
             Ok(a)
         })
     }
 }
 
-/// The row and the column of each NaN, with the rows of a column ascending. It refuses an infinity.
-fn missing_entries<T: Scalar>(
+/// Sets the flag of each row that has a NaN. It refuses an infinity.
+fn mark_gaps<T: Scalar>(
     cx: Context<'_>,
     name: &'static str,
     x: View<'_, T>,
-) -> Result<Vec<(usize, usize)>> {
-    let of_rows = |cx: Context<'_>, rows: Range<usize>| {
-        let (mut found, mut room) = (Vec::new(), Scratch::default());
+    flags: &mut [bool],
+) -> Result<()> {
+    // The first infinity, reading row by row.
+    type Infinity<T> = Option<((usize, usize), T)>;
+    let earlier =
+        |a: Infinity<T>, b: Infinity<T>| a.into_iter().chain(b).min_by_key(|found| found.0);
+    let note = |place, entry: T, flag: &mut bool, first: &mut Infinity<T>| match entry.re().is_nan()
+        || entry.im().is_nan()
+    {
+        true => *flag = true,
+        false => *first = earlier(*first, Some((place, entry))),
+    };
+    let of_rows = |cx: Context<'_>, (all, flags): (Range<usize>, &mut [bool])| {
+        let (mut first, mut room) = (None, Scratch::default());
         let height = (8192 / x.cols.max(1)).max(if x.is_by_rows() { 1 } else { 64 });
-        for rows in pieces(rows, height) {
+        for rows in pieces(all.clone(), height) {
             cx.check()?;
             let block = x.block(rows.clone(), &mut room)?;
             let by_rows = block.row_stride() != 1;
@@ -118,28 +146,26 @@ fn missing_entries<T: Scalar>(
                             continue;
                         }
                         for (l, &entry) in line.iter().enumerate().filter(|(_, x)| !x.finite()) {
-                            let (i, j) = if by_rows { (k, l) } else { (l, k) };
-                            found.push(((rows.start + i, j), entry));
+                            let (i, j) =
+                                if by_rows { (rows.start + k, l) } else { (rows.start + l, k) };
+                            note((i, j), entry, &mut flags[i - all.start], &mut first);
                         }
                     }
                 },
             );
         }
-        Ok(found)
+        Ok(first)
     };
-    let mut found = Vec::new();
+    let mut first = None;
     if x.is_dense() {
         let split = grain(((1 << 18) / x.cols.max(1)).max(64), 2 * x.cols);
-        found = cx.reduce(0..x.rows, split, &of_rows, &|_, mut a, b| {
-            a.extend(b);
-            Ok(a)
-        })?;
+        first = cx.reduce((0..x.rows, flags), split, &of_rows, &|_, a, b| Ok(earlier(a, b)))?;
     } else {
-        x.visit(cx, |i, j, entry| found.extend((!entry.finite()).then_some(((i, j), entry))))?;
+        x.visit(cx, |i, j, entry| {
+            if !entry.finite() {
+                note((i, j), entry, &mut flags[i], &mut first);
+            }
+        })?;
     }
-    let infinite = found.iter().filter(|(_, x)| !(x.re().is_nan() || x.im().is_nan()));
-    match infinite.min_by_key(|(place, _)| place) {
-        Some(&(place, entry)) => Err(Error::non_finite(name, place, entry)),
-        None => Ok(found.into_iter().map(|(place, _)| place).collect()),
-    }
+    first.map_or(Ok(()), |(place, entry)| Err(Error::non_finite(name, place, entry)))
 }

@@ -73,6 +73,13 @@ impl<'a, T: Scalar> Problem<'a, T> {
         (exact.rounding != self.rounding || self.y.epsilon > EPS).then_some(exact)
     }
 
+    /// The same at the finest cutoff that the arithmetic allows. Even a column's offset adds nothing to it.
+    pub fn at_finest(&self) -> Self {
+        let mut exact = self.taken_for_exact().unwrap_or_else(|| self.clone());
+        exact.rounding = Rounding { stored: 0.0, shifted: exact.rounding.rcond() };
+        exact
+    }
+
     /// The same for some `columns` of `y`.
     pub fn of_targets(&self, columns: Range<usize>) -> Self {
         let shifts = self.shifts.map(|[x, y]| [x, &y[columns.clone()]]);

@@ -2,7 +2,7 @@
 
 use super::products::pass;
 use super::view::View;
-use crate::base::{Context, EPS, Result, Scalar};
+use crate::base::{Caveat, Context, EPS, Result, Scalar};
 use crate::kernels::squared_norm;
 
 /// Shares of a column's norm by which it may be off.
@@ -110,5 +110,43 @@ impl<T: Scalar> Fitted<'_, T> {
         let rcond = left_by_centring(self.x.epsilon).max(MEAN_MARGIN * mean);
         let cancels = total >= CANCELLING * CANCELLING && self.condition * rcond >= 1.0;
         (cancels && mean <= self.largest_mean()).then_some(rcond)
+    }
+}
+
+/// A fall in the residual norm below this share of the target's may be the rounding of the data alone.
+const LEAST_FALL: f64 = 1e-7;
+/// Noise passes for a direction with a probability below `e⁻¹⁴`, or one in a million.
+const LEAST_EVIDENCE: f64 = 14.0;
+
+/// What a fit gains when the data is taken for exact, and the cutoff leaves out fewer directions.
+pub(crate) struct FinerFit {
+    /// The norms of the target, and of the residuals at the default cutoff and at the finer one.
+    pub norms: [f64; 3],
+    /// How many more directions the finer fit has, and from how many each was chosen.
+    pub directions: usize,
+    pub candidates: usize,
+    /// The rows, less the coefficients of the finer fit.
+    pub freedom: usize,
+}
+
+impl FinerFit {
+    /// Set if the gain is more than rounding or noise explains, for data with this default `rounding`.
+    ///
+    /// Under noise, the share of the RSS that `k` directions take has a beta distribution, whose tail is
+    /// below `exp(-N D / 2)` by Chernoff's bound. `N` is `k` plus the degrees of freedom, and `D` the
+    /// Kullback-Leibler divergence of that share from `k / N`.
+    pub fn caveat(&self, rounding: Rounding, short_side: usize) -> Option<Caveat> {
+        let [target, coarse, fine] = self.norms;
+        let (k, freedom, share) = (self.directions as f64, self.freedom as f64, fine / coarse);
+        let (left, expected) = (share * share, freedom / (k + freedom));
+        let evidence =
+            k * ((1.0 - expected) / (1.0 - left)).ln() + freedom * (expected / left).ln();
+        let is_clear = left < expected
+            && evidence / 2.0 > LEAST_EVIDENCE + k * (self.candidates as f64).ln()
+            && coarse * (1.0 - left).sqrt() > LEAST_FALL.max(64.0 * rounding.stored) * target;
+        // Where only the offsets have made the cutoff coarse, no other `rcond` is below it.
+        let rcond =
+            Some(default_rcond(EPS, short_side)).filter(|&rcond| rounding.rcond() > 64.0 * rcond);
+        is_clear.then_some(Caveat::Truncated { rcond: rcond.unwrap_or(0.0), share })
     }
 }

@@ -129,8 +129,13 @@ impl<'a, T: Scalar> Scaled<'a, T> {
 
     /// By what factor those offsets make the rounding of a column coarser than its norm shows, at most.
     pub fn coarsening(&self) -> f64 {
+        self.coarsening_of(0..self.raw.offsets.len())
+    }
+
+    /// The same among some `columns`.
+    pub fn coarsening_of(&self, columns: impl Iterator<Item = usize>) -> f64 {
         let of_column = |j: usize| self.offset(j) / self.squared_norms[j].sqrt();
-        let used = (0..self.raw.offsets.len()).filter(|&j| self.squared_norms[j] > 0.0);
+        let used = columns.filter(|&j| self.squared_norms[j] > 0.0);
         used.map(of_column).fold(0.0, f64::max).hypot(1.0)
     }
 

@@ -136,13 +136,18 @@ impl<'a, T: Scalar> View<'a, T> {
         Self::new(store, [parts[0].rows, total_cols(parts)], parts[0].epsilon)
     }
 
-    /// The views that it has been joined from, if nothing has to be done to them since.
+    /// The views that it has been joined from, if nothing but weights has been applied since.
     pub fn parts(&self) -> Option<[Self; 2]> {
         let Store::Joined(joined) = self.store else { return None };
         let parts = joined.parts().filter(|parts| {
-            self.is_untouched() && self.picked.is_none() && self.cols == total_cols(*parts)
+            self.weighted(&[]).is_untouched()
+                && self.picked.is_none()
+                && self.cols == total_cols(*parts)
         })?;
-        let [first, second] = parts.map(|part| part.top(self.data_rows));
+        // The weights are either on the parts or on the whole.
+        let weighted =
+            |part: Self| if self.weight.is_empty() { part } else { part.weighted(self.weight) };
+        let [first, second] = parts.map(|part| weighted(part).top(self.data_rows));
         let more = self.rows - self.data_rows;
         Some(match more {
             0 => [first, second],
@@ -154,6 +159,11 @@ impl<'a, T: Scalar> View<'a, T> {
     pub fn bordered(self, more: usize, penalty: f64) -> Self {
         assert!(!self.is_bordered());
         Self { rows: self.rows + more, penalty, ..self }
+    }
+
+    /// The column that has taken up the `offsets` of the others, which it follows.
+    pub fn absorbing_constant(&self) -> Option<usize> {
+        Some(self.offsets.len()).filter(|j| (1..self.cols).contains(j))
     }
 
     pub fn is_bordered(&self) -> bool {

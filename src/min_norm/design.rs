@@ -1,5 +1,6 @@
 //! The design matrix of a regression: the data with its weights, its shifts and its constant.
 
+use super::sparse;
 use crate::base::{Arithmetic, Context, Error, Result, Scalar, exponent_of, power_of_two};
 use crate::input::{Compressed, Problem, Rounding, Store, Units, View};
 use crate::kernels::{Mat, collect, norm};
@@ -62,7 +63,7 @@ impl<'a, T: Scalar> Design<'a, T> {
         self.free.is_none() && self.problem.weights.roots.is_empty()
     }
 
-    /// Runs `work` on the design matrix and the targets. Only a sparse matrix is copied for that.
+    /// Runs `work` on the design matrix and the targets. Only a large sparse matrix is copied for that.
     pub fn with<R>(
         &self,
         cx: Context<'_>,
@@ -73,13 +74,18 @@ impl<'a, T: Scalar> Design<'a, T> {
             return work(*x, *y);
         }
         let constant = constant.subcols(0..usize::from(self.free.is_some()));
-        let seen =
-            |k: usize| [*x, constant, *y][k].weighted(&weights.roots).in_units(&self.units[k]);
-        let parts = [seen(0), seen(1)];
-        let copy = (!x.is_dense()).then(|| Compressed::of_views(cx, &parts, 0.0)).transpose()?;
-        let mut whole = copy.as_ref().map_or(View::joined(&parts), View::sparse);
+        let stays_sparse = !x.is_dense() && sparse::suits(x);
+        // Refinement weighs exactly only where the weights are on the whole. A copy has them in its
+        // entries, and so must a wide matrix, which is turned.
+        let (on_parts, on_whole) = match stays_sparse || x.rows < x.cols + constant.cols {
+            true => (&weights.roots[..], &[][..]),
+            false => (&[][..], &weights.roots[..]),
+        };
+        let parts = [0, 1].map(|k| [*x, constant][k].weighted(on_parts).in_units(&self.units[k]));
+        let copy = stays_sparse.then(|| Compressed::of_views(cx, &parts, 0.0)).transpose()?;
+        let mut whole = copy.as_ref().map_or(View::joined(&parts), View::sparse).weighted(on_whole);
         whole.offsets = &self.offsets;
-        work(whole, seen(2))
+        work(whole, y.weighted(&weights.roots).in_units(&self.units[2]))
     }
 
     /// What the coefficient of column `j` adds to the intercept, for each unit of it.

@@ -5,7 +5,7 @@ use bytemuck::cast_slice_mut;
 use super::spread::Spread;
 use super::system::Answer;
 use crate::base::{Caveat, MinNormOptions, Missing, Result, Scalar, Span};
-use crate::kernels::{prefer_huge_pages, zeros};
+use crate::kernels::{prefer_huge_pages, reserve, zeros};
 
 /// The result of some targets that keep the same rows.
 pub(crate) struct Fit<T> {
@@ -20,8 +20,10 @@ pub(crate) struct Shape {
     pub members: usize,
     pub columns: usize,
     pub targets: usize,
-    /// Whether each target has a rank, a count of rows and a covariance, and not each member.
+    /// Whether each target has a rank and a count of rows, and not each member.
     pub is_by_target: bool,
+    /// How many covariances a member has: one for each target, or for each set that keeps the same rows.
+    pub covariances: usize,
     pub has_intercept: bool,
     pub has_spread: bool,
     /// How many singular values a member has.
@@ -37,7 +39,17 @@ impl Shape {
     ) -> Self {
         let is_by_target = options.model.missing == Missing::Drop && targets != 1;
         let (has_intercept, has_spread) = (options.model.intercept, options.covariance);
-        Self { members, columns, targets, is_by_target, has_intercept, has_spread, values: 0 }
+        let covariances = if is_by_target { targets } else { 1 };
+        Self {
+            members,
+            columns,
+            targets,
+            is_by_target,
+            covariances,
+            has_intercept,
+            has_spread,
+            values: 0,
+        }
     }
 }
 
@@ -73,6 +85,8 @@ macro_rules! arrays {
         pub(crate) struct Fits<T> {
             pub shape: Shape,
             pub remarks: Remarks,
+            /// The place of each target's covariance among its member's. Empty if all share one, or none do.
+            pub covariance_of: Vec<usize>,
             $($(#[$note])* pub $name: Vec<$entry>,)*
         }
 
@@ -135,6 +149,7 @@ impl<T: Scalar> Fits<T> {
         Ok(Self {
             shape,
             remarks: Remarks::default(),
+            covariance_of: Vec::new(),
             coef,
             intercepts: zeros(if shape.has_intercept { targets } else { 0 })?,
             residual_norms: zeros(targets)?,
@@ -142,7 +157,9 @@ impl<T: Scalar> Fits<T> {
             rows: zeros(fits)?,
             errors: zeros(spread(targets.saturating_mul(n + 1)))?,
             figures: zeros(spread(targets))?,
-            covariances: zeros(spread(fits.saturating_mul(n).saturating_mul(n)))?,
+            covariances: zeros(spread(
+                [shape.covariances, n, n].into_iter().fold(shape.members, usize::saturating_mul),
+            ))?,
             singular_values: zeros(shape.members.saturating_mul(shape.values))?,
         })
     }
@@ -150,11 +167,14 @@ impl<T: Scalar> Fits<T> {
     /// Of one member, whose targets keep the same rows.
     pub fn of(fit: Fit<T>, options: &MinNormOptions<'_>) -> Result<Self> {
         let Fit { answer, .. } = &fit;
-        let shape = Shape::of(1, answer.coef.rows(), answer.coef.cols(), options);
+        let shape = Shape {
+            covariances: 1,
+            ..Shape::of(1, answer.coef.rows(), answer.coef.cols(), options)
+        };
         let remarks = Remarks::of(answer, 0);
         if shape.is_by_target || shape.has_spread {
             let mut fits = Self { remarks, ..Self::zeros(shape)? };
-            fits.slots().store(0, 0..shape.targets, &fit);
+            fits.slots().store(0, 0..shape.targets, &fit, 0);
             return Ok(fits);
         }
         let Answer { coef, intercepts, residual_norms, rank, .. } = fit.answer;
@@ -174,7 +194,25 @@ impl<T: Scalar> Fits<T> {
     /// The same memory, with each target as a member of its own, or back again.
     pub fn reshaped(self, members: usize, targets: usize) -> Self {
         assert!(self.shape.is_by_target && members * targets == self.residual_norms.len());
-        Self { shape: Shape { members, targets, ..self.shape }, ..self }
+        Self { shape: Shape { members, targets, covariances: targets, ..self.shape }, ..self }
+    }
+
+    /// The place of a `target`'s covariance among its member's.
+    pub fn place_of_covariance(&self, target: usize) -> usize {
+        self.covariance_of.get(target).copied().unwrap_or(target.min(self.shape.covariances - 1))
+    }
+
+    /// Of one member: the same with a copy of its covariance for each target.
+    pub fn unshared(self) -> Result<Self> {
+        let (Shape { columns: n, targets, .. }, mut covariances) = (self.shape, Vec::new());
+        for t in 0..if self.shape.has_spread { targets } else { 0 } {
+            reserve(&mut covariances, n * n)?;
+            covariances.extend_from_slice(
+                &self.covariances[self.place_of_covariance(t) * n * n..][..n * n],
+            );
+        }
+        let shape = Shape { covariances: targets, ..self.shape };
+        Ok(Self { shape, covariances, covariance_of: Vec::new(), ..self })
     }
 }
 
@@ -195,17 +233,21 @@ impl<T: Scalar> Slots<'_, T> {
         }
     }
 
-    /// `fit` is that of some `targets` of the `member`.
-    pub fn store(&mut self, member: usize, targets: impl Iterator<Item = usize>, fit: &Fit<T>) {
+    /// `fit` is that of some `targets` of the `member`, whose covariance has this `place` among the member's.
+    pub fn store(
+        &mut self,
+        member: usize,
+        targets: impl Iterator<Item = usize>,
+        fit: &Fit<T>,
+        place: usize,
+    ) {
         let (Fit { answer, spread, .. }, shape, n) = (fit, self.shape, self.shape.columns);
-        let mut store_shared = |at: usize| {
-            (self.ranks[at], self.rows[at]) = (answer.rank, fit.rows);
-            if let Some(spread) = spread {
-                self.covariances[at * n * n..][..n * n].copy_from_slice(spread.covariance.data());
-            }
-        };
+        if let Some(spread) = spread {
+            let at = member * shape.covariances + place;
+            self.covariances[at * n * n..][..n * n].copy_from_slice(spread.covariance.data());
+        }
         if !shape.is_by_target {
-            store_shared(member);
+            (self.ranks[member], self.rows[member]) = (answer.rank, fit.rows);
         }
         for (t, at) in targets.map(|t| member * shape.targets + t).enumerate() {
             self.coef[at * n..][..n].copy_from_slice(answer.coef.col(t));
@@ -218,7 +260,7 @@ impl<T: Scalar> Slots<'_, T> {
                 self.figures[at] = spread.figures[t];
             }
             if shape.is_by_target {
-                store_shared(at);
+                (self.ranks[at], self.rows[at]) = (answer.rank, fit.rows);
             }
         }
     }

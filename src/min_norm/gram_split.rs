@@ -117,8 +117,15 @@ impl<T: Scalar> Split<T> {
         let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
         drop(z);
         solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;
-        let split =
-            Self { support, triangle, norms, mixing: None, fit: None, leftover: f64::INFINITY };
+        let split = Self {
+            support,
+            triangle,
+            norms,
+            mixing: None,
+            fit: None,
+            leftover: f64::INFINITY,
+            is_truncated: false,
+        };
         let chosen = [a.view().pick(&split.support)];
         let mut found =
             split.refiner(&chosen, false).least_squares(cx, a.view().pick(&others), c)?;
@@ -136,7 +143,13 @@ impl<T: Scalar> Split<T> {
         if !all_depend {
             return Ok(if some_nearly_does { pass_on(split.support) } else { None });
         }
+        // The rounding of a column with a large offset can outweigh whole other columns. Only a
+        // pursuit keeps it out of the coefficients on those.
+        if test.has_truncated() && !a.raw.offsets.is_empty() {
+            return Ok(None);
+        }
         Ok(Some(Self {
+            is_truncated: test.has_truncated(),
             mixing: Some(mixing),
             leftover: found.rss.iter().sum::<f64>().sqrt(),
             ..split

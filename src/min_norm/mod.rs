@@ -5,6 +5,7 @@
 
 #[cfg(feature = "python")]
 pub(crate) mod by_products;
+mod dense_columns;
 mod design;
 mod elimination;
 pub(crate) mod fits;
@@ -51,10 +52,9 @@ pub(crate) fn run<T: Scalar>(
     options: &MinNormOptions<'_>,
 ) -> Result<Fit<T>> {
     options.validate()?;
-    let at = |rounding: Rounding| at_rounding(cx, problem, options, rounding);
     match options.rcond {
-        Some(rcond) => at(Rounding::exactly(rcond)),
-        None => second_opinion::on(cx, problem, options.model, at),
+        Some(rcond) => at_rounding(cx, problem, options, Rounding::exactly(rcond)),
+        None => second_opinion::on(cx, problem, options),
     }
 }
 
@@ -74,7 +74,13 @@ fn at_rounding<T: Scalar>(
             cx,
             solver,
             [x, y],
-            Ridge { penalty, free: design.free, has_rcond, compression },
+            Ridge {
+                penalty,
+                free: design.free,
+                has_rcond,
+                compression,
+                is_weighted: options.model.weights.is_some(),
+            },
         ),
         false => solver.shortest_but_for(cx, x, y, design.free),
     })?;

@@ -31,8 +31,9 @@ pub struct MinNorm<T> {
     pub inaccuracy: Option<f64>,
     /// Set where the default `rcond` may not suit the data.
     pub caveat: Option<Caveat>,
-    /// One for all targets, or one for each.
+    /// One for each set of targets that keep the same rows, and the place of each target's.
     covariances: Vec<Array2<T>>,
+    covariance_of: Vec<usize>,
 }
 
 /// How well the data determines the fit of one target. What it does not determine is NaN.
@@ -78,22 +79,25 @@ impl<T: Scalar> MinNorm<T> {
             coef: matrix(&fits.coef, targets.start, p)?,
             intercept: fits.intercepts.get(targets.clone()).map_or(vec![T::ZERO; p], <[T]>::to_vec),
             residual_norm: fits.residual_norms[targets.clone()].to_vec(),
-            rank: fits.ranks[shared.clone()].iter().copied().max().unwrap_or(0),
+            rank: fits.ranks[shared].iter().copied().max().unwrap_or(0),
             ranks: targets.clone().map(|at| fits.ranks[fit_of(at)]).collect(),
             n_rows: targets.clone().map(|at| fits.rows[fit_of(at)]).collect(),
             uncertainty: targets.filter(if_spread).map(uncertainty).collect(),
             inaccuracy: fits.remarks.inaccuracy,
             caveat: fits.remarks.caveat.filter(|caveat| caveat.0 == member).map(|caveat| caveat.1),
-            covariances: (shared.filter(if_spread))
-                .map(|at| matrix(&fits.covariances, at * n, n))
+            covariances: ((0..shape.covariances).filter(if_spread))
+                .map(|at| matrix(&fits.covariances, (member * shape.covariances + at) * n, n))
                 .collect::<Result<_>>()?,
+            covariance_of: collect(
+                (0..if shape.has_spread { p } else { 0 }).map(|t| fits.place_of_covariance(t)),
+            )?,
         })
     }
 
     /// `(X* W X)⁺` on the rows of a `target`, if the option `covariance` was set. Times the square of
     /// [`Uncertainty::sigma`], it is the covariance of that column of `coef`.
     pub fn unscaled_covariance(&self, target: usize) -> Option<&Array2<T>> {
-        self.uncertainty.get(target).and(self.covariances.get(target).or(self.covariances.first()))
+        self.covariance_of.get(target).map(|&place| &self.covariances[place])
     }
 
     /// The fitted values for the rows of `x`.

@@ -7,6 +7,7 @@ use super::ladder::{self, Route};
 use super::solver::Solver;
 use super::system::{Answer, residual_norms};
 use crate::base::{Context, EPS, Method, Result, Scalar};
+use crate::factor::PLAIN_SERVES;
 use crate::input::{Compressed, Scaled, Store, View, correlate, default_rcond, evenly_spaced};
 use crate::kernels::{Mat, norm};
 
@@ -17,8 +18,6 @@ const NEGLIGIBLE_PENALTY: f64 = 1e-11;
 const CLEAR_GAP: f64 = 1e6;
 /// A residual norm below this share of the penalised one is measured, and not found by subtraction.
 const CANCELLED_BELOW: f64 = 0.1;
-/// Without extra precision the error is `κ²ε`, which matters beyond this condition number.
-const PLAIN_SERVES: f64 = 100.0;
 
 pub(super) struct Ridge {
     /// `√λ`.
@@ -29,13 +28,14 @@ pub(super) struct Ridge {
     pub has_rcond: bool,
     /// If the rows are an accumulator's: the rounding that it has added, which refinement cannot see.
     pub compression: Option<f64>,
+    pub is_weighted: bool,
 }
 
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
     given: Solver,
     [data, y]: [View<'_, T>; 2],
-    Ridge { penalty, free, has_rcond, compression }: Ridge,
+    Ridge { penalty, free, has_rcond, compression, is_weighted }: Ridge,
 ) -> Result<Answer<T>> {
     let mut x = data;
     let (m, n, short) = (x.rows, x.cols, x.rows.min(x.cols));
@@ -89,7 +89,8 @@ pub(super) fn solve<T: Scalar>(
     }
     answer.coef.truncate(n, y.cols);
     // The solution lies in the row space. Rounding that is not refined away puts `ε / λ` outside it.
-    if has_gap && (compression.is_some() || answer.is_by_iteration) {
+    let has_rounded_entries = compression.is_some() || is_weighted && data.weight.is_empty();
+    if has_gap && (has_rounded_entries || answer.is_by_iteration) {
         // A direction that only the rounding of the data makes void is part of that space.
         let (mut exact, rows) = (given, if has_rcond { data } else { x });
         if !has_rcond {

@@ -1,25 +1,24 @@
-//! Whether the default `rcond` suits the data: heavy rows want less, and centred columns more.
+//! Whether the default `rcond` suits the data. Heavy rows want a smaller one, and so do exact numbers
+//! that are nearly dependent. Centred columns want a larger one.
 
 use super::design::Design;
 use super::fits::Fit;
-use super::ladder;
 use super::system::{Answer, Settings};
-use crate::base::{Arithmetic, Caveat, Context, Model, Result, Scalar};
-use crate::input::{Fitted, Problem, Rounding, Scaled};
+use super::{at_rounding, ladder};
+use crate::base::{Arithmetic, Caveat, Context, Method, MinNormOptions, Result, Scalar};
+use crate::input::{FinerFit, Fitted, Problem, Rounding, Scaled, Units};
 use crate::kernels::collect;
 
 /// The fit `at` the problem's own rounding, or at a finer one where heavy rows call for that.
 pub(super) fn on<T: Scalar>(
     cx: Context<'_>,
     problem: &Problem<'_, T>,
-    model: Model<'_>,
-    at: impl Fn(Rounding) -> Result<Fit<T>>,
+    options: &MinNormOptions<'_>,
 ) -> Result<Fit<T>> {
+    let (model, at) = (options.model, |rounding| at_rounding(cx, problem, options, rounding));
     let (mut fit, constants) = (at(problem.rounding)?, usize::from(model.intercept));
-    if fit.answer.is_by_iteration {
-        return Ok(fit);
-    }
-    if fit.answer.rank < problem.x.cols.min(problem.weights.rows.saturating_sub(constants))
+    if !fit.answer.is_by_iteration
+        && fit.answer.rank < problem.x.cols.min(problem.weights.rows.saturating_sub(constants))
         && let Some(balanced) = problem.balanced(cx, None)?
     {
         // Without a finer fit to judge, one more column than the fit has settles the matter.
@@ -40,11 +39,42 @@ pub(super) fn on<T: Scalar>(
         }
         fit.answer.caveat = (fit.answer.rank < sure).then_some(Caveat::HeavyRows);
     }
-    if model.ridge == 0.0 && fit.answer.caveat.is_none() {
+    if model.ridge == 0.0 && fit.answer.caveat.is_none() && fit.answer.is_truncated {
+        fit.answer.caveat = truncation(cx, problem, options, &fit.answer)?;
+    }
+    if model.ridge == 0.0 && fit.answer.caveat.is_none() && !fit.answer.is_by_iteration {
         let rcond = hidden_rounding(cx, problem, model.intercept, &fit.answer)?;
         fit.answer.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
     }
     Ok(fit)
+}
+
+/// Set if some target fits clearly better when the data is taken for exact. The answer stays as it is,
+/// so that the rank never depends on the targets.
+fn truncation<T: Scalar>(
+    cx: Context<'_>,
+    problem: &Problem<'_, T>,
+    options: &MinNormOptions<'_>,
+    answer: &Answer<T>,
+) -> Result<Option<Caveat>> {
+    let (rows, intercept) = (problem.weights.rows, options.model.intercept);
+    let mut y = Scaled::new("y", problem.y.weighted(&problem.weights.roots));
+    y.units = if intercept { problem.centring(1)? } else { Units::NONE };
+    let (y, finest) = (y.measured(cx)?, problem.at_finest());
+    let plain =
+        MinNormOptions { method: Method::Auto, covariance: false, refine: Some(false), ..*options };
+    let finer = at_rounding(cx, &finest, &plain, finest.rounding)?.answer;
+    let of_target = |t: usize| {
+        let norm = y.squared_norms[t].sqrt().ldexp(problem.weights.exponent - y.units.exponent(t));
+        let fit = FinerFit {
+            norms: [norm, answer.residual_norms[t], finer.residual_norms[t]],
+            directions: finer.rank.saturating_sub(answer.rank).max(1),
+            candidates: 1,
+            freedom: rows.saturating_sub(finer.rank + usize::from(intercept)),
+        };
+        fit.caveat(problem.rounding, rows.min(problem.x.cols))
+    };
+    Ok((0..problem.y.cols).find_map(of_target))
 }
 
 fn hidden_rounding<T: Scalar>(

@@ -1,13 +1,19 @@
 //! `X⁺ Y` for a matrix as it stands: the routes that a method and a kind of input stand for.
 
+use super::dense_columns::{self, Outstanding};
 use super::ladder::{self, Factorization, Route};
+use super::one_step;
+use super::sparse::{self, Cutoff};
 use super::system::{Answer, Settings, residual_norms};
 use super::triangle::Triangle;
-use super::{one_step, sparse};
 use crate::base::{Context, Error, Method, MinNormOptions, Result, Scalar, grain};
 use crate::factor::is_extra_precise;
-use crate::input::{Scaled, Store, View, side_by_side};
+use crate::input::{Scaled, SparseView, Store, View, side_by_side};
 use crate::kernels::{Mat, axpy, squared_norm};
+
+/// The iteration has one cutoff for all columns. Where one column's offset lifts it above this, it
+/// would leave sound directions of the others in doubt.
+const COARSEST_FOR_ITERATION: f64 = 2e-5;
 
 #[derive(Clone, Copy)]
 pub(super) struct Solver {
@@ -38,16 +44,10 @@ impl Solver {
     ) -> Result<Answer<T>> {
         let settings = self.settings;
         if let Store::Sparse(matrix) = x.store {
-            if self.stays_sparse || sparse::suits(&x) && !self.must_refine {
-                let coarsening = match x.offsets {
-                    [] => 1.0,
-                    _ => Scaled::new("X", x).measured(cx)?.coarsening(),
-                };
-                let found =
-                    sparse::solve(cx, matrix, y, settings.rcond * coarsening, !self.stays_sparse)?;
-                if let Some(found) = found.filter(|found| found.is_sure || self.stays_sparse) {
-                    return finite(cx, found.answer);
-                }
+            if (self.stays_sparse || sparse::suits(&x) && !self.must_refine)
+                && let Some(answer) = self.of_sparse(cx, matrix, [x, y])?
+            {
+                return finite(cx, answer);
             }
             matrix.complete(cx)?;
         }
@@ -62,6 +62,33 @@ impl Solver {
             Method::OneStep => one_step::one_step(cx, x, y, settings)?,
         };
         finite(cx, answer)
+    }
+
+    /// `None` leaves it to the dense routes. Dense columns are eliminated where the iteration on the whole
+    /// matrix is slow or in doubt, and at once where their rounding or their size shows that it would be.
+    fn of_sparse<T: Scalar>(
+        self,
+        cx: Context<'_>,
+        matrix: SparseView<'_, T>,
+        [x, y]: [View<'_, T>; 2],
+    ) -> Result<Option<Answer<T>>> {
+        let (settings, has_fallback) = (self.settings, !self.stays_sparse);
+        let rcond = match x.offsets {
+            [] => settings.rcond,
+            _ => settings.rcond * Scaled::new("X", x).measured(cx)?.coarsening(),
+        };
+        let Outstanding { dense, has_heavy } = Outstanding::of(cx, matrix)?;
+        let is_hopeless = has_heavy || rcond > COARSEST_FOR_ITERATION.max(2.0 * settings.rcond);
+        let mut found = None;
+        if dense.is_empty() || !is_hopeless {
+            let cutoff = Cutoff { rcond, has_fallback, is_first_try: !dense.is_empty() };
+            found = sparse::solve(cx, matrix, y, cutoff)?;
+        }
+        if !dense.is_empty() && found.as_ref().is_none_or(|found| !found.is_sure) {
+            matrix.complete(cx)?;
+            found = dense_columns::solve(cx, [x, y], &dense, settings, has_fallback)?;
+        }
+        Ok(found.filter(|found| found.is_sure || self.stays_sparse).map(|found| found.answer))
     }
 
     /// The same where the coefficient of the column `free`, if there is one, is no part of the norm.
@@ -95,6 +122,14 @@ impl Solver {
             let amount = w[free].over(u[free]);
             axpy(w, -amount, &u);
             w[free] = amount;
+        }
+        if answer.is_truncated {
+            // What the cutoff has left out of the columns now has other coefficients.
+            if let Store::Sparse(matrix) = x.store {
+                matrix.complete(cx)?;
+            }
+            let y = Scaled::new("y", y).measured(cx)?;
+            answer.residual_norms = residual_norms(cx, x, &y, &answer.coef)?;
         }
         finite(cx, answer)
     }

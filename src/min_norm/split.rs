@@ -48,6 +48,8 @@ pub(super) struct Split<T> {
     pub fit: Option<Mat<T>>,
     /// `‖A - Aₛ M‖`, in the Frobenius norm, at most, where a pass has measured it. Else infinite.
     pub leftover: f64,
+    /// Whether that is more than the rounding of the arithmetic.
+    pub is_truncated: bool,
 }
 
 impl<T: Scalar> Split<T> {
@@ -115,8 +117,12 @@ impl<T: Scalar> Split<T> {
         let (mut shares, mut runs) = (collect(std::iter::repeat_n(1.0, a.raw.cols))?, 1..MOST_RUNS);
         let mut last = (BTreeSet::new(), 0, f64::INFINITY);
         loop {
-            let (work, y, mut path) =
+            let (mut work, y, mut path) =
                 (copied[0].to_mat(cx)?, copied[1].to_mat(cx)?, Path::default());
+            // A column that is all rounding is never co-projected, and has no part in any other.
+            for j in (0..a.raw.cols).filter(|&j| plan.starting[j].is_infinite()) {
+                work.col_mut(j).fill(T::ZERO);
+            }
             let squared_norm = squared_norm(y.data());
             let goal = Goal {
                 plan: &plan,
@@ -127,13 +133,20 @@ impl<T: Scalar> Split<T> {
                 exponent: 0,
                 shift: &[],
             };
-            let chooser = ToRank::new(std::mem::take(&mut lead), &shares, work.rows())?;
+            // Beside a shifted column that is mostly rounding, the constant itself could seem dependent.
+            let (constant, known) = (a.raw.absorbing_constant(), std::mem::take(&mut lead));
+            let first: Vec<usize> = constant
+                .into_iter()
+                .chain(known.iter().copied().filter(|&j| Some(j) != constant))
+                .collect();
+            let chooser = ToRank::new(&first, &shares, work.rows())?;
             let mut projector =
                 Explicit::new(&plan, work, y, pivoting == Pivoting::ByGain)?.following();
             Pursuit::new(&goal, &mut projector, &mut path)
                 .run(cx, chooser)
                 .map_err(Halt::into_error)?;
-            let split = Self::along(cx, a, projector, path)?;
+            let mut split = Self::along(cx, a, projector, path)?;
+            split.is_truncated = plan.rank_test.has_truncated();
             let misleading = split.misleading();
             if misleading.is_empty()
                 || split.support.len() == settings.most_rank
@@ -202,7 +215,20 @@ impl<T: Scalar> Split<T> {
             mixing,
             fit: Some(fit),
             leftover: f64::INFINITY,
+            is_truncated: false,
         })
+    }
+
+    /// A basis of the null space of `M`, which has `n` columns: a vector for each dependent one.
+    pub fn null_basis(&self, n: usize) -> Result<Mat<T>> {
+        let others = led_by(&self.support, n).split_off(self.support.len());
+        let mut basis = Mat::zeros(n, others.len())?;
+        for (k, &j) in others.iter().enumerate() {
+            let combination = self.mixing.iter().flat_map(|mixing| mixing.col(j));
+            self.support.iter().zip(combination).for_each(|(&i, &c)| basis[(i, k)] = c);
+            basis[(j, k)] = -T::ONE;
+        }
+        Ok(basis)
     }
 
     pub fn r(&self) -> MatRef<'_, T> {

@@ -34,6 +34,8 @@ pub(crate) struct Answer<T> {
     pub knows_rank: bool,
     /// Whether the sparse route has found it, which makes its own checks of the rounding.
     pub is_by_iteration: bool,
+    /// Whether the cutoff has left out a direction that the arithmetic could resolve.
+    pub is_truncated: bool,
     /// Of the part of `X` that has been taken for independent.
     pub condition: f64,
     pub inaccuracy: Option<f64>,
@@ -46,6 +48,7 @@ impl<T: Scalar> Answer<T> {
             coef,
             intercepts: Vec::new(),
             is_by_iteration: false,
+            is_truncated: false,
             residual_norms,
             rank,
             knows_rank: true,

@@ -150,7 +150,7 @@ fn the_sparse_route_gives_way_where_a_dense_one_is_quicker() {
         (0..n * n).map(|k| (k / n, k % n, ((k / n) as f64 / n as f64).powi((k % n) as i32)));
     let x = Compressed::of_triplets(CX, (n, n), powers, 0.0).unwrap();
     let y = Mat::from_fn(n, 6, |i, t| arbitrary(t * n + i)).unwrap();
-    assert!(sparse::solve(CX, x.view(), View::of(y.view()), 1e-14, true).unwrap().is_none());
+    assert!(sparse::solve(CX, x.view(), View::of(y.view()), cutoff(true)).unwrap().is_none());
 }
 
 #[test]
@@ -170,8 +170,13 @@ fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
         let mut y = Mat::zeros(m, 1).unwrap();
         entries.iter().for_each(|&(i, j, value)| y[(i, 0)] += value * (j % 7) as f64);
         let x = Compressed::of_triplets(CX, (m, n), entries.into_iter(), 0.0).unwrap();
-        let found = sparse::solve(CX, x.view(), View::of(y.view()), 1e-14, false).unwrap().unwrap();
+        let found =
+            sparse::solve(CX, x.view(), View::of(y.view()), cutoff(false)).unwrap().unwrap();
         assert_eq!((found.is_factored, found.is_sure, found.answer.rank), (is_factored, true, n));
         assert!((0..n).all(|j| (found.answer.coef[(j, 0)] - (j % 7) as f64).abs() < 1e-10));
     }
+}
+
+fn cutoff(has_fallback: bool) -> sparse::Cutoff {
+    sparse::Cutoff { rcond: 1e-14, has_fallback, is_first_try: false }
 }

@@ -9,7 +9,7 @@ use super::split::{Split, is_evenly_scaled};
 use super::system::{Answer, Settings, System, residual_norms, unscaled};
 use super::triangle::shortest;
 use crate::base::{Context, Error, Result, Scalar};
-use crate::factor::{MOST_PASSES, Refined, led_by, solve_normal};
+use crate::factor::{MOST_PASSES, Refined, solve_normal};
 use crate::input::{Scaled, View, correlate};
 use crate::kernels::{Mat, gemm, norm, plain};
 
@@ -53,7 +53,8 @@ impl<T: Scalar> Split<T> {
         let residual_norms = first_norms
             .filter(|norms| norms.iter().enumerate().all(stands))
             .map_or_else(|| residual_norms(cx, *x, y, &coef), Ok)?;
-        Ok(Answer::new(coef, residual_norms, self.support.len(), self.condition()))
+        let answer = Answer::new(coef, residual_norms, self.support.len(), self.condition());
+        Ok(Answer { is_truncated: self.is_truncated, ..answer })
     }
 
     /// `X⁺ Y = M⁺ Xₛ⁺ Y`, and the residual norms of the first step if a pass has measured them.
@@ -85,9 +86,9 @@ impl<T: Scalar> Split<T> {
         }
         let (w, norms) = unscaled(w, &rss, |l| x.units.exponent(self.support[l]), y);
         let coef = match &self.mixing {
-            Some(mixing) if self.has_few_others(x) => {
+            Some(_) if self.has_few_others(x) => {
                 let all = scatter(&w, &self.support, x.raw.cols)?;
-                self.off_null_space(cx, mixing, all, second_step)
+                self.off_null_space(cx, all, second_step)
             }
             Some(mixing) => second_step(View::of(mixing.view()), View::of(w.view())),
             None => scatter(&w, &self.support, x.raw.cols),
@@ -107,8 +108,8 @@ impl<T: Scalar> Split<T> {
         let on_support =
             |y: Mat<T>| Mat::from_fn(support.len(), y.cols(), |l, t| y[(support[l], t)]);
         let b = match &self.mixing {
-            Some(mixing) if self.has_few_others(a) => {
-                on_support(self.off_null_space(cx, mixing, y.to_mat(cx)?, second_step)?)
+            Some(_) if self.has_few_others(a) => {
+                on_support(self.off_null_space(cx, y.to_mat(cx)?, second_step)?)
             }
             Some(mixing) => second_step(View::of(mixing.view()).adjoint(), y),
             None => on_support(y.to_mat(cx)?),
@@ -129,22 +130,17 @@ impl<T: Scalar> Split<T> {
     fn off_null_space(
         &self,
         cx: Context<'_>,
-        mixing: &Mat<T>,
         mut v: Mat<T>,
         second_step: SecondStep<'_, T>,
     ) -> Result<Mat<T>> {
-        let others = led_by(&self.support, mixing.cols()).split_off(self.support.len());
-        let mut basis = Mat::zeros(mixing.cols(), others.len())?;
-        for (k, &j) in others.iter().enumerate() {
-            self.support.iter().zip(mixing.col(j)).for_each(|(&i, &c)| basis[(i, k)] = c);
-            basis[(j, k)] = -T::ONE;
-        }
+        let basis = self.null_basis(v.rows())?;
         let amounts = second_step(View::of(basis.view()), View::of(v.view()))?;
         gemm(cx, v.view_mut(), -1.0, plain(basis.view()), plain(amounts.view())).map(|()| v)
     }
 }
 
-fn scatter<T: Scalar>(values: &Mat<T>, rows: &[usize], height: usize) -> Result<Mat<T>> {
+/// A matrix of this `height` with the `values` in some `rows`, and zeros in the others.
+pub(super) fn scatter<T: Scalar>(values: &Mat<T>, rows: &[usize], height: usize) -> Result<Mat<T>> {
     let mut all = Mat::zeros(height, values.cols())?;
     for t in 0..values.cols() {
         rows.iter().zip(values.col(t)).for_each(|(&i, &value)| all[(i, t)] = value);

@@ -280,10 +280,12 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
     }
 }
 
-/// The squared norm of column `a` over that of `b`, in the user's units.
+/// The squared norm of column `a` over that of `b`, in the user's units. Where their slacks say how
+/// large they were before any shift, that counts, since it is what sets their rounding.
 fn size_ratio<T: Scalar>(plan: &Plan<'_, T>, a: usize, b: usize) -> f64 {
     let exponent = plan.units.exponent(b) - plan.units.exponent(a);
-    (plan.starting[a] / plan.starting[b]).ldexp(2 * exponent)
+    let size = |j: usize| if plan.rcond > 0.0 { plan.rank_test.slack(j) } else { plan.starting[j] };
+    (size(a) / size(b)).ldexp(2 * exponent)
 }
 
 fn dwarfs<T: Scalar>(plan: &Plan<'_, T>, a: usize, b: usize) -> bool {

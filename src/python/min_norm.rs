@@ -41,6 +41,8 @@ pub(super) fn present<T: Number>(py: Python<'_>, fits: Fits<T>) -> PyResult<Reco
     record.set_item("errors", vector(py, fits.errors))?;
     record.set_item("figures", vector(py, fits.figures.into_flattened()))?;
     record.set_item("covariance", vector(py, fits.covariances))?;
+    record.set_item("covariances", fits.shape.covariances)?;
+    record.set_item("covariance_of", vector(py, counts(fits.covariance_of)))?;
     record.set_item("warning", warning(fits.remarks))?;
     record.set_item("member", fits.remarks.caveat.map(|caveat| caveat.0)).map(|()| record)
 }

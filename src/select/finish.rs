@@ -1,9 +1,10 @@
 //! From a finished path to a solution: back-solve, refine, and return to the user's units.
 
 use super::results::{Ending, Solutions};
+use super::row_space;
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
-use crate::factor::{DoubleDouble, Pass, Quality, Refiner, Upper, packed_column};
+use crate::factor::{DoubleDouble, PLAIN_SERVES, Pass, Quality, Refiner, Upper, packed_column};
 use crate::input::{Fitted, View};
 use crate::kernels::{Mat, reserve, reserve_to_fill, scale_by_power, squared_norm};
 use crate::pursuit::goal::Goal;
@@ -43,6 +44,7 @@ pub(super) fn finish<T: Scalar>(
         && !goal.plan.options.unaudited;
     let rcond = if is_default { hidden_rounding(cx, data, goal, path)? } else { None };
     ending.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
+    ending.is_truncated = goal.plan.rank_test.has_truncated();
     out.close(ending);
     Ok(())
 }
@@ -100,7 +102,10 @@ fn refine<T: Scalar>(
 ) -> Result<()> {
     let quality = Quality::new(path.condition(), from_gram);
     let (mut w, mut rss) = (path.back_solve()?, path.rss());
-    if data.extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
+    // With a ridge term, a dependent column can enter. Its error in the working precision is `κ²ε`.
+    let is_delicate = goal.plan.options.model.ridge > 0.0 && quality.condition > PLAIN_SERVES;
+    let extra_precise = data.extra_precise || is_delicate;
+    if extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
         let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();
         let a = data.dictionary().pick(&path.support);
         // Products with a matrix are quicker for many targets, which repay the copy.
@@ -110,10 +115,13 @@ fn refine<T: Scalar>(
             norms: &norms,
             r: square.as_ref().map_or(Upper::Packed(&path.factor), |r| Upper::Square(r.view())),
             quality,
-            extra_precise: data.extra_precise,
+            extra_precise,
         };
         let refined = refiner.least_squares(cx, goal.y, w)?;
         (w, rss) = (refined.w, refined.rss.iter().sum());
+    }
+    if is_delicate && data.merge_error > 0.0 {
+        row_space::project(cx, data.dictionary(), goal.plan, &path.support, &mut w)?;
     }
     path.finish(goal, &w, rss);
     Ok(())

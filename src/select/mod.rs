@@ -9,10 +9,11 @@ mod best_group;
 mod careful;
 mod finish;
 mod forward;
-mod heavy_rows;
 pub(crate) mod nnls;
 mod reduced;
 pub(crate) mod results;
+mod row_space;
+mod second_opinion;
 mod space;
 pub(crate) mod stepwise;
 pub(crate) mod subsets;
@@ -147,10 +148,11 @@ pub(crate) fn run<T: Scalar>(
     options.validate()?;
     let problem = &*as_rounded(problem, options);
     let found = pursue_all(cx, problem, options, targets)?;
-    match options.rescaled || !options.unaudited {
-        true => heavy_rows::reconsider(cx, problem, options, targets, found),
-        false => Ok(found),
+    if options.unaudited && !options.rescaled {
+        return Ok(found);
     }
+    let mut found = second_opinion::on_heavy_rows(cx, problem, options, targets, found)?;
+    second_opinion::on_truncation(cx, problem, options, targets, &mut found).map(|()| found)
 }
 
 /// With the rounding that the options call for. A ridge term makes any data well posed as it stands.

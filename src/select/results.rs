@@ -70,11 +70,13 @@ pub(crate) struct Ending {
     pub reason: StopReason,
     pub attainable: Option<f64>,
     pub caveat: Option<Caveat>,
+    /// Whether the cutoff may have left out a column that the arithmetic could resolve.
+    pub is_truncated: bool,
 }
 
 impl Ending {
     pub fn new(route: Route, reason: StopReason) -> Self {
-        Self { route, reason, attainable: None, caveat: None }
+        Self { route, reason, attainable: None, caveat: None, is_truncated: false }
     }
 
     pub fn is_downdated(&self) -> bool {

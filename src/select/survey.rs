@@ -32,7 +32,8 @@ pub(crate) struct Surveyed<'a, T> {
     /// The products of the dictionary with the targets, unless these are many.
     pub correlations: Option<Mat<T>>,
     targets: Targets,
-    merge_error: f64,
+    /// Zero unless the rows are an accumulator's.
+    pub merge_error: f64,
     /// The column of ones, with or without an intercept. Its weights only drop rows.
     pub ones: View<'a, T>,
     pub extra_precise: bool,

@@ -156,7 +156,9 @@ class MinNorm:
         """
         target, all = self._target(target), self._kept("covariance")
         sigma = self._kept("figures")[..., target, 0, None, None] if scaled else 1.0
-        own = all[..., min(target, all.shape[-3] - 1), :, :]
+        # Targets that keep the same rows share a matrix.
+        places = self._more.get("covariance_of", ())
+        own = all[..., places[target] if len(places) else min(target, all.shape[-3] - 1), :, :]
         return narrowed(own * sigma * sigma, self.coef.dtype)
 
     def summary(self, target: int = 0, *, member: int | tuple[int, ...] = ()) -> Coefficients:
@@ -280,9 +282,9 @@ def presented(
     if settings.covariance:
         more["errors"] = frozen(found["errors"].reshape(*stack, p, n + 1))
         more["figures"] = frozen(found["figures"].reshape(*stack, p, 2))
-        fits = p if settings.missing == "drop" else 1
+        more["covariance_of"] = frozen(found["covariance_of"])
         more["covariance"] = frozen(
-            found["covariance"].reshape(*stack, fits, n, n).swapaxes(-1, -2)
+            found["covariance"].reshape(*stack, found["covariances"], n, n).swapaxes(-1, -2)
         )
     coef, norms = (
         narrowed(coef[..., 0] if is_flat else coef, outline.dtype),

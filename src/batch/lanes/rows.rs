@@ -5,7 +5,7 @@ use std::ops::Range;
 use pulp::Simd;
 
 use super::filled;
-use crate::base::{Missing, Result};
+use crate::base::{EPS, Missing, Result};
 use crate::batch::{Stack, Task};
 use crate::kernels::{Members, Pack};
 
@@ -14,6 +14,8 @@ const TILE: [usize; 2] = [2, 4];
 const CACHED_ENTRIES: usize = 768;
 
 /// A row has the `columns` of `X`, any constant, `p` targets and zeros up to `width`, and then its weight.
+/// The entries are scaled by the power of two nearest to the weight's root, which is exact, and the
+/// weight is what is left to apply.
 pub(super) struct Rows<'a, S: Simd> {
     stack: &'a Stack<'a>,
     /// Turned, for the inverse of a wide matrix.
@@ -88,7 +90,14 @@ impl<'a, S: Simd> Rows<'a, S> {
         // Unless gaps are dropped, a NaN has to show even where it has no weight.
         let no_weight = zero.all(if drops { 0.0 } else { -1.0 });
         for row in self.entries.chunks_exact_mut(width + 1) {
-            let root = if weights.is_some() { row[width].sqrt() } else { row[width] };
+            let mut root = row[width];
+            if weights.is_some() {
+                // Veltkamp's splitting, down to one bit.
+                let exact = root.sqrt();
+                let split = exact * zero.all(1.0 / EPS + 1.0);
+                root = split - (split - exact);
+                row[width] = root.choose(row[width] / root / root, zero);
+            }
             for (entry, &shift) in row[..n + p].iter_mut().zip(&self.shift) {
                 *entry = ((*entry - shift) * root).and_below(no_weight, root);
             }
@@ -117,6 +126,7 @@ impl<'a, S: Simd> Rows<'a, S> {
     #[inline(always)]
     pub fn gram(&self, gram: &mut [Pack<S>], size: usize) {
         let (width, zero) = (self.width, self.count.all(0.0));
+        let is_weighted = self.stack.weights.is_some();
         gram.fill(zero);
         for rows in self.entries.chunks(CACHED_ENTRIES / width * (width + 1)) {
             for i in (0..size.min(self.n + self.p)).step_by(TILE[0]) {
@@ -125,8 +135,9 @@ impl<'a, S: Simd> Rows<'a, S> {
                     for row in rows.chunks_exact(width + 1) {
                         let (left, right) = (&row[i..i + TILE[0]], &row[j..j + TILE[1]]);
                         for k in 0..TILE[0] {
+                            let left = if is_weighted { left[k] * row[width] } else { left[k] };
                             for l in 0..TILE[1] {
-                                sums[k][l] = sums[k][l].plus(left[k], right[l]);
+                                sums[k][l] = sums[k][l].plus(left, right[l]);
                             }
                         }
                     }
@@ -182,9 +193,14 @@ impl<'a, S: Simd> Rows<'a, S> {
                 r[k] = Pack::add_exactly(r[k], rows[k][j], w);
             }
         }
-        for [high, low] in &mut r {
+        for (k, [high, low]) in r.iter_mut().enumerate() {
             *high = *high - start;
-            rss = rss.plus(*high + *low, *high + *low);
+            let unweighted = *high + *low;
+            if self.stack.weights.is_some() {
+                let weight = entries[k * (self.width + 1) + self.width];
+                [*high, *low] = Pack::add_exactly([start.all(0.0), *low * weight], *high, weight);
+            }
+            rss = rss.plus(unweighted, *high + *low);
         }
         for (j, slot) in sums.iter_mut().enumerate() {
             let mut sum = *slot;

@@ -46,14 +46,23 @@ pub(super) struct Attempt<T> {
     pub is_factored: bool,
 }
 
-/// `has_fallback` says that a dense route will follow if this one is not sure, and that the rank is needed.
-/// It is then `None` for an `rcond` that it cannot apply, and once it has taken longer than that route would.
+/// How the rank is to be judged.
+#[derive(Clone, Copy)]
+pub(super) struct Cutoff {
+    pub rcond: f64,
+    /// Whether a dense route will follow if this one is not sure, and so the rank is needed.
+    pub has_fallback: bool,
+    /// Whether dense columns can still be eliminated. It then gives up where it would need LSMR, and
+    /// leaves directions in doubt as they are.
+    pub is_first_try: bool,
+}
+
+/// With a fallback it is `None` for an `rcond` that it cannot apply, and once it has taken longer than that would.
 pub(super) fn solve<T: Scalar>(
     cx: Context<'_>,
     x: SparseView<'_, T>,
     y: View<'_, T>,
-    rcond: f64,
-    has_fallback: bool,
+    Cutoff { rcond, has_fallback, is_first_try }: Cutoff,
 ) -> Result<Option<Attempt<T>>> {
     let (m, n) = x.shape();
     if has_fallback && rcond < EPS || m.min(n) == 0 {
@@ -86,12 +95,13 @@ pub(super) fn solve<T: Scalar>(
     let job = Job { y: &y, units: &units, top, is_wide, must_count: has_fallback };
 
     let mut engine = Engine::new(cx, &a, CLEAR_ABOVE.max(30.0 * rcond), solves)?;
+    engine.is_impatient = is_first_try;
     let mut found = match job.run(cx, &mut engine) {
         Err(Error::Cancelled) if a.is_spent() => return Ok(None),
         found => found?,
     };
     let is_coarse = rcond > 2.0 * engine.floor;
-    if engine.is_unclear && is_coarse && !has_fallback {
+    if engine.is_unclear && is_coarse && !is_first_try && !has_fallback {
         // The directions in doubt may be the rounding of single precision.
         (engine.floor, engine.coarse, engine.is_unclear, engine.converged) =
             (rcond, rcond, false, true);
@@ -107,7 +117,7 @@ pub(super) fn solve<T: Scalar>(
         () => is_hidden.then_some(if is_wide { Caveat::UnclearRank } else { Caveat::HeavyRows }),
     };
     answer.rank = used().count() - nullity.unwrap_or(0).min(used().count());
-    answer.is_by_iteration = true;
+    (answer.is_by_iteration, answer.is_truncated) = (true, engine.coarse > 0.0);
     answer.knows_rank = nullity.is_some() && answer.caveat.is_none();
     Ok(Some(Attempt { is_sure: answer.knows_rank, answer, is_factored: engine.factor.is_some() }))
 }

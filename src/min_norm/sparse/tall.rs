@@ -85,6 +85,12 @@ impl<'a, T: Scalar> Tall<'a, T> {
         self.passes_left.store(fewer.max(left.min(LEAST_PASSES)), Relaxed);
     }
 
+    /// Uses up the passes, and returns the error that the next would give.
+    pub fn give_up(&self) -> Error {
+        self.passes_left.store(0, Relaxed);
+        Error::Cancelled
+    }
+
     pub fn is_spent(&self) -> bool {
         self.passes_left.load(Relaxed) == 0
     }

@@ -65,6 +65,8 @@ pub(super) struct Engine<'a, T: Scalar> {
     /// Whether a probe has met such a singular value, and whether every solve has converged.
     pub is_unclear: bool,
     pub converged: bool,
+    /// Whether it spends its passes at once where it would need LSMR.
+    pub is_impatient: bool,
     /// The least singular value that a probe has shown on its way, or a guess at it.
     least_value: f64,
     lengths: RowLengths,
@@ -134,6 +136,7 @@ impl<'a, T: Scalar> Engine<'a, T> {
             factor,
             is_unclear,
             converged,
+            is_impatient: false,
             least_value: 1.0,
             lengths,
             later_cost: None,
@@ -297,6 +300,9 @@ impl<'a, T: Scalar> Engine<'a, T> {
         let (mut corrections, mut restarts, mut last) = (0, 0, [f64::INFINITY; LANES]);
         let residuals = loop {
             let iterates = self.factor.is_none() || corrections == MOST_CORRECTIONS;
+            if iterates && self.is_impatient {
+                return Err(self.a.give_up());
+            }
             let mut u = std::mem::take(&mut self.u);
             if iterates && u.is_empty() {
                 u = zeros(self.a.rows.count())?;

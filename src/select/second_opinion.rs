@@ -1,13 +1,13 @@
-//! A second opinion on pursuits that heavy rows may have cut short.
+//! Second opinions on pursuits that the default `rcond` may have cut short.
 
 use super::results::{Ending, Solutions};
 use super::{Targets, pursue_all};
 use crate::base::{Caveat, Context, Options, Result, Scalar, Step, StopReason};
-use crate::input::{Problem, Rounding};
+use crate::input::{FinerFit, Problem, Rounding};
 
 /// Replaces each solution by one that takes the data for exact, where the rows, once of like size,
 /// show its columns to be independent. Marks those that even so leave out a sound column.
-pub(super) fn reconsider<T: Scalar>(
+pub(super) fn on_heavy_rows<T: Scalar>(
     cx: Context<'_>,
     problem: &Problem<'_, T>,
     options: &Options<'_>,
@@ -67,4 +67,40 @@ pub(super) fn reconsider<T: Scalar>(
     all.append(cx, &runs)?;
     unresolved.into_iter().for_each(|t| all.endings[t].caveat = Some(Caveat::HeavyRows));
     Ok(all)
+}
+
+/// Marks the solutions that fit clearly better when the data is taken for exact. Their columns stay as they are.
+pub(super) fn on_truncation<T: Scalar>(
+    cx: Context<'_>,
+    problem: &Problem<'_, T>,
+    options: &Options<'_>,
+    targets: Targets,
+    found: &mut Solutions<T>,
+) -> Result<()> {
+    let is_open = |ending: &Ending| ending.is_truncated && ending.caveat.is_none();
+    if options.rcond.is_some()
+        || options.model.ridge > 0.0
+        || !found.layout.orthogonal
+        || !found.endings.iter().any(is_open)
+    {
+        return Ok(());
+    }
+    let quiet = Options { unaudited: true, progress: None, ..options.refine(false) };
+    let finer = pursue_all(cx, &problem.at_finest(), &quiet, targets)?;
+    let (rows, p) = (found.layout.rows, found.layout.targets);
+    for t in 0..found.len() {
+        let [coarse, fine] = [&*found, &finer]
+            .map(|all| &all.residual_norms[all.starts[t] + t..=all.starts[t + 1] + t]);
+        let is_converged = found.endings[t].reason == StopReason::Converged;
+        let fit = FinerFit {
+            norms: [coarse[0], coarse[coarse.len() - 1], fine[fine.len() - 1]],
+            directions: p * fine.len().saturating_sub(coarse.len()).max(1),
+            candidates: if is_converged { 1 } else { problem.x.cols },
+            freedom: p * rows.saturating_sub(fine.len() - 1 + usize::from(options.model.intercept)),
+        };
+        if is_open(&found.endings[t]) {
+            found.endings[t].caveat = fit.caveat(problem.rounding, rows.min(problem.x.cols));
+        }
+    }
+    Ok(())
 }
