@@ -34,7 +34,7 @@ test test-wheel: .venv/test.stamp
 	$(BIN)/python -m mypy.stubtest poafd._core
 
 sweep: .venv/test.stamp extension
-	POAFD_SWEEP=full $(BIN)/python -m pytest -q tests/test_sweep.py
+	POAFD_SWEEP=full $(BIN)/python -m pytest -q tests/test_sweep.py tests/test_option_sweep.py
 
 lint: .venv/test.stamp
 	cargo fmt --check
