@@ -1,6 +1,6 @@
 """`best_subsets` against R's leaps and abess, and `nnls` against SciPy.
 
-Usage: python benches/subsets.py [exact] [swap] [quality] [nnls]
+Usage: python benches/subsets.py [exact] [pairs] [auto] [swap] [quality] [nnls]
 """
 
 import shutil
@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 from abess import LinearRegression
 from problems import assert_near, gaussian
-from timing import alternate, print_header, print_row, readable
+from timing import alternate, print_header, print_row, readable, turn
 
 import poafd
 
@@ -70,6 +70,44 @@ def exact():
         print_row(f"1000 × {n}", readable(ours), *peer)
     if theirs is None:
         print("\nR with its package leaps (Debian: r-cran-leaps) was not found, so it is left out.")
+
+
+def best_pair(X, y, rows=32):
+    """From the Gram matrix, so many rows at a time, which stay in cache."""
+    Z = X / np.linalg.norm(X, axis=0)
+    G, products, best = Z.T @ Z, y @ Z, (0, ())
+    np.fill_diagonal(G, 0)
+    for first in range(0, len(G), rows):
+        rho, own = G[first : first + rows, first:], products[first : first + rows, None]
+        gains = own**2 + (products[first:] - rho * own) ** 2 / (1 - rho**2)
+        np.fill_diagonal(gains, 0)
+        i, j = np.unravel_index(gains.argmax(), gains.shape)
+        best = max(best, (gains[i, j], (first + i, first + j)))
+    return best[1]
+
+
+def pairs():
+    print_header('`"exact"`, `max_terms=2`', "ours", "all pairs in NumPy", "ratio")
+    X = chained(400, 4000, 0.5)
+    for problem, y in (
+        ("two true columns", planted(X, 2, 1)[0]),
+        ("noise", gaussian(400, 1, seed=1)[:, 0]),
+    ):
+        call = partial(poafd.best_subsets, X, y, max_terms=2, search="exact")
+        assert set(call()[2].support) == set(best_pair(X, y))
+        ours, theirs = alternate(call, partial(best_pair, X, y), rounds=5)
+        print_row(
+            f"400 × 4000, {problem}", readable(ours), readable(theirs), f"**{theirs / ours:.1f}×**"
+        )
+
+
+def auto(shapes=((100, 20000), (30, 30000), (200, 2000), (500, 1000), (1000, 100), (1000, 10000))):
+    print_header("sizes up to 20", '`"swap"`', '`"auto"`', "proven up to")
+    for m, n in shapes:
+        X = chained(m, n, 0.5)
+        call = partial(poafd.best_subsets, X, planted(X, 5, 1)[0])
+        seconds = turn([partial(call, search="swap"), call], 0)
+        print_row(f"{m} × {n}", *map(readable, seconds), call().proven.argmin() - 1)
 
 
 KINDS = {
@@ -164,5 +202,5 @@ def nnls():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["exact", "swap", "quality", "nnls"]:
+    for name in sys.argv[1:] or ["exact", "pairs", "auto", "swap", "quality", "nnls"]:
         globals()[name]()

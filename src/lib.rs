@@ -4,8 +4,9 @@
 //! lowers the residual most. The rule is Matrix-POAFD, from "Matrix Pre-orthogonal Matching Pursuit
 //! and Pseudo-Inverse" by Wei Qu, Chi Tin Hon, Yi Qiao Zhang and Tao Qian. It is also known as
 //! orthogonal least squares, FROLS, ORMP and forward selection. [`min_norm`] gives `X⁺ Y`, and
-//! [`lstsq`] and [`pinv`] follow NumPy. In [`best_subsets`], [`stepwise`] and [`nnls`] a column can
-//! also leave. An [`Accumulator`] takes rows in blocks.
+//! [`lstsq`] and [`pinv`] follow NumPy. [`select()`] finds the columns that matter, with nothing to tune.
+//! In it, and in [`best_subsets`], [`stepwise`] and [`nnls`], a column can also leave.
+//! An [`Accumulator`] takes rows in blocks.
 //!
 //! ```
 //! use ndarray::array;
@@ -67,8 +68,9 @@ pub use min_norm::lstsq::{Lstsq, lstsq};
 pub use min_norm::pinv::pinv;
 pub use min_norm::result::{MinNorm, Uncertainty};
 pub use select::nnls::{NonNegative, nnls};
-pub use select::results::{Solution, Solutions};
+pub use select::results::{Rival, Solution, Solutions};
 pub use select::stepwise::{Direction, Move, Start, Stepwise, stepwise};
+pub use select::subsets::select::select;
 pub use select::subsets::{Search, Subsets, best_subsets};
 pub use select::{solve, solve_joint, solve_many};
 pub use stream::Accumulator;

@@ -1,8 +1,8 @@
 """Fast, accurate least squares and greedy column selection by Matrix-POAFD.
 
-`solve` chooses columns in order of importance, `min_norm` gives the minimum-norm solution, and
-`lstsq` and `pinv` stand in for NumPy's. In `best_subsets`, `stepwise` and `nnls` a column can
-leave again.
+`select` finds the columns that matter, and `solve` takes columns in order of importance. `min_norm`
+gives the minimum-norm solution, and `lstsq` and `pinv` stand in for NumPy's. In `best_subsets`,
+`stepwise` and `nnls` a column can leave again.
 """
 
 import importlib
@@ -31,6 +31,7 @@ __all__ = [
     "min_norm",
     "nnls",
     "pinv",
+    "select",
     "solve",
     "solve_joint",
     "solve_many",
@@ -42,13 +43,13 @@ _threads.register_with_threadpoolctl()
 
 # These are imported when first used, which keeps `import poafd` short.
 _HOMES = dict.fromkeys(
-    ["NonNegative", "Subsets", "best_subsets", "nnls", "stepwise"], "._api.leaving"
+    ["NonNegative", "Subsets", "best_subsets", "nnls", "select", "stepwise"], "._api.leaving"
 )
 _HOMES["Accumulator"] = "._api.accumulator"
 
 if TYPE_CHECKING:
     from ._api.accumulator import Accumulator
-    from ._api.leaving import best_subsets, nnls, stepwise
+    from ._api.leaving import best_subsets, nnls, select, stepwise
     from ._results.non_negative import NonNegative
     from ._results.subsets import Subsets
 else:

@@ -15,8 +15,9 @@ use super::remote::Remote;
 use crate::base::{Context, Options, Result, Rule, Scalar, Step};
 use crate::input::{Gaps, Problem, View};
 use crate::select::nnls::{self, NonNegative};
-use crate::select::results::Solutions;
-use crate::select::stepwise::{self, Direction, Move, Start};
+use crate::select::results::{Rival, Solutions};
+use crate::select::stepwise::{self, Direction, Start, Walk};
+use crate::select::subsets::select::Selected;
 use crate::select::subsets::{self, Search, Subsets};
 use crate::select::{self as forward, Targets};
 use crate::stream::Accumulator;
@@ -25,6 +26,7 @@ type Record<'py> = Bound<'py, PyDict>;
 
 enum Function {
     Solve(Targets),
+    Select,
     Subsets(Search),
     /// With the columns to start from, or else whether to start from all.
     Stepwise(Direction, Option<Vec<usize>>, bool),
@@ -48,6 +50,7 @@ impl Function {
                     start.eq("all")?,
                 )
             }
+            "select" => Self::Select,
             "solve_many" => Self::Solve(Targets::Each),
             _ => Self::Solve(Targets::Joint),
         })
@@ -63,8 +66,9 @@ enum Source<'a, T> {
 
 enum Found<T> {
     Solutions(Solutions<T>),
+    Selected(Selected<T>),
     Subsets(Subsets<T>),
-    Stepwise((Solutions<T>, Vec<Move>)),
+    Stepwise(Walk<T>),
 }
 
 impl<T: Scalar> Source<'_, T> {
@@ -89,8 +93,11 @@ impl<T: Scalar> Source<'_, T> {
                 forward::of_data(cx, data, options, *targets).map(Found::Solutions)
             }
             (Function::Solve(targets), Self::Rows(rows)) => {
-                rows.select(cx, options, *targets).map(Found::Solutions)
+                rows.pursue(cx, options, *targets).map(Found::Solutions)
             }
+            (Function::Select, _) => self
+                .with_problem(cx, options, |problem| subsets::select::run(cx, problem, options))
+                .map(Found::Selected),
             (Function::Subsets(search), _) => self
                 .with_problem(cx, options, |problem| subsets::run(cx, problem, *search, options))
                 .map(Found::Subsets),
@@ -121,14 +128,23 @@ impl<T: Scalar> Source<'_, T> {
 
 impl<T: Number> Found<T> {
     fn into_record(self, py: Python<'_>) -> PyResult<Record<'_>> {
+        let listed = |rivals: Vec<Rival>| {
+            let row = |one: Rival| (one.columns, one.drop_cost, one.replacement, one.exchange_cost);
+            rivals.into_iter().map(row).collect::<Vec<_>>()
+        };
         match self {
             Self::Solutions(solutions) => record(py, solutions),
+            Self::Selected(found) => {
+                let record = record(py, found.record)?;
+                record.set_item("rivals", listed(found.rivals)).map(|()| record)
+            }
             Self::Subsets(Subsets {
                 proven,
                 criterion,
                 scores,
                 preferred,
                 is_cut_short,
+                rivals,
                 solutions,
                 ..
             }) => {
@@ -139,11 +155,13 @@ impl<T: Number> Found<T> {
                     "search",
                     (vector(py, proven), name, vector(py, scores), preferred),
                 )?;
+                record.set_item("rivals_of_best", listed(rivals))?;
                 record.set_item("is_cut_short", is_cut_short).map(|()| record)
             }
-            Self::Stepwise((solution, moves)) => {
+            Self::Stepwise(Walk { record: solution, moves, start_criterion }) => {
                 let (record, moves) = (record(py, solution)?, moves.into_iter());
                 let moves = moves.map(|one| (one.columns, one.has_entered, one.criterion));
+                record.set_item("start_criterion", start_criterion)?;
                 record.set_item("moves", moves.collect::<Vec<_>>()).map(|()| record)
             }
         }

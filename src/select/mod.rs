@@ -1,7 +1,7 @@
 //! From the user's matrices to solutions: survey, pursue, hand over, refine.
 //!
 //! The searches in which a column can leave, [`subsets`], [`stepwise`] and [`nnls`], work on the
-//! [`reduced`] data.
+//! [`reduced`] data, or on that of a [`working_set`].
 
 mod audit;
 mod best_column;
@@ -9,9 +9,11 @@ mod best_group;
 mod careful;
 mod finish;
 mod forward;
+mod leaders;
 pub(crate) mod nnls;
 mod reduced;
 pub(crate) mod results;
+mod rivals;
 mod row_space;
 mod second_opinion;
 mod space;
@@ -22,6 +24,7 @@ mod survey;
 mod tests;
 #[cfg(feature = "python")]
 pub(crate) mod validation;
+mod working_set;
 
 use std::borrow::Cow;
 use std::ops::Range;

@@ -8,6 +8,7 @@ use super::finish::finish;
 use super::forward::Forward;
 use super::results::{Ending, Route, Solutions};
 use super::survey::Surveyed;
+use super::working_set::is_stored;
 use super::{Targets, as_rounded};
 use crate::base::{Context, Options, Result, Scalar, StopReason};
 use crate::input::{Problem, side_by_side};
@@ -34,7 +35,9 @@ pub(super) fn for_search<'p, 'a, T: Scalar>(
 ) -> Result<Cow<'p, Problem<'a, T>>> {
     let problem = as_rounded(problem, options);
     Ok(match problem.taken_for_exact() {
-        Some(exact) if problem.balanced(cx, None)?.is_some() => Cow::Owned(exact),
+        Some(exact) if is_stored(problem.x) && problem.balanced(cx, None)?.is_some() => {
+            Cow::Owned(exact)
+        }
         _ => problem,
     })
 }
@@ -76,8 +79,12 @@ impl<'a, T: Scalar> Reduced<'a, T> {
         goal: &Goal<'_, T>,
         chooser: impl Chooser<T>,
     ) -> Result<Path<T>> {
-        let mut projector =
-            Explicit::new(goal.plan, self.work.try_clone()?, self.y.try_clone()?, true)?;
+        let mut work = Mat::zeros(self.work.rows(), self.work.cols())?;
+        // Excluded columns are never read.
+        for j in (0..work.cols()).filter(|&j| goal.plan.starting[j].is_finite()) {
+            work.col_mut(j).copy_from_slice(self.work.col(j));
+        }
+        let mut projector = Explicit::new(goal.plan, work, self.y.try_clone()?, true)?;
         let mut path = Path::default();
         Pursuit::new(goal, &mut projector, &mut path).run(cx, chooser).map_err(Halt::into_error)?;
         Ok(path)

@@ -9,6 +9,23 @@ use crate::factor::{coefficients_from, extend};
 use crate::input::{Matrix, Scaled, Units, View, Weights};
 use crate::kernels::{Mat, reserve};
 
+/// What a fit would lose without one of its terms, and the best replacement for that term.
+///
+/// A cost is the rise in the sum of squares, as a share of that of the fit. Where the fit is exact it is
+/// zero or infinite.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Rival {
+    /// The term: one column, or those of a group.
+    pub columns: Vec<usize>,
+    /// That of leaving it out.
+    pub drop_cost: f64,
+    /// The column or group that would best replace it. Empty if none can.
+    pub replacement: Vec<usize>,
+    /// That of the exchange, or NaN if there is none.
+    pub exchange_cost: f64,
+}
+
 /// The columns chosen and their coefficients. With [`Ix2`](ndarray::Ix2) for `D`, the last axis of
 /// `coef` and `projections` runs over the targets, and norms are Frobenius norms.
 #[derive(Clone, Debug)]
@@ -35,6 +52,8 @@ pub struct Solution<T, D: Dimension = Ix1> {
     pub attainable_residual_norm: Option<f64>,
     /// Set where the default `rcond` may not suit the data.
     pub caveat: Option<Caveat>,
+    /// One per term. [`select`](crate::select()) and [`Subsets::best`](crate::Subsets::best) find them.
+    pub rivals: Option<Vec<Rival>>,
     record: Solutions<T>,
 }
 
@@ -266,8 +285,13 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
             stop_reason: record.endings[0].reason,
             attainable_residual_norm: record.endings[0].attainable,
             caveat: record.endings[0].caveat,
+            rivals: None,
             record,
         })
+    }
+
+    pub(crate) fn with_rivals(self, rivals: Vec<Rival>) -> Self {
+        Self { rivals: Some(rivals), ..self }
     }
 
     /// The solution after the first `terms` columns. It needs no look at `X`, and so is not

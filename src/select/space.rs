@@ -5,10 +5,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::reduced::Reduced;
 use crate::base::{Context, EPS, Penalty, Result, Scalar};
 use crate::factor::Updatable;
-use crate::kernels::collect;
+use crate::kernels::{Mat, collect};
 use crate::pursuit::goal::Goal;
 
 /// Residual norms that differ by less than this share of the target's are equal to rounding.
@@ -53,8 +52,9 @@ pub(super) struct Space<'a, T> {
 }
 
 impl<'a, T: Scalar> Space<'a, T> {
-    pub fn new(cx: Context<'_>, reduced: &Reduced<'_, T>, goal: &'a Goal<'a, T>) -> Result<Self> {
-        let (plan, root) = (goal.plan, Updatable::new(cx, reduced.rows()?, Vec::new())?);
+    /// `rows` are as an `Updatable` takes them.
+    pub fn new(cx: Context<'_>, rows: Mat<T>, goal: &'a Goal<'a, T>) -> Result<Self> {
+        let (plan, root) = (goal.plan, Updatable::new(cx, rows, Vec::new())?);
         let unit_of = collect(std::iter::repeat_n(None, root.target()))?;
         let mut space = Self {
             goal,
@@ -109,6 +109,19 @@ impl<'a, T: Scalar> Space<'a, T> {
         (self.noise() + 2.0 * self.goal.rounding).powi(2).max(f64::MIN_POSITIVE)
     }
 
+    /// The same for one subset, whose columns add their own rounding in proportion to their coefficients.
+    pub fn rounding_of(&self, cx: Context<'_>, subset: &Subset) -> Result<f64> {
+        let plan = self.goal.plan;
+        if plan.options.rcond.is_some() || subset.rss > plan.rcond * self.goal.squared_norm {
+            return Ok(self.exact_rss());
+        }
+        let (mut state, mut w) = (self.root.restricted(cx, &subset.columns)?, Vec::new());
+        (state.len()..state.target()).try_for_each(|k| state.enter(cx, k))?;
+        state.coefficients(state.target(), &mut w);
+        let support = [&self.root.support[..], &subset.columns].concat();
+        Ok(self.exact_rss().max(plan.rank_test.borrowed(&support, &w)))
+    }
+
     /// Fits that are exact to rounding all have the same residual here, so the smallest wins.
     pub fn score(&self, penalty: Penalty, rss: f64, size: usize) -> f64 {
         self.goal.score(penalty, [self.first_rss, rss].map(|rss| rss.max(self.exact_rss())), size)
@@ -156,12 +169,18 @@ impl<'a, T: Scalar> Space<'a, T> {
         units.iter().flat_map(|&unit| &self.units[unit]).copied().collect()
     }
 
-    fn subset(&self, columns: Vec<usize>, rss: f64) -> Subset {
+    /// Those that have some of `columns`, in their order.
+    pub fn units_of(&self, columns: &[usize]) -> Vec<usize> {
         let (mut units, mut is_seen) = (Vec::new(), vec![false; self.units.len()]);
         for unit in columns.iter().filter_map(|&j| self.unit_of[j]) {
             units.extend((!std::mem::replace(&mut is_seen[unit], true)).then_some(unit));
         }
-        Subset { units, size: self.size_of(&self.root) + columns.len(), columns, rss }
+        units
+    }
+
+    pub fn subset(&self, columns: Vec<usize>, rss: f64) -> Subset {
+        let size = self.size_of(&self.root) + columns.len();
+        Subset { units: self.units_of(&columns), size, columns, rss }
     }
 
     /// The truth about some units, from a factorisation of their own.

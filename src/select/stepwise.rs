@@ -1,10 +1,14 @@
 //! R's `step()`: of all moves of one unit, make the one that lowers the criterion most.
 
+use std::collections::HashSet;
+
 use ndarray::{ArrayView1, Axis};
 
+use super::leaders::Moves;
 use super::reduced::{Reduced, for_search};
 use super::results::{Solution, Solutions};
 use super::space::{Neighbour, Space};
+use super::working_set::{self, Round};
 use crate::base::{
     Context, Criterion, Element, Error, Options, Penalty, Result, Scalar, Step, StopReason,
     expect_length,
@@ -60,6 +64,8 @@ pub struct Stepwise<T> {
     pub solution: Solution<T>,
     /// In the order made.
     pub moves: Vec<Move>,
+    /// Before the first of them.
+    pub start_criterion: f64,
 }
 
 /// Stepwise selection by the criterion or the `min_share` of the options, or by AIC.
@@ -91,9 +97,15 @@ pub fn stepwise<'a, T: Scalar, E: Element<Double = T>>(
     Stepwise::of(run(cx, &problem, direction, start, options)?)
 }
 
+pub(crate) struct Walk<T> {
+    pub record: Solutions<T>,
+    pub moves: Vec<Move>,
+    pub start_criterion: f64,
+}
+
 impl<T: Scalar> Stepwise<T> {
-    pub(crate) fn of((record, moves): (Solutions<T>, Vec<Move>)) -> Result<Self> {
-        Ok(Self { solution: Solution::from_record(record)?, moves })
+    pub(crate) fn of(Walk { record, moves, start_criterion }: Walk<T>) -> Result<Self> {
+        Ok(Self { solution: Solution::from_record(record)?, moves, start_criterion })
     }
 }
 
@@ -103,26 +115,61 @@ pub(crate) fn run<T: Scalar>(
     direction: Direction,
     start: Start<'_>,
     options: &Options<'_>,
-) -> Result<(Solutions<T>, Vec<Move>)> {
+) -> Result<Walk<T>> {
     options.expect_only(
         "stepwise",
         &["max_terms", "include", "exclude", "groups", "criterion", "min_share", "progress"],
     )?;
     expect_length("the number of targets", 1, problem.y.cols)?;
-    let criterion = options.penalty().unwrap_or(Penalty::Criterion(Criterion::Aic));
-    let (most, quiet) = (options.max_terms.unwrap_or(usize::MAX), options.quiet());
     let problem = for_search(cx, problem, options)?;
-    let reduced = Reduced::of(cx, &problem, &quiet)?;
-    let judged = match criterion {
-        Penalty::Criterion(criterion) => quiet.criterion(criterion),
-        Penalty::Share(_) => quiet,
+    let first = match (start, direction) {
+        (Start::Columns(columns), _) => Some(columns),
+        (Start::Usual, Direction::Both) => Some(&[][..]),
+        (Start::Usual | Start::All, _) => None,
     };
-    let plan = reduced.data.plan(&problem, &judged)?;
+    let n = problem.x.cols;
+    if let Some(j) = first.into_iter().flatten().find(|&&j| j >= n || options.exclude.contains(&j))
+    {
+        return Err(Error::option(
+            "start",
+            format!("has column {j}, which is {}", if *j < n { "excluded" } else { "not in X" }),
+        ));
+    }
+    let options =
+        if options.penalty().is_some() { *options } else { options.criterion(Criterion::Aic) };
+    let is_whole = first.is_none() || working_set::is_small(problem.x);
+    working_set::run(cx, &problem, &options, is_whole, &mut |round| {
+        walk(cx, round, direction, first)
+    })
+}
+
+/// From the `first` columns of `X`, or else from all.
+fn walk<T: Scalar>(
+    cx: Context<'_>,
+    round: &Round<'_, T>,
+    direction: Direction,
+    first: Option<&[usize]>,
+) -> Result<Option<Walk<T>>> {
+    let (options, may_enter) = (&round.options, direction == Direction::Both);
+    let is_bare = first.is_some_and(<[usize]>::is_empty);
+    if round.admit(first.unwrap_or(&[]))
+        || may_enter && is_bare && round.admit_path(cx, options, Moves::Additions)?
+    {
+        return Ok(None);
+    }
+    let criterion = options.penalty().expect("there is a default");
+    let (most, quiet) = (options.max_terms.unwrap_or(usize::MAX), options.quiet());
+    let reduced = Reduced::of(cx, round.problem, &quiet)?;
+    let plan = round.plan(&reduced.data, &Options { progress: None, ..*options })?;
     let goal = reduced.data.goal(&plan, 0);
-    let space = Space::new(cx, &reduced, &goal)?;
+    let space = Space::new(cx, reduced.rows()?, &goal)?;
 
     let mut state = space.root.try_clone()?;
-    let mut now = space.settle(cx, &mut state, &first_units(&space, direction, start)?)?;
+    let mut now = space.settle(
+        cx,
+        &mut state,
+        &first_units(&space, first.map(|first| round.local(first))),
+    )?;
     let reason = match () {
         () if now.size > most => format!("has {} columns, which is more than max_terms", now.size),
         () if !now.units.is_empty() && state.len() >= plan.rows => format!(
@@ -138,6 +185,13 @@ pub(crate) fn run<T: Scalar>(
     }
 
     let (mut moves, mut score) = (Vec::new(), space.score(criterion, now.rss, now.size));
+    let start_criterion = goal.printed(criterion, score);
+    let (mut visited, mut fits) = (vec![now.columns.clone()], Vec::new());
+    let report = |one: &Move, (terms, residual_norm): (usize, f64)| {
+        if let Some(progress) = options.progress {
+            progress(Step { target: 0, columns: &one.columns, terms, residual_norm, done: None });
+        }
+    };
     'moves: loop {
         let mut better = Vec::new();
         let limit = match criterion {
@@ -145,8 +199,7 @@ pub(crate) fn run<T: Scalar>(
             Penalty::Share(_) => score * (1.0 - LEAST_RELATIVE_FALL),
         };
         space.neighbours(cx, &state, &now.units, false, |next: Neighbour| {
-            let is_allowed =
-                next.enters.is_none() || direction == Direction::Both && next.size <= most;
+            let is_allowed = next.enters.is_none() || may_enter && next.size <= most;
             let value = space.score(criterion, next.rss, next.size);
             better.extend((is_allowed && value < limit).then_some((value, next)));
         })?;
@@ -157,53 +210,45 @@ pub(crate) fn run<T: Scalar>(
             if value < limit {
                 let (unit, has_entered) = (next.enters.or(next.leaves), next.enters.is_some());
                 let columns = space.columns_of(unit.as_slice());
-                if let Some(progress) = options.progress {
-                    let (terms, residual_norm) = (found.size, goal.unscaled(found.rss));
-                    progress(Step {
-                        target: 0,
-                        columns: &columns,
-                        terms,
-                        residual_norm,
-                        done: None,
-                    });
-                }
                 moves.push(Move {
-                    columns,
+                    columns: round.global(&columns),
                     has_entered,
                     criterion: goal.printed(criterion, value),
                 });
+                fits.push((found.size, goal.unscaled(found.rss)));
+                // Among members a move is not sure before the round is over.
+                if round.is_whole() {
+                    report(&moves[moves.len() - 1], fits[fits.len() - 1]);
+                }
+                visited.extend(
+                    (!round.is_whole() && found.size < most).then(|| found.columns.clone()),
+                );
                 (now, score) = (found, value);
                 continue 'moves;
             }
             // The rank test has refused what looked like a gain.
             now = space.settle(cx, &mut state, &now.units)?;
         }
-        let columns = [&space.root.support[..], &now.columns];
-        return Ok((reduced.solution(cx, &quiet, columns, StopReason::Criterion)?, moves));
+        break;
     }
+    if may_enter && round.admit_best(cx, &visited, Moves::Additions, most)? {
+        return Ok(None);
+    }
+    if !round.is_whole() {
+        moves.iter().zip(fits).for_each(|(one, fit)| report(one, fit));
+    }
+    let columns = [&space.root.support[..], &now.columns];
+    let mut solution = reduced.solution(cx, &quiet, columns, StopReason::Criterion)?;
+    round.widen(&mut solution);
+    Ok(Some(Walk { record: solution, moves, start_criterion }))
 }
 
-fn first_units<T: Scalar>(
-    space: &Space<'_, T>,
-    direction: Direction,
-    start: Start<'_>,
-) -> Result<Vec<usize>> {
-    let plan = space.goal.plan;
-    let columns = match (start, direction) {
-        (Start::Columns(columns), _) => columns,
-        (Start::Usual, Direction::Both) => &[],
-        (Start::Usual | Start::All, _) => return Ok((0..space.units.len()).collect()),
+fn first_units<T: Scalar>(space: &Space<'_, T>, columns: Option<Vec<usize>>) -> Vec<usize> {
+    let label = |j: usize| space.goal.plan.options.groups.map_or(j, |labels| labels[j]);
+    let labels: Option<HashSet<usize>> =
+        columns.map(|columns| columns.into_iter().map(label).collect());
+    let is_in = |&unit: &usize| {
+        labels.as_ref().is_none_or(|labels| labels.contains(&label(space.units[unit][0])))
     };
-    let n = plan.constant.unwrap_or(plan.starting.len());
-    if let Some(j) = columns.iter().find(|&&j| j >= n || plan.options.exclude.contains(&j)) {
-        return Err(Error::option(
-            "start",
-            format!("has column {j}, which is {}", if *j < n { "excluded" } else { "not in X" }),
-        ));
-    }
-    let label = |j: usize| plan.options.groups.map_or(j, |labels| labels[j]);
-    let labels: std::collections::HashSet<usize> = columns.iter().map(|&j| label(j)).collect();
-    Ok((0..space.units.len())
-        .filter(|&unit| labels.contains(&label(space.units[unit][0])))
-        .collect())
+    (0..space.units.len()).filter(is_in).collect()
 }

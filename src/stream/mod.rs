@@ -123,7 +123,7 @@ impl<T: Scalar> Accumulator<T> {
     /// For a wrong option, more than one target, or if no block has been seen.
     pub fn solve(&self, options: &Options<'_>) -> Result<Solution<T>> {
         expect_length("the number of targets", 1, self.state()?.targets())?;
-        Solution::from_record(self.select(
+        Solution::from_record(self.pursue(
             Context::pooled(options.cancel),
             options,
             Targets::Joint,
@@ -135,7 +135,7 @@ impl<T: Scalar> Accumulator<T> {
     /// # Errors
     /// For a wrong option, or if no block has been seen.
     pub fn solve_many(&self, options: &Options<'_>) -> Result<Solutions<T>> {
-        self.select(Context::pooled(options.cancel), options, Targets::Each)
+        self.pursue(Context::pooled(options.cancel), options, Targets::Each)
     }
 
     /// As [`solve_joint`](crate::solve_joint) on all rows.
@@ -143,11 +143,20 @@ impl<T: Scalar> Accumulator<T> {
     /// # Errors
     /// For a wrong option, or if no block has been seen.
     pub fn solve_joint(&self, options: &Options<'_>) -> Result<Solution<T, Ix2>> {
-        Solution::from_record(self.select(
+        Solution::from_record(self.pursue(
             Context::pooled(options.cancel),
             options,
             Targets::Joint,
         )?)
+    }
+
+    /// As [`select`](crate::select()) on all rows.
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn select(&self, options: &Options<'_>) -> Result<Solution<T>> {
+        let (cx, state) = (Context::pooled(options.cancel), self.ready_for(options.model)?);
+        subsets::select::run(cx, &state.problem(true), options)?.into_solution()
     }
 
     /// As [`best_subsets`](crate::best_subsets) on all rows.
@@ -229,7 +238,7 @@ impl<T: Scalar> Accumulator<T> {
         })
     }
 
-    pub(crate) fn select(
+    pub(crate) fn pursue(
         &self,
         cx: Context<'_>,
         options: &Options<'_>,

@@ -314,3 +314,13 @@ def test_nothing_is_proven_that_rests_on_a_close_call_of_the_rank_test(seed):
         for columns in itertools.combinations(range(7), size):
             fit = poafd.solve(X[:, columns], y)
             assert len(fit.support) < size or fit.residual_norm >= sets[size].residual_norm - 1e-6
+
+
+@pytest.mark.parametrize("kind", ["plain", "complex", "twins", "copies", "included"])
+def test_the_best_pair_of_many_columns_is_found_where_neither_helps_alone(rng, kind):
+    X = gaussian(rng, (30, 1000), complex if kind == "complex" else float)
+    y, forced = gaussian(rng, 30), [4] if kind == "included" else []
+    X[:, 900] = X[:, 17] + (1e-9 if kind == "twins" else 0.05) * (y + 0.3 * X[:, 900])
+    X[:, 500:800] = X[:, :1] if kind == "copies" else X[:, 500:800]
+    sets = poafd.best_subsets(X, y, max_terms=2 + len(forced), search="exact", include=forced)
+    assert sorted(sets[2 + len(forced)].support) == [*forced, 17, 900] and sets.proven.all()

@@ -161,6 +161,11 @@ class Accumulator:
         """As `poafd.solve_joint` on all rows, with the options of `solve`."""
         return Solutions(self._select("solve_joint", options))[0]
 
+    def select(self, **options: Unpack[Options]) -> Solution:
+        """As `poafd.select` on all rows."""
+        options.setdefault("intercept", True)
+        return Solutions(self._select("select", options))[0]
+
     def best_subsets(self, *, search: Search = "auto", **options: Unpack[Options]) -> Subsets:
         """As `poafd.best_subsets` on all rows."""
         return Subsets(self._select("best_subsets", options, of_search(search)))

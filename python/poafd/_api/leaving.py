@@ -1,4 +1,4 @@
-"""Searches in which a column can leave again: `best_subsets`, `stepwise` and `nnls`."""
+"""Searches in which a column can leave again: `select`, `best_subsets`, `stepwise` and `nnls`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,78 @@ from .._results.non_negative import NonNegative
 from .._results.record import single
 from .._results.solution import Solution
 from .._results.subsets import Subsets
-from .select import select
+from .select import select as run_selection
+
+
+def select(
+    X: Any,
+    y: Any,
+    *,
+    intercept: bool = True,
+    criterion: Criterion | None = None,
+    min_share: float | None = None,
+    max_terms: int | None = None,
+    weights: Any = None,
+    include: Iterable[Hashable] | None = None,
+    exclude: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    missing: Missing = "raise",
+    rcond: float | None = None,
+    progress: bool | Callable[[Any], object] = False,
+    n_threads: int | None = None,
+) -> Solution:
+    """Find the smallest model that the data supports: the columns that matter, and their fit.
+
+    It is the swap search of `best_subsets`, whose largest size grows until the best one lies well
+    inside it. No column or group that enters, leaves or replaces another would improve the result.
+
+    Parameters
+    ----------
+    X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+    y : (m,) or (m, 1) array_like
+    intercept : bool
+        Fit a constant that is no column of X. Unlike in `solve`, that is the default.
+    criterion : {"ric", "aic", "bic", "ebic"}, optional
+        By default "ric", which charges each term about 2 ln n, and so rarely admits one by chance.
+    min_share : float, optional
+        In place of a criterion: a term must lower the sum of squares by this share of its first
+        value. Use it where the error is not noise, as in derivatives from finite differences.
+    max_terms : int, optional
+        No model is larger. If that binds, the `stop_reason` is "max_terms".
+    weights, include, exclude, groups, missing, rcond, n_threads
+        As in `solve`.
+    progress : bool or callable
+        As in `best_subsets`. A callable is given the best model so far.
+
+    Returns
+    -------
+    Solution
+        Its support is in the order of `solve`. Its `rivals` show what could replace each term.
+
+    Examples
+    --------
+    >>> import numpy as np, poafd
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 500))
+    >>> y = 3 * X[:, 7] - 2 * X[:, 40] + X[:, 300] + 0.5 * rng.standard_normal(200)
+    >>> poafd.select(X, y).support.tolist()
+    [7, 40, 300]
+    """
+    options = Options(
+        intercept=intercept,
+        criterion=criterion,
+        min_share=min_share,
+        max_terms=max_terms,
+        weights=weights,
+        include=include,
+        exclude=exclude,
+        groups=groups,
+        missing=missing,
+        rcond=rcond,
+        progress=progress,
+        n_threads=n_threads,
+    )
+    return Solution(single(run_selection(X, y, "select", options)))
 
 
 def best_subsets(
@@ -82,7 +153,7 @@ def best_subsets(
         progress=progress,
         n_threads=n_threads,
     )
-    return Subsets(select(X, y, "best_subsets", options, of_search(search)))
+    return Subsets(run_selection(X, y, "best_subsets", options, of_search(search)))
 
 
 def of_search(search: Any) -> dict[str, Any]:
@@ -163,7 +234,7 @@ def stepwise(
         progress=progress,
         n_threads=n_threads,
     )
-    return Solution(single(select(X, y, "stepwise", options, of_steps(direction, start))))
+    return Solution(single(run_selection(X, y, "stepwise", options, of_steps(direction, start))))
 
 
 def stepwise_criterion(criterion: Criterion | None, min_share: Any) -> Criterion | None:
@@ -239,4 +310,4 @@ def nnls(
         refine=refine,
         n_threads=n_threads,
     )
-    return NonNegative(select(X, Y, "nnls", options))
+    return NonNegative(run_selection(X, Y, "nnls", options))

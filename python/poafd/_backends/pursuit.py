@@ -16,7 +16,7 @@ from .._results.record import Record, check_observations, outweighs
 # Takes the name of the function and the checked options, and returns what the extension does.
 Pursue = Callable[[str, dict[str, Any]], dict[str, Any]]
 
-ONE_TARGET = ("solve", "best_subsets", "stepwise")
+ONE_TARGET = ("solve", "select", "best_subsets", "stepwise")
 # These give each target its own rows, where some are missing.
 EACH_TARGET = ("solve_many", "nnls", "min_norm")
 
@@ -61,6 +61,8 @@ def run(
         raise ValueError(f"y has {outline.targets} columns, and {function} takes one; {remedy}")
     settings = checked(options, outline)
     settings.update({"audit": True, "rescaled": False} | own)
+    if function == "select" and settings["min_share"] is None:
+        settings["criterion"] = settings["criterion"] or "ric"
     if function == "stepwise":
         settings["start"] = _start(settings["start"], outline)
     if function == "nnls" and options.get("groups") is None:
@@ -73,6 +75,8 @@ def run(
         "weighted": intake.is_weighted,
         "drops": intake.drops,
         "ridge": settings["ridge"],
+        "criterion": settings["criterion"] if settings["min_share"] is None else "min_share",
+        "searched": not function.startswith("solve"),
         "column_names": outline.names,
         "coding": _coding_in_use(outline, options.get("exclude")),
     }
@@ -127,7 +131,7 @@ def _reported(pursue: Pursue, function: str, settings: dict[str, Any], outline: 
     from .._results.progress import reporting
 
     total, unit = settings["max_terms"], " columns"
-    if function == "best_subsets":
+    if function in ("select", "best_subsets"):
         total, unit = 100, "%"
     elif total is not None and function != "stepwise":
         total = total if settings["rule"] == "mp" else min(total, outline.columns)

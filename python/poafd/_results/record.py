@@ -51,8 +51,8 @@ def single(record: Record, target: int = 0) -> Record:
         own = part(record, slice(start, end), slice(start + target, end + target + 1), factor)
     own["stop_reason"] = STOP_REASONS[own.pop("stop_reasons")[target]]
     del own["starts"], own["factor_starts"]
-    own.pop("search", None)
-    own.pop("is_cut_short", None)
+    for of_all_sizes in "search", "is_cut_short", "rivals_of_best":
+        own.pop(of_all_sizes, None)
     if counts := own.pop("own_counts", None):
         own["rows"], own["observations"] = counts[target]
     return own

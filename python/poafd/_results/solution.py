@@ -21,6 +21,7 @@ from .prediction import Layout
 from .record import VERSION, Record, name_of, part, single, upgraded
 
 if TYPE_CHECKING:
+    from .rivals import Rivals
     from .summary import Summary
 
 
@@ -183,7 +184,7 @@ class Solution(Stored):
         if record["orthogonal"]:
             values = _core.coefficients(first["factors"], first["projections"])
             first["values"] = values.reshape(first["projections"].shape)
-        return Solution(first | {"stop_reason": "max_terms", "moves": None})
+        return Solution(first | {"stop_reason": "max_terms", "moves": None, "rivals": None})
 
     def predict(self, X: Any) -> Any:
         """The fitted values for the rows of X.
@@ -267,6 +268,30 @@ class Solution(Stored):
         from .summary import Summary
 
         return Summary(self._record)
+
+    def rivals(self) -> Rivals:
+        """A table with a row for each term: what dropping it costs, and what best replaces it.
+
+        A cost is the rise in the RSS, as a share of this fit's. Where an exchange costs less than
+        about 4 / m, for m rows, the data cannot tell the term from its rival. It is kept by
+        `select` and by `Subsets.best`.
+
+        Examples
+        --------
+        >>> import poafd
+        >>> X = [[1, 1, 0], [2, 2, 1], [3, 4, 0], [4, 4, 1], [5, 5, 1], [6, 6, 0]]
+        >>> table = poafd.select(X, [2.1, 3.9, 6.1, 8.1, 9.9, 11.9]).rivals()
+        >>> [(row.name, row.rival) for row in table]
+        [(0, 1)]
+        """
+        if self._record.get("rivals") is None:
+            raise ValueError(
+                "this fit has kept no rivals; they come with the result of select, and with the "
+                "best of best_subsets"
+            )
+        from .rivals import Rivals
+
+        return Rivals(self._record)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual as the columns enter, and against the norm of the coefficients.

@@ -12,7 +12,7 @@ from .._input.arrays import Array, frozen
 from .._optional import require
 from .record import Record, single
 from .solution import Solution, Stored
-from .table import UNCENTRED, Table, printable, shown
+from .table import UNCENTRED, Table, criterion_label, printable, shown
 
 # A row of the displays lists no more names than this.
 _MOST_NAMES = 12
@@ -45,13 +45,13 @@ class Subsets(Stored):
 
     @property
     def criterion(self) -> str | None:
-        """The name of the criterion by which `best` is chosen. None with a ridge term."""
+        """The criterion by which `best` is chosen, or "min_share". None with a ridge term."""
         name: str | None = self._record["search"][1]
         return name
 
     @property
     def best(self) -> Solution:
-        """The solution of the size that `criterion` prefers."""
+        """The solution of the size that `criterion` prefers, with its `rivals`."""
         if self.criterion is None:
             raise ValueError(
                 "a ridge term has no criterion, so no size is best; index by a size, or choose one "
@@ -62,7 +62,8 @@ class Subsets(Stored):
                 f"the default of max_terms has ended the search, and {self.criterion} may prefer a "
                 "larger subset; give max_terms, which counts each level of a factor"
             )
-        return Solution(single(self._record, self._record["search"][3]))
+        best = single(self._record, self._record["search"][3])
+        return Solution(best | {"rivals": self._record.get("rivals_of_best")})
 
     def __len__(self) -> int:
         return len(self._record["stop_reasons"])
@@ -148,6 +149,9 @@ class Size(NamedTuple):
 class Sizes(Table[Size]):
     """A row for each size. Print it, show it in a notebook, or index it for a `Size`."""
 
+    # Of the criterion, in a stored table that has none of its own.
+    _format = ".3f"
+
     def __init__(self, sets: Subsets, record: Record) -> None:
         scores = record["search"][2].tolist() or [math.nan] * len(sets)
         with np.errstate(all="ignore"):
@@ -163,7 +167,8 @@ class Sizes(Table[Size]):
             names,
         )
         self._rows = [Size(*row) for row in zip(*columns, strict=True)]
-        self._criterion = [sets.criterion.upper()] if sets.criterion else []
+        label, self._format = criterion_label(sets.criterion)
+        self._criterion = [label] if sets.criterion else []
         self._headings = ("size", "RSS", "R²", *self._criterion, "proven", "columns")
         self._text_column = len(self._headings) - 1
         best = _preference(record, "; ", "".join(self._criterion))
@@ -179,7 +184,7 @@ class Sizes(Table[Size]):
 
     def _cells(self) -> Iterator[tuple[str, ...]]:
         for size, rss, r2, score, proven, names in self._rows:
-            figures = list(shown((size, rss, r2, score), ("d", "#.8g", ".4f", ".3f")))
+            figures = list(shown((size, rss, r2, score), ("d", "#.8g", ".4f", self._format)))
             listed = ", ".join(map(printable, names[:_MOST_NAMES]))
             rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
             yield (*figures[: 3 + len(self._criterion)], "yes" if proven else "no", listed + rest)

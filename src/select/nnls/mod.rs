@@ -4,8 +4,10 @@
 //! support is. Otherwise it runs on the reduced data, where nothing is squared.
 
 mod search;
+mod stopped;
 
 use std::ops::Range;
+use std::sync::Mutex;
 
 use faer::MatMut;
 use ndarray::{Array2, ArrayView2};
@@ -46,6 +48,17 @@ pub struct NonNegative {
     pub n_rows: Vec<usize>,
 }
 
+impl NonNegative {
+    fn zeros(columns: usize, targets: usize) -> Result<Self> {
+        Ok(Self {
+            coef: Mat::zeros(columns, targets)?.into_array(),
+            intercept: zeros(targets)?,
+            residual_norm: zeros(targets)?,
+            n_rows: zeros(targets)?,
+        })
+    }
+}
+
 /// Least squares with no negative coefficient, for each column of `y`. With `max_terms`, `tol` or
 /// `rtol` it stops early, and is else the exact minimiser. It always ends.
 ///
@@ -79,12 +92,7 @@ pub(crate) fn of_data(
         return run(cx, &gaps.problem()?, options);
     }
     let [n, p] = data.map(|part| part.cols);
-    let mut all = NonNegative {
-        coef: Mat::zeros(n, p)?.into_array(),
-        intercept: zeros(p)?,
-        residual_norm: zeros(p)?,
-        n_rows: zeros(p)?,
-    };
+    let mut all = NonNegative::zeros(n, p)?;
     let found = gaps.solve_each(cx, |cx, problem, _| run(cx, problem, options))?;
     for (pattern, found) in gaps.patterns.iter().zip(found) {
         for (k, &t) in pattern.targets.iter().enumerate() {
@@ -105,6 +113,19 @@ pub(crate) fn run(
     // Its conditions of optimality are those of the numbers as they are stored.
     let exact = problem.taken_for_exact();
     let problem = exact.as_ref().unwrap_or(problem);
+    match stopped::suits(problem, options) {
+        true => stopped::run(cx, problem, options),
+        false => on_all_columns(cx, problem, options, None),
+    }
+}
+
+/// Each support from which a column has been chosen is added to `visited`, and so is the last.
+fn on_all_columns(
+    cx: Context<'_>,
+    problem: &Problem<'_, f64>,
+    options: &Options<'_>,
+    visited: Option<&Mutex<Vec<Vec<usize>>>>,
+) -> Result<NonNegative> {
     let (n, p) = (problem.x.cols, problem.y.cols);
     // A residual that is downdated cannot be held against a tolerance.
     let tries_gram = problem.x.rows > n && options.tol.or(options.rtol).is_none();
@@ -120,7 +141,7 @@ pub(crate) fn run(
             (&reduced.data, Source::Rows(rows.insert(reduced.rows()?), &reduced.y))
         }
     };
-    let job = Job { data, plan: &data.plan(problem, options)?, source };
+    let job = Job { data, plan: &data.plan(problem, options)?, source, visited };
     let (mut coef, mut intercept, mut residual_norm) = (Mat::zeros(n, p)?, zeros(p)?, zeros(p)?);
     type Part<'p> = ((Range<usize>, MatMut<'p, f64>), (&'p mut [f64], &'p mut [f64]));
     let solve_some = |cx: Context<'_>, ((targets, mut coef), (intercepts, norms)): Part<'_>| {
@@ -163,6 +184,7 @@ struct Job<'a> {
     data: &'a Surveyed<'a, f64>,
     plan: &'a Plan<'a, f64>,
     source: Source<'a>,
+    visited: Option<&'a Mutex<Vec<Vec<usize>>>>,
 }
 
 /// What a search leaves of one target, in scaled units.
@@ -176,6 +198,14 @@ struct Fit {
 }
 
 impl Job<'_> {
+    fn note(&self, state: &Updatable<f64>) {
+        if let Some(mut visited) = self.visited.and_then(|visited| visited.lock().ok()) {
+            visited.push(
+                state.support.iter().copied().filter(|&j| Some(j) != self.plan.constant).collect(),
+            );
+        }
+    }
+
     fn solve(&self, cx: Context<'_>, targets: Range<usize>, fits: &mut [Fit]) -> Result<()> {
         let (dictionary, y) = (self.data.dictionary(), self.data.y.view().subcols(targets.clone()));
         let (n, fits) = (dictionary.len(), &mut fits[..targets.len()]);
@@ -201,6 +231,7 @@ impl Job<'_> {
                     let products =
                         |j: usize| gram.col(j).iter().copied().chain([correlations[(j, k)]]);
                     search.descend(cx, &goal, |state, j| {
+                        self.note(state);
                         state.enter_by_products(j, products(j)).map(|()| true)
                     })?;
                 }
@@ -208,6 +239,7 @@ impl Job<'_> {
                     state.restart(cx, rows, y.col(t))?;
                     search.soundest = Some((f64::INFINITY, Vec::new()));
                     search.descend(cx, &goal, |state, j| {
+                        self.note(state);
                         state.enter_if_independent(cx, j, &self.plan.rank_test)
                     })?;
                     // Nearly opposite columns can lead to coefficients whose rounding undoes their gain.
@@ -222,6 +254,7 @@ impl Job<'_> {
                     }
                 }
             }
+            self.note(&search.state);
             fit.support.clone_from(&search.state.support);
             fit.factor.clone_from(&search.state.factor);
             fit.w.clone_from(&search.w);

@@ -1,7 +1,10 @@
 //! The best subset of each size: by local search, and then by a search that proves it.
 
 mod exact;
+mod judge;
 mod node;
+mod pairs;
+pub(crate) mod select;
 mod shake;
 mod swap;
 mod table;
@@ -12,23 +15,28 @@ use std::sync::atomic::Ordering;
 use ndarray::{ArrayView1, Axis};
 
 use self::exact::Scope;
+use self::shake::Effort;
 use self::table::Table;
+use super::leaders::Moves;
 use super::reduced::{Reduced, for_search};
-use super::results::{Solution, Solutions};
+use super::results::{Rival, Solution, Solutions};
+use super::rivals::rivals;
 use super::space::{Space, Subset};
+use super::working_set::{self, Round};
 use crate::base::{
     Context, Criterion, Element, Error, Options, Penalty, Result, Scalar, Step, StopReason,
     expect_length, grain,
 };
 use crate::input::{Gaps, Matrix, Problem};
-use crate::pursuit::goal::Goal;
 
 /// Up to so many candidates all sizes are searched by default, and beyond it those up to the second.
 const ALL_SIZES_UP_TO: usize = 40;
 const USUAL_MOST: usize = 20;
 /// The work of [`Search::Auto`], in multiply-adds: about a second on two cores.
 const BUDGET: usize = 1 << 31;
-/// Beside that, it can afford so many times the shakes of [`Search::Swap`].
+/// The shakes of [`Search::Swap`].
+const SWAP: Effort = Effort { patience: 1, work: 1 << 29 };
+/// The other searches have up to so many times its patience, within half of that work.
 const THOROUGH: usize = 16;
 /// With no more units than this, the exact search is over before shaking would have paid.
 const SHAKEN_BEYOND: usize = 44;
@@ -44,6 +52,17 @@ pub enum Search {
     Swap,
     /// Branch and bound, until every size is proven. It can take very long.
     Exact,
+}
+
+impl Search {
+    /// For the exact search of all sizes at once.
+    fn budget(self) -> usize {
+        match self {
+            Self::Swap => 0,
+            Self::Auto => BUDGET / 4 * 3,
+            Self::Exact => usize::MAX,
+        }
+    }
 }
 
 /// The result of [`best_subsets`]. Its vectors have an entry for each size.
@@ -67,6 +86,8 @@ pub struct Subsets<T> {
     pub is_cut_short: bool,
     /// The place in these vectors of the size that it prefers.
     pub(crate) preferred: Option<usize>,
+    /// Of the terms at that size.
+    pub(crate) rivals: Vec<Rival>,
     pub(crate) solutions: Solutions<T>,
 }
 
@@ -81,15 +102,16 @@ impl<T: Scalar> Subsets<T> {
         self.solutions.get(self.sizes.iter().position(|&k| k == size).ok_or_else(absent)?)
     }
 
-    /// The solution that the criterion prefers.
+    /// The solution that the criterion prefers, with its `rivals`.
     ///
     /// # Errors
     /// With a ridge term, which has no criterion.
     pub fn best(&self) -> Result<Solution<T>> {
-        self.solutions.get(
-            self.preferred
-                .ok_or_else(|| Error::option("ridge", "has no criterion, so no size is best"))?,
-        )
+        let unjudged = || Error::option("ridge", "has no criterion, so no size is best");
+        Ok(self
+            .solutions
+            .get(self.preferred.ok_or_else(unjudged)?)?
+            .with_rivals(self.rivals.clone()))
     }
 }
 
@@ -138,10 +160,36 @@ pub(crate) fn run<T: Scalar>(
     ];
     options.expect_only("best_subsets", &takes)?;
     expect_length("the number of targets", 1, problem.y.cols)?;
-    let quiet = options.quiet();
-    let problem = for_search(cx, problem, options)?;
-    let reduced = Reduced::of(cx, &problem, &quiet)?;
-    let mut plan = reduced.data.plan(&problem, &Options { progress: None, ..*options })?;
+    let (problem, x) = (for_search(cx, problem, options)?, problem.x);
+    // The exact search needs the factor of all columns. It is in vain if it cannot even try all pairs.
+    let rows = if options.model.ridge > 0.0 { x.cols } else { x.rows.min(x.cols) };
+    let is_whole = working_set::is_small(x)
+        || search != Search::Swap
+            && rows.saturating_pow(2).saturating_mul(x.cols).max(pairs::work(rows, x.cols))
+                <= search.budget();
+    let mut memory = Memory { known: Vec::new(), owes_patience: search != Search::Swap };
+    working_set::run(cx, &problem, options, is_whole, &mut |round| {
+        search_members(cx, round, search, &mut memory)
+    })
+}
+
+/// What one round on a working set leaves to the next.
+struct Memory {
+    /// Its subsets, in columns of `X`.
+    known: Vec<Vec<usize>>,
+    /// Whether the thorough shakes are still to come. They wait until the members have settled.
+    owes_patience: bool,
+}
+
+fn search_members<T: Scalar>(
+    cx: Context<'_>,
+    round: &Round<'_, T>,
+    search: Search,
+    memory: &mut Memory,
+) -> Result<Option<Subsets<T>>> {
+    let (options, quiet) = (&round.options, round.options.quiet());
+    let reduced = Reduced::of(cx, round.problem, &quiet)?;
+    let mut plan = round.plan(&reduced.data, &Options { progress: None, ..*options })?;
     let forced = plan.included.concat().len();
     let usual = if plan.choosable - forced <= ALL_SIZES_UP_TO {
         usize::MAX
@@ -151,30 +199,53 @@ pub(crate) fn run<T: Scalar>(
     let most = options.max_terms.unwrap_or(usual).min(plan.choosable).min(plan.dimension);
     plan.options = quiet.max_terms(most);
     let goal = reduced.data.goal(&plan, 0);
-    let steps = reduced.forward_steps(cx, &goal)?;
-    let space = Space::new(cx, &reduced, &goal)?;
+    let Some(path) = round.path(cx, &reduced, &goal)? else { return Ok(None) };
+    let space = Space::new(cx, reduced.rows()?, &goal)?;
 
     let mut table = Table::new(cx, &space, most)?;
-    swap::begin(cx, &space, &steps, &mut table)?;
-    let report = |table: &Table, done: f64| {
-        if let (Some(progress), Some(subset)) = (options.progress, &table.best[table.latest]) {
-            let columns = [
-                &space.root.support[space.root.len() + subset.columns.len() - subset.size..],
-                &subset.columns,
-            ]
-            .concat();
-            let (terms, residual_norm) = (subset.size, goal.unscaled(subset.rss));
-            progress(Step { target: 0, columns: &columns, terms, residual_norm, done: Some(done) });
+    swap::begin(cx, &space, &path, &mut table)?;
+    table.recall(cx, &space, round, &memory.known)?;
+    let tell = |table: &Table, done: f64| {
+        table.best[table.latest].iter().for_each(|subset| report(round, &space, subset, done));
+    };
+    let mut proven = match round.is_whole() {
+        true => find(cx, &space, &mut table, search, &tell)?,
+        false => {
+            let mut effort = Some(SWAP);
+            while effort.is_some() {
+                search_locally(cx, &space, &mut table, effort, &|table| tell(table, 0.0))?;
+                let supports: Vec<_> =
+                    table.best.iter().flatten().map(|subset| subset.columns.clone()).collect();
+                if round.admit_best(cx, &supports, Moves::Exchanges, most)? {
+                    memory.known = supports.iter().map(|columns| round.global(columns)).collect();
+                    return Ok(None);
+                }
+                effort =
+                    std::mem::take(&mut memory.owes_patience).then(|| thorough(&space, &table));
+            }
+            let is_exact = |best: &Option<Subset>| {
+                best.as_ref().is_some_and(|best| best.rss <= space.noise().powi(2))
+            };
+            table.best.iter().map(is_exact).collect()
         }
     };
-    let proven = find(cx, &space, &mut table, search, &report)?;
+    let base = space.size_of(&space.root);
+    if space.has_close_call.load(Ordering::Relaxed) {
+        proven[base + 1..].fill(false);
+    }
+    proven[base] = true;
+    // One column more than the included ones has been tried in every way.
+    if let Some(next) = proven.get_mut(base + 1).filter(|_| !space.is_grouped && !round.screens()) {
+        *next = true;
+    }
+    tell(&table, 1.0);
 
     let found: Vec<&Subset> = table.best.iter().flatten().collect();
     let solve_some = |cx: Context<'_>, at: Range<usize>| {
-        let columns = found[at].iter().map(|subset| [&space.root.support[..], &subset.columns]);
-        columns
-            .map(|columns| reduced.solution(cx, &quiet, columns, StopReason::MaxTerms))
-            .collect::<Result<Vec<_>>>()
+        let each = found[at]
+            .iter()
+            .map(|subset| refined(cx, &reduced, &quiet, &space, subset, StopReason::MaxTerms));
+        each.collect::<Result<Vec<_>>>()
     };
     let each = cx.reduce(0..found.len(), grain(1, 1 << 17), &solve_some, &|_, mut a, b| {
         a.extend(b);
@@ -189,12 +260,14 @@ pub(crate) fn run<T: Scalar>(
     let score = |subset: &&Subset| {
         penalty.map(|penalty| goal.printed(penalty, space.score(penalty, subset.rss, subset.size)))
     };
-    let scores: Vec<f64> = found.iter().filter_map(score).collect();
-    let judged = |k: usize| {
-        scores[k]
-            + if criterion == Some(Criterion::Ebic) { shortfall(&goal, found[k].size) } else { 0.0 }
+    let preferred =
+        penalty.map(|penalty| judge::preferred(cx, &space, penalty, &found)).transpose()?;
+    let rivals_of = |k: usize| {
+        let rss = [found[k].rss, space.rounding_of(cx, found[k])?];
+        rivals(cx, round, &reduced, solutions.support_of(k), rss)
     };
-    let preferred = (0..scores.len()).min_by(|&a, &b| judged(a).total_cmp(&judged(b)));
+    let rivals = preferred.map_or(Ok(Vec::new()), rivals_of)?;
+    round.widen(&mut solutions);
     let free_rows = plan.dimension.saturating_sub(usize::from(plan.constant.is_some()));
     let is_capped = options.max_terms.is_none() && most < plan.choosable.min(free_rows);
     let wants_more = |k: usize| {
@@ -202,32 +275,64 @@ pub(crate) fn run<T: Scalar>(
         let is_shut_out = |(unit, members): (usize, &Vec<usize>)| {
             members.len() > room && !found[k].units.contains(&unit)
         };
-        found[k].rss > space.exact_rss() && space.units.iter().enumerate().any(is_shut_out)
+        let lacks_room = match round.is_whole() {
+            true => space.units.iter().enumerate().any(is_shut_out),
+            false => round.widest(&plan) > room,
+        };
+        found[k].rss > space.exact_rss() && lacks_room
     };
-    Ok(Subsets {
+    Ok(Some(Subsets {
         is_cut_short: is_capped && preferred.is_some_and(wants_more),
         preferred,
+        rivals,
         sizes: found.iter().map(|subset| subset.size).collect(),
         residual_norms: solutions.residual_norm().to_vec(),
         proven: found.iter().map(|subset| proven[subset.size]).collect(),
         criterion,
-        scores,
+        scores: found.iter().filter_map(score).collect(),
         solutions,
-    })
+    }))
 }
 
-/// What EBIC charges too little for a size that is large beside the `m` rows.
-///
-/// The best of `C` subsets of `k` columns lowers `m ln RSS` by over `2 ln C · m / (m - k)` on pure noise.
-/// EBIC charges `2 ln C + k ln m`. Its second part covers the excess while that is small, and nothing is added.
-fn shortfall<T: Scalar>(goal: &Goal<'_, T>, size: usize) -> f64 {
-    const COVERED: f64 = 0.2;
-    let (m, k) = (goal.plan.rows as f64, size as f64);
-    let freedom = m - k - f64::from(goal.plan.constant.is_some());
-    if freedom <= 0.0 && size > 0 {
-        return f64::INFINITY;
+fn refined<T: Scalar>(
+    cx: Context<'_>,
+    reduced: &Reduced<'_, T>,
+    options: &Options<'_>,
+    space: &Space<'_, T>,
+    subset: &Subset,
+    reason: StopReason,
+) -> Result<Solutions<T>> {
+    reduced.solution(cx, options, [&space.root.support, &subset.columns], reason)
+}
+
+/// Shows `subset` to any progress callback, with the share of the search that is `done`.
+fn report<T: Scalar>(round: &Round<'_, T>, space: &Space<'_, T>, subset: &Subset, done: f64) {
+    if let Some(progress) = round.options.progress {
+        let included = &space.root.support[space.root.len() + subset.columns.len() - subset.size..];
+        let columns = round.global(&[included, &subset.columns].concat());
+        let (terms, residual_norm) = (subset.size, space.goal.unscaled(subset.rss));
+        progress(Step { target: 0, columns: &columns, terms, residual_norm, done: Some(done) });
     }
-    2.0 * (goal.search_cost(size) * k / freedom - COVERED * k * m.ln()).max(0.0)
+}
+
+fn thorough<T: Scalar>(space: &Space<'_, T>, table: &Table) -> Effort {
+    SWAP.raised(space, table, THOROUGH, BUDGET / 2)
+}
+
+/// Any shakes, and then single moves until none improves the table.
+fn search_locally<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    table: &mut Table,
+    shakes: Option<Effort>,
+    report: &dyn Fn(&Table),
+) -> Result<()> {
+    let sizes = 0..table.best.len();
+    let open = match shakes.filter(|_| !space.is_grouped) {
+        Some(effort) => shake::run(cx, space, table, sizes.clone(), effort, report)?,
+        None => sizes.clone().collect(),
+    };
+    swap::polish(cx, space, table, open, sizes)
 }
 
 /// Improves the table, and says of each size whether it is proven.
@@ -239,41 +344,37 @@ fn find<T: Scalar>(
     report: &dyn Fn(&Table, f64),
 ) -> Result<Vec<bool>> {
     report(table, 0.0);
-    let effort = if search == Search::Swap { 1 } else { THOROUGH };
-    let search_locally = |table: &mut Table, shakes: bool, report: &dyn Fn(&Table)| {
-        let open = match shakes && !space.is_grouped {
-            true => shake::run(cx, space, table, effort, report)?,
-            false => (0..table.best.len()).collect(),
-        };
-        swap::polish(cx, space, table, open)
-    };
-    let shakes_first = search == Search::Swap || space.units.len() > SHAKEN_BEYOND;
-    search_locally(table, shakes_first, &|table| report(table, 0.0))?;
-    let most = table.best.len() - 1;
-    let budget = match search {
-        Search::Swap => 0,
-        Search::Auto => BUDGET / 4 * 3,
-        Search::Exact => usize::MAX,
-    };
-    let (mut proven, _) = exact::run(cx, space, table, Scope { most, budget }, report)?;
+    let (base, most) = (space.size_of(&space.root), table.best.len() - 1);
+    let is_many = space.units.len() > SHAKEN_BEYOND;
+    let pair_work = pairs::work(space.root.rows.cols(), space.units.len());
+    let tries_pairs = |budget: usize| is_many && !space.is_grouped && pair_work <= budget;
+    let effort = if search == Search::Swap { SWAP } else { thorough(space, table) };
+    let ends_at_pairs = most <= base + 2 && tries_pairs(search.budget());
+    let shakes_first = search == Search::Swap || is_many && !ends_at_pairs;
+    search_locally(cx, space, table, shakes_first.then_some(effort), &|table| report(table, 0.0))?;
+    if ends_at_pairs && (table.limit(base + 2) == 0.0 || pairs::prove(cx, space, table)?) {
+        return Ok(vec![true; most + 1]);
+    }
+    let (mut proven, work) =
+        exact::run(cx, space, table, Scope { most, budget: search.budget() }, report)?;
+    // The local search has tried each single column.
+    proven
+        .iter_mut()
+        .take(base + 1 + usize::from(!space.is_grouped))
+        .for_each(|proven| *proven = true);
     // A search of all sizes that is cut short proves few. Small ones alone take little.
-    let mut budget = if search == Search::Auto { BUDGET / 4 } else { 0 };
+    let mut budget = if search == Search::Auto { BUDGET - work.min(search.budget()) } else { 0 };
     while let Some(size) = proven.iter().position(|&proven| !proven).filter(|_| budget > 0) {
-        let (small, work) = exact::run(cx, space, table, Scope { most: size, budget }, &|_, _| ())?;
-        proven[size] = small[size];
-        budget = if small[size] { budget.saturating_sub(work) } else { 0 };
+        let work;
+        (proven[size], work) = match size == base + 2 && tries_pairs(budget) {
+            true => (pairs::prove(cx, space, table)?, pair_work),
+            false => exact::run(cx, space, table, Scope { most: size, budget }, &|_, _| ())
+                .map(|(small, work)| (small[size], work))?,
+        };
+        budget = if proven[size] { budget.saturating_sub(work) } else { 0 };
     }
     if search == Search::Auto && proven.contains(&false) {
-        search_locally(table, !shakes_first, &|_| ())?;
+        search_locally(cx, space, table, (!shakes_first).then_some(effort), &|_| ())?;
     }
-    let base = space.size_of(&space.root);
-    if space.has_close_call.load(Ordering::Relaxed) {
-        proven[base + 1..].fill(false);
-    }
-    // One column more than the included ones has been tried in every way.
-    if let Some(next) = proven.get_mut(base + 1).filter(|_| !space.is_grouped) {
-        *next = true;
-    }
-    report(table, 1.0);
     Ok(proven)
 }

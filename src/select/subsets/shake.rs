@@ -26,8 +26,6 @@ const FEW_COLUMNS: usize = 10;
 const DROPPED_PERCENT: Range<usize> = 20..60;
 /// The walk goes on from an optimum whose sum of squares is within this factor of the least.
 const NEARLY_AS_GOOD: f64 = 1.07;
-/// Many columns make each shake dear, so a size gets no more than about this many multiply-adds.
-const MOST_WORK: usize = 1 << 29;
 /// A column that keeps less than this share of its squared norm is left to the careful search.
 const LEAST_SHARE: f64 = 1e-9;
 /// With more than this share left of every column, the errors of inner products can be bounded.
@@ -39,13 +37,43 @@ const SHORT_LIST: usize = 32;
 /// Up to this width all inner products are formed at once, and beyond it as they are needed.
 const WHOLE_GRAM: usize = 1280;
 
+/// How long each size is shaken.
+#[derive(Clone, Copy)]
+pub(super) struct Effort {
+    /// A multiple of the usual.
+    pub patience: usize,
+    /// Many columns make each shake dear, so a size gets no more than about this many multiply-adds.
+    pub work: usize,
+}
+
+impl Effort {
+    /// With as much more patience, up to `most`, as `work` pays for at all sizes of `table`.
+    pub fn raised<T: Scalar>(
+        self,
+        space: &Space<'_, T>,
+        table: &Table,
+        most: usize,
+        work: usize,
+    ) -> Self {
+        let counts = 1..table.best.len() - space.size_of(&space.root);
+        let of_all =
+            counts.map(|count| cost(count, space.units.len())).fold(1, usize::saturating_add);
+        Self { patience: (work / PATIENCE / of_all).clamp(self.patience, most), ..self }
+    }
+}
+
+/// The multiply-adds of a shake of `count` columns among `width`.
+fn cost(count: usize, width: usize) -> usize {
+    count * (count + 8) * width
+}
+
 struct Shaker<'a, T> {
     space: &'a Space<'a, T>,
     whole: Option<Mat<T>>,
     columns: Vec<OnceLock<Mat<T>>>,
     /// The least squared norm that each column must keep. Infinite for those that may not enter.
     floors: Vec<f64>,
-    effort: usize,
+    effort: Effort,
 }
 
 /// The search at one size, which is `count` columns beyond the included ones.
@@ -59,14 +87,14 @@ struct Walk<T> {
     least: f64,
 }
 
-/// Searches at each size, from its own subset and from those beside it, until none is improved.
-/// `effort` multiplies the patience, and `report` follows each round. It returns
-/// the sizes whose subsets a move might still improve on.
+/// Searches at each of the `sizes`, from its own subset and from those beside it, until none is improved.
+/// `report` follows each round. It returns the sizes whose subsets a move might still improve on.
 pub(super) fn run<T: Scalar>(
     cx: Context<'_>,
     space: &Space<'_, T>,
     table: &mut Table,
-    effort: usize,
+    sizes: Range<usize>,
+    effort: Effort,
     report: &dyn Fn(&Table),
 ) -> Result<BTreeSet<usize>> {
     let (root, width) = (&space.root, space.root.rows.rows());
@@ -94,7 +122,7 @@ pub(super) fn run<T: Scalar>(
         let is_due = |&size: &usize| {
             table.limit(size) > 0.0 && changed[size - 1..].iter().take(3).any(|&changed| changed)
         };
-        let mut sizes: Vec<usize> = (1..changed.len()).filter(is_due).collect();
+        let mut sizes: Vec<usize> = (sizes.start.max(1)..sizes.end).filter(is_due).collect();
         // Large sizes take longest, and each half of the list should have its share of them.
         sizes.sort_by_key(|size| size.reverse_bits());
         let search = |cx: Context<'_>, at: Range<usize>| {
@@ -115,7 +143,7 @@ pub(super) fn run<T: Scalar>(
         report(table);
     }
     let mut open = BTreeSet::new();
-    for subset in table.best.iter().flatten() {
+    for subset in table.best[sizes].iter().flatten() {
         open.extend((!shaker.is_settled(cx, table, subset)?).then_some(subset.size));
     }
     Ok(open)
@@ -184,7 +212,8 @@ impl<T: Scalar> Shaker<'_, T> {
         let here = table.best[size].as_ref().map_or(Vec::new(), |own| own.columns.clone());
         let mut walk = Walk { state, count, here, best: None, least: table.limit(size) };
         let is_last = size + 1 == table.best.len();
-        let patience = PATIENCE * self.effort.max(if is_last { MORE_FOR_THE_LAST } else { 1 });
+        let patience =
+            PATIENCE * self.effort.patience.max(if is_last { MORE_FOR_THE_LAST } else { 1 });
         let mut failures = if is_shaken { patience } else { 0 };
         for start in table.best[size - 1..].iter().take(3).flatten() {
             if self.step(cx, &mut walk, &start.columns, &[])?.is_lt() {
@@ -194,8 +223,13 @@ impl<T: Scalar> Shaker<'_, T> {
         let seed = size << 32 | (table.limit(size).to_bits() >> 32) as usize;
         let mut draws = (seed..).map(|k| (arbitrary(k).to_bits() >> 8) as usize);
         let mut draw = |below: usize| draws.next().map_or(0, |bits| bits % below);
-        let mut shakes = 0..MOST_WORK / (count * (count + 8) * self.floors.len());
-        while failures < patience && walk.here.len() == count && shakes.next().is_some() {
+        let mut shakes = 0..self.effort.work / cost(count, self.floors.len());
+        // Inner products cannot show a gain on a fit that is nearly exact.
+        while failures < patience
+            && walk.here.len() == count
+            && self.gains(walk.least, 0.0)
+            && shakes.next().is_some()
+        {
             let mut columns = walk.here.clone();
             (1..count).for_each(|l| columns.swap(l, draw(l + 1)));
             let percent = DROPPED_PERCENT.start + draw(DROPPED_PERCENT.len());

@@ -2,21 +2,22 @@
 //! the subset of another size does.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::table::Table;
 use crate::base::{Context, Result, Scalar};
 use crate::select::space::{Neighbour, Space};
 
-/// Fills the table from the `steps` of `solve`, and from there on with any units at all. Sizes that the
+/// Fills the table from the `path` of `solve`, and from there on with any units at all. Sizes that the
 /// rank or the groups cannot make get a limit of zero, as does that of the whole range.
 pub(super) fn begin<T: Scalar>(
     cx: Context<'_>,
     space: &Space<'_, T>,
-    steps: &[Vec<usize>],
+    path: &[usize],
     table: &mut Table,
 ) -> Result<()> {
     let most = table.best.len() - 1;
-    let chosen: Vec<usize> = steps.iter().flatten().filter_map(|&j| space.unit_of[j]).collect();
+    let chosen: Vec<usize> = space.units_of(path);
     if !space.is_grouped {
         // One factorisation gives every size. A further column shows that none is that of the whole range.
         let further = (0..space.units.len()).find(|unit| !chosen.contains(unit));
@@ -79,12 +80,39 @@ fn knapsack<T: Scalar>(
     Ok(best.into_iter().map(|found| found.map(|found| found.1)).collect())
 }
 
-/// Offers the table the neighbours of the subsets of the `open` sizes, and of any that it takes.
+/// Backward elimination from some `columns`: offers the table what is left each time that the one which
+/// costs least has gone. Groups are left to [`polish`].
+pub(super) fn prune<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    columns: &[usize],
+    table: &mut Table,
+) -> Result<()> {
+    if space.is_grouped {
+        return Ok(());
+    }
+    let (columns, first) =
+        (space.evaluate(cx, &space.units_of(columns))?.columns, space.root.len());
+    let mut state = space.root.restricted(cx, &columns)?;
+    (first..state.target()).try_for_each(|k| state.enter(cx, k))?;
+    while state.len() > first + 1 {
+        let rises = state.leaving_rows(cx, first, state.target())?.column_norms();
+        // Among equal columns the first stays.
+        let places = (0..rises.len()).rev();
+        state.leave(first + places.min_by(|&a, &b| rises[a].total_cmp(&rises[b])).unwrap_or(0))?;
+        let left = state.support[first..].iter().map(|&k| columns[k - first]).collect();
+        table.accept(space.subset(left, state.rss()));
+    }
+    Ok(())
+}
+
+/// Offers the table the neighbours of the subsets of the `open` sizes, and of any of the `sizes` that it takes.
 pub(super) fn polish<T: Scalar>(
     cx: Context<'_>,
     space: &Space<'_, T>,
     table: &mut Table,
     mut open: BTreeSet<usize>,
+    sizes: Range<usize>,
 ) -> Result<()> {
     let mut state = space.root.try_clone()?;
     while let Some(size) = open.pop_first() {
@@ -96,7 +124,9 @@ pub(super) fn polish<T: Scalar>(
         better.sort_by(|a, b| a.rss.total_cmp(&b.rss));
         for next in better {
             if next.rss.max(0.0) < table.limit(next.size) {
-                open.extend(table.offer(cx, space, &next.of(&units))?);
+                open.extend(
+                    table.offer(cx, space, &next.of(&units))?.filter(|size| sizes.contains(size)),
+                );
             }
         }
     }

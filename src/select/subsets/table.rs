@@ -2,6 +2,7 @@
 
 use crate::base::{Context, Result, Scalar};
 use crate::select::space::{Space, Subset};
+use crate::select::working_set::Round;
 
 /// Residual norms that differ by less than this share are tied, and the earlier subset stays.
 const TIE: f64 = 1e-13;
@@ -49,6 +50,18 @@ impl Table {
         units: &[usize],
     ) -> Result<Option<usize>> {
         Ok(self.accept(space.evaluate(cx, units)?).then_some(self.latest))
+    }
+
+    /// Offers subsets from an earlier round, which are in columns of `X`.
+    pub fn recall<T: Scalar>(
+        &mut self,
+        cx: Context<'_>,
+        space: &Space<'_, T>,
+        round: &Round<'_, T>,
+        known: &[Vec<usize>],
+    ) -> Result<()> {
+        let mut units = known.iter().map(|columns| space.units_of(&round.local(columns)));
+        units.try_for_each(|units| self.offer(cx, space, &units).map(drop))
     }
 
     pub fn merge(&mut self, other: &Self) {
