@@ -29,7 +29,7 @@ jobs:
           - { name: macos-aarch64, runner: macos-15 }
           - { name: windows-x86_64, runner: windows-2025 }
     steps:
-      - uses: actions/checkout@v5
+      - uses: actions/checkout@v6
         with:
           persist-credentials: false
       - uses: actions/setup-python@v6
@@ -57,7 +57,7 @@ jobs:
           python -m pytest -q -rs
       - name: Run the Rust tests
         run: cargo test --locked
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.name }}
           path: dist/*.whl

@@ -1,4 +1,4 @@
-//! Missing entries: which rows each target keeps. Nothing of `X` is copied; the others get no weight.
+//! Missing entries: which rows each target keeps. The others get no weight, so a large `X` is not copied.
 
 use std::ops::Range;
 
@@ -6,7 +6,9 @@ use super::problem::Problem;
 use super::view::View;
 use super::weights::Weights;
 use crate::base::{Context, Error, Missing, Model, Result, Scalar, expect_length, grain, pieces};
-use crate::kernels::{Scratch, collect, column, reserve, vectorized, zeros};
+use crate::kernels::{Mat, Scratch, collect, column, reserve, vectorized, zeros};
+
+const CACHED_ENTRIES: usize = 1 << 16;
 
 /// Some targets, which lack the same rows beyond those that all lack.
 pub(crate) struct Pattern {
@@ -93,6 +95,11 @@ impl<'a, T: Scalar> Gaps<'a, T> {
         cx: Context<'_>,
         solve: impl Fn(Context<'_>, &Problem<'_, T>, &[usize]) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
+        // Where the rows stay in cache, it is quicker to copy the kept ones than to mask the others in each pass.
+        let is_small =
+            self.x.is_dense() && self.x.rows.saturating_mul(self.x.cols) <= CACHED_ENTRIES;
+        let mut rows = is_small.then(|| Mat::zeros(self.x.cols, self.x.rows)).transpose()?;
+        rows.iter_mut().try_for_each(|rows| self.x.read(0, rows.view_mut().transpose_mut()))?;
         let solve_one = |cx: Context<'_>, at: Range<usize>| {
             let pattern @ Pattern { targets, .. } = &self.patterns[at.start];
             let mut dropped = collect(self.dropped.iter().copied())?;
@@ -101,7 +108,17 @@ impl<'a, T: Scalar> Gaps<'a, T> {
             let mut y = View::of(copy.view());
             y.epsilon = self.y.epsilon;
             let weights = Weights::new(self.model.weights, self.x.rows, &dropped)?;
-            Ok(vec![solve(cx, &Problem::new(self.x, y, weights), targets)?])
+            let Some(rows) = &rows else {
+                return Ok(vec![solve(cx, &Problem::new(self.x, y, weights), targets)?]);
+            };
+            let (mut kept, mut x) = (collect(0..dropped.len())?, Mat::zeros(self.x.cols, 0)?);
+            kept.retain(|&i| !dropped[i]);
+            x.reserve_cols(kept.len())?;
+            kept.iter().try_for_each(|&i| x.push_col(rows.col(i)))?;
+            let copy = Mat::from_fn(kept.len(), targets.len(), |k, t| copy[(kept[k], t)])?;
+            let (mut x, mut y) = (View::of(x.view().transpose()), View::of(copy.view()));
+            (x.epsilon, y.epsilon) = (self.x.epsilon, self.y.epsilon);
+            Ok(vec![solve(cx, &Problem::new(x, y, weights.of_rows(&kept)?), targets)?])
         };
         let cost = self.x.rows.saturating_mul(self.x.cols).saturating_mul(16).max(1 << 14);
         cx.reduce(0..self.patterns.len(), grain(1, cost), &solve_one, &|_, mut a, b| {

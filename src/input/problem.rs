@@ -7,7 +7,11 @@ use super::rounding::{Rounding, default_rcond};
 use super::units::Units;
 use super::view::View;
 use super::weights::Weights;
-use crate::base::{Context, EPS, Result, Scalar};
+use crate::base::{Context, EPS, Error, Result, Scalar};
+use crate::kernels::{axpy, norm};
+
+/// A fit: some columns, their coefficients, and the intercept.
+pub(crate) type Terms<'a, T> = (&'a [usize], &'a [T], T);
 
 /// The user's own data, or an accumulator's compression of it.
 #[derive(Clone)]
@@ -78,6 +82,36 @@ impl<'a, T: Scalar> Problem<'a, T> {
         let mut exact = self.taken_for_exact().unwrap_or_else(|| self.clone());
         exact.rounding = Rounding { stored: 0.0, shifted: exact.rounding.rcond() };
         exact
+    }
+
+    /// Whether the `finer` of two fits of a `target`, with so many more `directions`, is better by more than
+    /// noise of any unequal variances explains. This is Wald's test with White's standard error, along the
+    /// change of the fit. Rows that have been compressed cannot show it, and always pass.
+    pub fn is_robustly_better(
+        &self,
+        cx: Context<'_>,
+        target: usize,
+        [coarse, finer]: [Terms<'_, T>; 2],
+        directions: usize,
+    ) -> Result<bool> {
+        if self.shifts.is_some() {
+            return Ok(true);
+        }
+        let residuals = |(columns, coef, intercept): Terms<'_, T>| {
+            let roots = &self.weights.roots;
+            let mut r = self.y.subcols(target..target + 1).weighted(roots).to_mat(cx)?.into_vec();
+            self.constant.weighted(roots).visit(cx, |i, _, one| r[i] -= one * intercept)?;
+            self.x.pick(columns).weighted(roots).visit(cx, |i, l, x| r[i] -= x * coef[l])?;
+            Ok::<_, Error>(r)
+        };
+        let (mut change, finer) = (residuals(coarse)?, residuals(finer)?);
+        axpy(&mut change, -T::ONE, &finer);
+        let (size, k) = (norm(&change), directions as f64);
+        let terms = change
+            .iter()
+            .zip(&finer)
+            .map(|(d, r)| (d.modulus() / size * (r.modulus() / size)).powi(2));
+        Ok(terms.sum::<f64>() * (k + 16.0 * k.sqrt()) < 1.0)
     }
 
     /// The same for some `columns` of `y`.

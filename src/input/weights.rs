@@ -56,6 +56,14 @@ impl Weights {
         Ok(Self { roots, exponent, kept, observations, rows })
     }
 
+    /// For a copy of some `rows`, among which are all that have not been dropped, and no other.
+    pub fn of_rows(&self, rows: &[usize]) -> Result<Self> {
+        let is_equal = self.roots == self.kept;
+        let roots =
+            if is_equal { Vec::new() } else { collect(rows.iter().map(|&i| self.roots[i]))? };
+        Ok(Self { roots, kept: Vec::new(), ..*self })
+    }
+
     /// With each root times a factor, and the counts as they were.
     pub fn times(&self, mut factors: Vec<f64>) -> Self {
         factors.iter_mut().zip(&self.roots).for_each(|(factor, root)| *factor *= root);

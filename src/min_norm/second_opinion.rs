@@ -6,7 +6,7 @@ use super::fits::Fit;
 use super::system::{Answer, Settings};
 use super::{at_rounding, ladder};
 use crate::base::{Arithmetic, Caveat, Context, Method, MinNormOptions, Result, Scalar};
-use crate::input::{FinerFit, Fitted, Problem, Rounding, Scaled, Units};
+use crate::input::{FinerFit, Fitted, Problem, Rounding, Scaled, Store, Units};
 use crate::kernels::collect;
 
 /// The fit `at` the problem's own rounding, or at a finer one where heavy rows call for that.
@@ -64,7 +64,8 @@ fn truncation<T: Scalar>(
     let plain =
         MinNormOptions { method: Method::Auto, covariance: false, refine: Some(false), ..*options };
     let finer = at_rounding(cx, &finest, &plain, finest.rounding)?.answer;
-    let of_target = |t: usize| {
+    let all = collect(0..problem.x.cols)?;
+    for t in 0..problem.y.cols {
         let norm = y.squared_norms[t].sqrt().ldexp(problem.weights.exponent - y.units.exponent(t));
         let fit = FinerFit {
             norms: [norm, answer.residual_norms[t], finer.residual_norms[t]],
@@ -72,9 +73,18 @@ fn truncation<T: Scalar>(
             candidates: 1,
             freedom: rows.saturating_sub(finer.rank + usize::from(intercept)),
         };
-        fit.caveat(problem.rounding, rows.min(problem.x.cols))
-    };
-    Ok((0..problem.y.cols).find_map(of_target))
+        let Some(caveat) = fit.caveat(problem.rounding, rows.min(problem.x.cols)) else { continue };
+        if let Store::Sparse(matrix) = problem.x.store {
+            matrix.complete(cx)?;
+        }
+        let terms = [answer, &finer].map(|found| {
+            (&all[..], found.coef.col(t), found.intercepts.get(t).copied().unwrap_or(T::ZERO))
+        });
+        if problem.is_robustly_better(cx, t, terms, fit.directions)? {
+            return Ok(Some(caveat));
+        }
+    }
+    Ok(None)
 }
 
 fn hidden_rounding<T: Scalar>(

@@ -98,9 +98,25 @@ pub(super) fn on_truncation<T: Scalar>(
             candidates: if is_converged { 1 } else { problem.x.cols },
             freedom: p * rows.saturating_sub(fine.len() - 1 + usize::from(options.model.intercept)),
         };
-        if is_open(&found.endings[t]) {
-            found.endings[t].caveat = fit.caveat(problem.rounding, rows.min(problem.x.cols));
+        let caveat = fit.caveat(problem.rounding, rows.min(problem.x.cols));
+        for k in 0..if caveat.is_some() && is_open(&found.endings[t]) { p } else { 0 } {
+            let [coarse, fine] = [&*found, &finer].map(|all| all.fit_of(t, k));
+            let terms = [(&*found, &coarse), (&finer, &fine)]
+                .map(|(all, fit)| (all.support_of(t), &fit.0[..], fit.1));
+            if problem.is_robustly_better(cx, t * p + k, terms, fit.directions / p)? {
+                found.endings[t].caveat = caveat;
+                break;
+            }
         }
     }
     Ok(())
+}
+
+impl<T: Scalar> Solutions<T> {
+    /// The coefficients and the intercept of a `target` of the solution `index`.
+    fn fit_of(&self, index: usize, target: usize) -> (Vec<T>, T) {
+        let (p, end) = (self.layout.targets, self.starts[index + 1]);
+        let values = (self.starts[index]..end).map(|l| self.values[l * p + target]).collect();
+        (values, self.intercepts.get((end + index) * p + target).copied().unwrap_or(T::ZERO))
+    }
 }

@@ -204,6 +204,17 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
     assert run_python(LIMITED + script, start) == "219"
 
 
+def test_dropping_rows_takes_memory_by_the_row_and_not_by_the_gap():
+    script = """
+    X, y = rng.standard_normal((100_000, 60)), rng.standard_normal((100_000, 2))
+    X[:60_000], y[70_000:, 1] = np.nan, np.nan
+    poafd.min_norm(X[60_000:], y[60_000:, 0])
+    allow(X.nbytes / 2**21)
+    print(poafd.min_norm(X, y, missing="drop").n_rows.tolist())
+    """
+    assert run_python(LIMITED + script) == "[40000, 10000]"
+
+
 def test_ten_thousand_calls_leak_no_memory_and_no_threads():
     script = """
         import gc, os, resource, sys, time

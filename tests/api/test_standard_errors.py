@@ -1,6 +1,7 @@
 """Standard errors, covariances and the table, against NIST, R and statsmodels."""
 
 import json
+import pickle
 import re
 
 import numpy as np
@@ -156,3 +157,19 @@ def test_a_near_twin_hides_no_dependence(rng):
     X = np.c_[start, start + 0.1 * gaussian(rng, 100), length, start + length].astype(np.float32)
     out = poafd.min_norm(X, gaussian(rng, 100), intercept=True, covariance=True)
     assert np.isnan(out.standard_errors).tolist() == [True, False, True, True]
+
+
+@pytest.mark.parametrize("shape", [(200, 50), (2, 200, 50)], ids=["matrix", "stack"])
+def test_targets_that_keep_the_same_rows_share_a_covariance(rng, shape):
+    X, Y = rng.standard_normal(shape), rng.standard_normal((*shape[:-1], 300))
+    plain = len(pickle.dumps(poafd.min_norm(X, Y, covariance=True)))
+    if len(shape) == 2:
+        Y[:20, 5::7] = np.nan
+    stored = pickle.dumps(poafd.min_norm(X, Y, covariance=True, missing="drop"))
+    assert len(stored) < 1.2 * plain
+    for target in 0, 5, 12, 299:
+        rows = X[..., 20:, :] if np.isnan(Y[..., target]).any() else X
+        expected = np.linalg.inv(rows.swapaxes(-1, -2) @ rows)
+        np.testing.assert_allclose(
+            pickle.loads(stored).covariance(target, scaled=False), expected, atol=1e-14
+        )
