@@ -11,7 +11,7 @@ use crate::base::{Context, EPS, Error, Result, Scalar};
 use crate::kernels::{axpy, norm};
 
 /// A fit: some columns, their coefficients, and the intercept.
-pub(crate) type Terms<'a, T> = (&'a [usize], &'a [T], T);
+pub(crate) type Combination<'a, T> = (&'a [usize], &'a [T], T);
 
 /// The user's own data, or an accumulator's compression of it.
 #[derive(Clone)]
@@ -91,13 +91,13 @@ impl<'a, T: Scalar> Problem<'a, T> {
         &self,
         cx: Context<'_>,
         target: usize,
-        [coarse, finer]: [Terms<'_, T>; 2],
+        [coarse, finer]: [Combination<'_, T>; 2],
         directions: usize,
     ) -> Result<bool> {
         if self.shifts.is_some() {
             return Ok(true);
         }
-        let residuals = |(columns, coef, intercept): Terms<'_, T>| {
+        let residuals = |(columns, coef, intercept): Combination<'_, T>| {
             let roots = &self.weights.roots;
             let mut r = self.y.subcols(target..target + 1).weighted(roots).to_mat(cx)?.into_vec();
             self.constant.weighted(roots).visit(cx, |i, _, one| r[i] -= one * intercept)?;
