@@ -25,6 +25,13 @@ def test_a_run_to_an_exact_fit_of_wide_data_warns(rng, intercept):
     assert len(poafd.solve(X, y, max_terms=30, **options).support) == 30
 
 
+def test_counts_hide_an_exact_fit_only_of_a_few_cells(rng):
+    X, y = gaussian(rng, (40, 90)), gaussian(rng, 40)
+    with pytest.warns(AccuracyWarning, match="with only 40 rows"):
+        poafd.solve(X, y, weights=np.full(40, 50), criterion="ebic")
+    assert len(poafd.solve(X[:6], y[:6], weights=np.full(6, 50), criterion="ebic").support) == 6
+
+
 def streamed(X, y, weights, **options):
     rows = poafd.Accumulator()
     rows.update(X, y, weights=weights)

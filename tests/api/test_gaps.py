@@ -33,7 +33,7 @@ def best(X, y, **options):
     return sets[sets.sizes[-1]]
 
 
-IN_MEMORY = [poafd.min_norm, poafd.solve, poafd.nnls, poafd.stepwise, best]
+IN_MEMORY = [poafd.min_norm, poafd.solve, poafd.nnls, poafd.stepwise, poafd.select, best]
 FUNCTIONS = [*IN_MEMORY, streamed("min_norm"), streamed("solve"), streamed("nnls")]
 FRAMES = [pd.DataFrame, pl.DataFrame, pa.table]
 

@@ -100,7 +100,7 @@ def test_the_selector_stops_by_ebic_unless_given_a_size(rng):
     assert selector.order_.tolist() == [250, 7, 90]
     assert np.array_equal(selector.transform(X), X[:, [7, 90, 250]])
     assert POAFDSelector(10).fit(X, y).get_support().sum() == 10
-    with pytest.warns(poafd.AccuracyWarning, match="exact fit"):
+    with pytest.warns(poafd.AccuracyWarning, match="ebic"):
         POAFDSelector(criterion="aic").fit(X, y)
 
 

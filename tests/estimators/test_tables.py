@@ -106,7 +106,7 @@ def test_min_share_keeps_the_terms_that_explain_so_much(rng, kind, search):
         assert kind(min_share=share, search=search).fit(X, y).order_.tolist() == order
 
 
-@pytest.mark.parametrize("search", ["forward"])
+@pytest.mark.parametrize("search", ["forward", "swap"])
 @pytest.mark.parametrize("kind", [POAFDRegressor, POAFDSelector])
 def test_ric_finds_more_terms_than_the_default_size_under_survey_weights(rng, kind, search):
     X, weights = gaussian(rng, (300, 60)), rng.uniform(500, 1500, 300)

@@ -14,7 +14,14 @@ import poafd
 from poafd import AccuracyWarning
 
 FRAMES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "arrow": pa.table}
-FUNCTIONS = [poafd.min_norm, poafd.solve, poafd.stepwise, poafd.best_subsets, poafd.nnls]
+FUNCTIONS = [
+    poafd.min_norm,
+    poafd.solve,
+    poafd.stepwise,
+    poafd.best_subsets,
+    poafd.nnls,
+    poafd.select,
+]
 
 
 @pytest.fixture(params=FRAMES)

@@ -50,7 +50,18 @@ def test_a_stepwise_fit_shows_its_moves(study, panels):
     moves, kept = fit.plot(panels)
     assert texts(moves.get_xticklabels()) == ["(start)", *made]
     assert moves.lines[0].get_ydata()[-1] == pytest.approx(table[-1].bic)
+    start = poafd.solve(data[["noise", "a", "b"]], y, intercept=True).summary()[-1].bic
+    assert (moves.get_ylabel(), moves.lines[0].get_ydata()[0]) == ("BIC", pytest.approx(start))
     assert "entry" not in moves.get_xlabel() + kept.get_xlabel()
+
+
+def test_other_searches_claim_no_order_of_entry(study, panels):
+    for fit in poafd.select(*study), poafd.best_subsets(*study).best:
+        assert (
+            "ranked by" in repr(fit.summary()) and "ranked by" in fit.plot(panels)[0].get_xlabel()
+        )
+    assert poafd.select(*study).inputs == ["a", "site", "b"]
+    assert "order of entry" in poafd.solve(*study).plot(panels)[0].get_xlabel()
 
 
 def test_a_stepwise_fit_without_a_move_says_so(study, panels):

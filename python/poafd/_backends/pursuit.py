@@ -24,6 +24,9 @@ EACH_TARGET = ("solve_many", "nnls", "min_norm")
 _DTYPE_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 # A fit with this share of as many coefficients as rows is near an exact one.
 _NEARLY_ALL = 0.8
+# Fewer rows than this that stand for repeated observations, as cell means do, may well be fitted in
+# full.
+_FEW_CELLS = 20
 
 
 class Intake(NamedTuple):
@@ -162,19 +165,22 @@ def _check_criterion(settings: dict[str, Any], record: Record, choosable: int) -
     if settings["criterion"] in ("aic", "bic") and choosable >= rows > 0:
         warn(
             f"{named} tends to run on to an exact fit of the noise when there are as many columns "
-            f"({choosable}) as rows ({rows}) or more; {remedy}"
+            f"({choosable}) as rows ({rows}) or more, and 'ebic' can too; {remedy}"
         )
         return
     sizes = np.diff(record["starts"])
     sizes = sizes[[record["search"][3]]] if record.get("search") else sizes
-    counts = np.array([count for count, _ in record.get("own_counts") or [(rows, 0)]])
+    counts, observations = np.transpose(
+        record.get("own_counts") or [(rows, record["observations"])]
+    )
     free = counts - int(settings["intercept"])
-    ran_on = (
-        (choosable >= free) & (sizes >= _NEARLY_ALL * free) & (sizes > len(settings["include"]))
+    ran_on = (choosable >= free) & (sizes >= _NEARLY_ALL * free)
+    ran_on &= (sizes > len(settings["include"])) & (
+        (counts >= _FEW_CELLS) | (observations < 1.5 * counts)
     )
     for k in np.flatnonzero(ran_on)[:1]:
         which = f" for target {k}" if len(sizes) > 1 else ""
         warn(
-            f"{named} has let {sizes[k]} columns in{which}, with only {counts[k % len(counts)]} "
+            f"{named} has let {sizes[k]} columns in{which}, with only {counts[k % len(counts)]:.0f} "
             f"rows, so the fit is nearly exact whatever the noise; {remedy}"
         )

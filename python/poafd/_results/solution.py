@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -15,37 +15,16 @@ from .._input.arrays import Array, frozen, narrowed
 from .._input.options import row_weights
 from .._input.sparse import checked_csr
 from .._input.system import Names, dense, is_dask, is_sparse
-from .._input.wrappers import unwrapped
+from .._input.wrappers import check_graphs, unwrapped
 from .._optional import require
+from .moves import Move as Move  # Pickles name it here.
+from .moves import moves_of
 from .prediction import Layout
-from .record import VERSION, Record, name_of, part, single, upgraded
+from .record import VERSION, Record, part, single, upgraded
 
 if TYPE_CHECKING:
     from .rivals import Rivals
     from .summary import Summary
-
-
-class Move(NamedTuple):
-    """One move of `stepwise`. As text it is the name after a plus or a minus.
-
-    Attributes
-    ----------
-    name
-        The name or index of the column. For a group, that of its factor, or those of its columns.
-    entered : bool
-        False if it has left.
-    columns : tuple of int
-    criterion : float
-        After the move, on the scale of R's ``step()``.
-    """
-
-    name: Hashable
-    entered: bool
-    columns: tuple[int, ...]
-    criterion: float
-
-    def __str__(self) -> str:
-        return f"{'+' if self.entered else '-'}{self.name}"
 
 
 class Stored:
@@ -163,10 +142,7 @@ class Solution(Stored):
     @property
     def moves(self) -> list[Move] | None:
         """What has entered and left, in order, if it comes from `stepwise`."""
-        record, moves = self._record, self._record.get("moves")
-        return moves and [
-            Move(name_of(record, own), entered, tuple(own), value) for own, entered, value in moves
-        ]
+        return moves_of(self._record)
 
     def at(self, k: int) -> Solution:
         """The solution after the first k columns.
@@ -238,6 +214,8 @@ class Solution(Stored):
             layout.check_width(X.shape)
             if is_sparse(X):
                 X = checked_csr(X, "X")
+            else:
+                check_graphs(X)
             X = dense(X[:, chosen], "X")[0]
         else:
             (X, names), support = dense(X, "X"), chosen
@@ -256,6 +234,8 @@ class Solution(Stored):
         A row has the name of what entered, its share of the sum of squares, and the RSS, R²,
         adjusted R², AIC, BIC and F to enter. The columns were chosen for their fit to these same
         data, so the figures are optimistic, and F does not follow the F distribution.
+
+        After `stepwise` it begins with the table of the moves, which is its member ``moves``.
 
         Examples
         --------
@@ -296,7 +276,8 @@ class Solution(Stored):
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual as the columns enter, and against the norm of the coefficients.
 
-        It needs the extra ``plot``.
+        After `stepwise` the first panel has the criterion after each move, and the second the
+        residual as the columns that are kept are added. It needs the extra ``plot``.
 
         Parameters
         ----------

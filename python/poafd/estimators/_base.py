@@ -117,6 +117,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         # With nothing to stop it, every search ends at the same fit.
         if self._is_forward() or not has_size and stops == [None] * 3:
             return Solution(single(self._select(X, y, function, options)))
+        seeks_terms = options.get("criterion") == "ric" or options.get("min_share") is not None
+        if self.search == "swap" and seeks_terms and options.get("max_terms") is None:
+            return Solution(single(self._select(X, y, "select", options)))
         sets = self._subsets(X, y, options)
         return sets.best if is_judged else sets[sets.sizes[-1]]
 
