@@ -35,13 +35,15 @@ mod kernels;
 
 mod input;
 
-mod factor;
+mod linalg;
 
 mod pursuit;
 
 mod select;
 
-mod min_norm;
+mod solver;
+
+mod regress;
 
 #[cfg(feature = "python")]
 mod hilbert;
@@ -64,13 +66,13 @@ pub use base::scalar::{Element, Scalar};
 pub use batch::public::{Stacked, lstsq_stack, min_norm, min_norm_stack, pinv_stack};
 pub use input::matrix::Matrix;
 pub use input::sparse::SparseMatrix;
-pub use min_norm::lstsq::{Lstsq, lstsq};
-pub use min_norm::pinv::pinv;
-pub use min_norm::result::{MinNorm, Uncertainty};
+pub use regress::result::{MinNorm, Uncertainty};
 pub use select::nnls::{NonNegative, nnls};
 pub use select::results::{Rival, Solution, Solutions};
 pub use select::stepwise::{Direction, Move, Start, Stepwise, stepwise};
 pub use select::subsets::select::select;
 pub use select::subsets::{Search, Subsets, best_subsets};
 pub use select::{solve, solve_joint, solve_many};
+pub use solver::lstsq::{Lstsq, lstsq};
+pub use solver::pinv::pinv;
 pub use stream::Accumulator;

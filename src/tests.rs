@@ -8,15 +8,15 @@ use num_complex::Complex64;
 
 use crate::base::{Context, Method, MinNormOptions, Options, Scalar};
 use crate::batch::{Stack, Task};
-use crate::factor::{Rough, arbitrary, gram, rough_gram};
 use crate::input::{Problem, View, pass};
 use crate::kernels::simd::levels::at_each;
 use crate::kernels::{
     Block, Combinations, Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest,
     offset, plain,
 };
-use crate::min_norm::lstsq;
+use crate::linalg::{Rough, arbitrary, gram, rough_gram};
 use crate::select::Targets;
+use crate::solver::lstsq;
 
 const CX: Context<'_> = Context::SEQUENTIAL;
 const SIZES: [usize; 7] = [1, 3, 8, 13, 29, 50, 263];
@@ -182,7 +182,7 @@ fn check_solvers<T: Scalar>() {
                 let options = MinNormOptions::new().method(method).refine(refine);
                 assert!(
                     is_exact(
-                        &crate::min_norm::run(CX, &Problem::unweighted(x, y), &options)
+                        &crate::regress::run(CX, &Problem::unweighted(x, y), &options)
                             .unwrap()
                             .answer
                             .coef

@@ -15,9 +15,10 @@ use crate::base::{
 };
 use crate::input::{Gaps, Store, View};
 use crate::kernels::{Members, Strided, zeros};
-use crate::min_norm::fits::{Fit, Fits, Remarks, Shape, Slots};
-use crate::min_norm::lstsq::{self, Found};
-use crate::min_norm::{self, pinv};
+use crate::regress;
+use crate::regress::fits::{Fit, Fits, Remarks, Shape, Slots};
+use crate::solver::lstsq::{self, Found};
+use crate::solver::pinv;
 
 /// If so many first targets have more patterns of gaps than that, grouping them would gain little.
 const SAMPLED_TARGETS: usize = 64;
@@ -74,13 +75,13 @@ fn by_patterns<T: Scalar>(
 ) -> Result<Fits<T>> {
     let gaps = Gaps::find(cx, data, options.model, false)?;
     if gaps.patterns.is_empty() {
-        return Fits::of(min_norm::run(cx, &gaps.problem()?, options)?, options);
+        return Fits::of(regress::run(cx, &gaps.problem()?, options)?, options);
     }
     let [n, p] = data.map(|part| part.cols);
     let mut fits =
         Fits::zeros(Shape { covariances: gaps.patterns.len(), ..Shape::of(1, n, p, options) })?;
     fits.covariance_of = zeros(p)?;
-    let found = gaps.solve_each(cx, |cx, problem, _| min_norm::run(cx, problem, options))?;
+    let found = gaps.solve_each(cx, |cx, problem, _| regress::run(cx, problem, options))?;
     for (place, (pattern, fit)) in gaps.patterns.iter().zip(found).enumerate() {
         fits.slots().store(0, pattern.targets.iter().copied(), &fit, place);
         pattern.targets.iter().for_each(|&t| fits.covariance_of[t] = place);
@@ -134,7 +135,7 @@ impl<'a> Stack<'a> {
                 .into_vec();
             return Ok(Fits { shape, coef, ..Fits::default() });
         }
-        if shape.has_spread
+        if shape.has_errors
             && shape.covariances > FEW_PATTERNS
             && !self.targets_have_gaps::<T>(cx)?
         {
@@ -217,7 +218,7 @@ impl<'a> Stack<'a> {
             Task::Lstsq(rcond) => {
                 let Found { answer, singular_values: values } = lstsq::run(cx, x, y, rcond)?;
                 slots.singular_values[at * values.len()..][..values.len()].copy_from_slice(&values);
-                slots.store(at, 0..y.cols, &Fit { answer, rows: x.rows, spread: None }, 0);
+                slots.store(at, 0..y.cols, &Fit { answer, rows: x.rows, covariance: None }, 0);
             }
             Task::Pinv(cutoffs) => {
                 let inverse = pinv::run(cx, x, cutoffs[index % cutoffs.len()])?.into_vec();

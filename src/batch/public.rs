@@ -6,9 +6,9 @@ use super::{Stack, Task, of_matrix};
 use crate::base::{Context, CutoffOptions, Element, Error, MinNormOptions, Result, Scalar};
 use crate::input::Matrix;
 use crate::kernels::{Members, Strided};
-use crate::min_norm::fits::Fits;
-use crate::min_norm::pinv::DEFAULT_CUTOFF;
-use crate::min_norm::result::MinNorm;
+use crate::regress::fits::Fits;
+use crate::regress::result::MinNorm;
+use crate::solver::pinv::DEFAULT_CUTOFF;
 
 /// The least-squares solution of smallest norm, for each column of `y`.
 ///

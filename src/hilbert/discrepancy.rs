@@ -8,8 +8,8 @@ use faer::MatRef;
 
 use super::steps::{inner, picked, times};
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{Svd, extend, take_out};
 use crate::kernels::{Mat, as_column, axpy, norm};
+use crate::linalg::{Svd, extend, take_out};
 
 /// The triplets are settled once their leaks can move the residual by no more than this share.
 const SETTLED_BELOW: f64 = 1e-3;

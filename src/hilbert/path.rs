@@ -9,8 +9,8 @@ use faer::MatRef;
 use super::Limits;
 use super::steps::{Fit, basis, inner, picked, pursuit, times};
 use crate::base::{Context, EPS, Options, Result, Scalar, StopReason};
-use crate::factor::Svd;
 use crate::kernels::{Mat, norm};
+use crate::linalg::Svd;
 
 /// A residual below this share of `‖d‖` is taken for the rounding of `d`, which is not worth fitting.
 const ROUNDING_OF_D: f64 = 1e-9;

@@ -12,7 +12,7 @@ use crate::base::StopReason::{Converged, MaxTerms, Tolerance};
 use crate::base::{EPS, MinNormOptions, Options, Result, Scalar};
 use crate::input::{Problem, View};
 use crate::kernels::{Mat, axpy, norm};
-use crate::min_norm;
+use crate::regress;
 
 /// Solves `B W₁ = y`, and then projects `W₁` on the rows of the first step's factor `U* B`.
 pub(super) fn two_step<T: Scalar>(equation: &Equation<'_, T>) -> Result<Answer<T>> {
@@ -35,7 +35,7 @@ fn to_max_terms<T: Scalar>(equation: &Equation<'_, T>) -> Result<Option<Answer<T
         (times(cx, equation.b_star, u.view())?, inner(cx, u.view(), equation.y.view())?);
     // The projection of `W₁` is the least `z` with `U* B z = U* y`, which spares forming a large `W₁`.
     let problem = Problem::unweighted(View::of(images.view()).adjoint(), View::of(inside.view()));
-    let projection = min_norm::run(cx, &problem, &MinNormOptions::new())?.answer.coef;
+    let projection = regress::run(cx, &problem, &MinNormOptions::new())?.answer.coef;
     let dual = times(cx, u.view(), expand(cx, images.view(), &projection)?.view())?;
     Ok(Some(Answer::new(projection, dual, u.cols(), MaxTerms)))
 }

@@ -4,9 +4,9 @@ use faer::MatRef;
 use ndarray::Ix2;
 
 use crate::base::{Context, Options, Result, Scalar};
-use crate::factor::arbitrary;
 use crate::input::View;
 use crate::kernels::{Mat, add_squared_norms, adjoint, largest, part_of, plain, product, zeros};
+use crate::linalg::arbitrary;
 use crate::select::results::{self, Solution};
 use crate::select::{Targets, of_data};
 

@@ -9,11 +9,11 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
 use crate::base::{Context, Result, Scalar, grain};
-use crate::factor::subtract_gram;
 use crate::kernels::{
     Mat, add_columns, adjoint, as_column, as_column_mut, collect, column, column_mut, gemm, plain,
     prefetch_item, zeros,
 };
+use crate::linalg::subtract_gram;
 
 const PANEL: usize = 64;
 /// Each entry of a row misses the cache, so it is asked for this far ahead.

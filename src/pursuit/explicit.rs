@@ -13,9 +13,9 @@ use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
-use crate::factor::{BROAD, Inverse, gram, solve};
 use crate::input::View;
 use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
+use crate::linalg::{BROAD, Inverse, gram, solve};
 
 /// In `remaining`: out of the running, but still co-projected.
 const FOLLOWED: f64 = f64::NEG_INFINITY;

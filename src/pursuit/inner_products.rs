@@ -16,14 +16,14 @@ use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector};
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{
-    DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
-    packed_column, solve,
-};
 use crate::input::View;
 use crate::kernels::{
     Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, reserve,
     squared_norm, zeros,
+};
+use crate::linalg::{
+    DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
+    packed_column, solve,
 };
 
 /// A bound on the error of the inner product of two unit vectors.

@@ -9,9 +9,9 @@ use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Context, Result, Scalar, pieces};
-use crate::factor::{Inverse, RankTest, orthogonalize, solve, take_out};
 use crate::input::{Store, View};
 use crate::kernels::{Mat, axpy, dot, squared_norm, zeros};
+use crate::linalg::{Inverse, RankTest, orthogonalize, solve, take_out};
 
 /// Below this share of its last measured value, a downdated squared norm has lost four digits.
 const REMEASURE_BELOW: f64 = 1e-4;

@@ -13,9 +13,9 @@ use super::path::Path;
 use super::plan::Plan;
 use super::{Halt, Outcome, energies};
 use crate::base::{Context, Result, Rule, Scalar};
-use crate::factor::{gram, mirror};
 use crate::input::{Store, View};
 use crate::kernels::{Mat, SKINNY, adjoint, axpy, gemm, plain, width, zeros};
+use crate::linalg::{gram, mirror};
 
 /// Rehearsals seldom miss within so many steps.
 const BATCH: usize = 12;

@@ -24,9 +24,9 @@ pub(crate) mod plan;
 use self::goal::Goal;
 use self::path::{Entry, Path};
 use crate::base::{Context, Error, Scalar, StopReason};
-use crate::factor::gram;
 use crate::input::View;
 use crate::kernels::Mat;
+use crate::linalg::gram;
 
 /// A downdated quantity is used only while it is this many times its error bound.
 pub(crate) const MARGIN: f64 = 1e3;

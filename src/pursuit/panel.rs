@@ -10,11 +10,11 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 
 use super::path::Path;
 use crate::base::{Context, Result, Scalar, grain, pieces};
-use crate::factor::{
-    BROAD, BlockReflection, Inverse, REFLECTED_TOGETHER, back_solve, packed_column, solve,
-};
 use crate::kernels::{
     Mat, Scratch, add_columns, as_column_mut, column, column_mut, gemm, plain, reflect, vectorized,
+};
+use crate::linalg::{
+    BROAD, BlockReflection, Inverse, REFLECTED_TOGETHER, back_solve, packed_column, solve,
 };
 
 pub(super) struct Panel<T> {

@@ -3,8 +3,8 @@
 use super::goal::Goal;
 use super::plan::Plan;
 use crate::base::{Result, Rule, Scalar};
-use crate::factor::{back_solve, coefficients_from, forward_solve, packed_column, unpacked};
 use crate::kernels::{Mat, axpy, norm, reserve, reserve_to_fill, squared_norm, weighted_squares};
+use crate::linalg::{back_solve, coefficients_from, forward_solve, packed_column, unpacked};
 
 /// What a column would add to the path.
 #[derive(Default)]

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use crate::base::{Error, Options, Result, Scalar, expect_length};
-use crate::factor::RankTest;
 use crate::input::{Rounding, Scaled, Units};
 use crate::kernels::collect;
+use crate::linalg::RankTest;
 
 /// The options, and the sizes of the columns in their scaled units.
 pub(crate) struct Plan<'a, T> {

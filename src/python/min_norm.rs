@@ -11,8 +11,8 @@ use crate::base::{Method, MinNormOptions, Missing, Scalar, expect_length};
 use crate::batch::{self, Stack, Task};
 use crate::input::View;
 use crate::kernels::Mat;
-use crate::min_norm::fits::{Fits, Remarks};
-use crate::min_norm::student::p_value;
+use crate::regress::fits::{Fits, Remarks};
+use crate::regress::student::p_value;
 
 type Object<'py> = Bound<'py, PyAny>;
 type Record<'py> = Bound<'py, PyDict>;
@@ -39,7 +39,7 @@ pub(super) fn present<T: Number>(py: Python<'_>, fits: Fits<T>) -> PyResult<Reco
     record.set_item("rank", (!fits.remarks.lacks_rank).then(|| vector(py, counts(fits.ranks))))?;
     record.set_item("rows", vector(py, counts(fits.rows)))?;
     record.set_item("errors", vector(py, fits.errors))?;
-    record.set_item("figures", vector(py, fits.figures.into_flattened()))?;
+    record.set_item("figures", vector(py, fits.sigma_and_r2.into_flattened()))?;
     record.set_item("covariance", vector(py, fits.covariances))?;
     record.set_item("covariances", fits.shape.covariances)?;
     record.set_item("covariance_of", vector(py, counts(fits.covariance_of)))?;

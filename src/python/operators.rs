@@ -9,7 +9,7 @@ use super::arrays::{Dense, Number, matrix, vector};
 use super::options::method_of;
 use super::pool;
 use crate::base::{Error, Result};
-use crate::min_norm::by_products::{ByProducts, Form, Products};
+use crate::solver::operator::{ByProducts, Form, Products};
 
 type Object<'py> = Bound<'py, PyAny>;
 

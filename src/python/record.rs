@@ -9,7 +9,7 @@ use pyo3::types::PyDict;
 use super::arrays::{Dense, Local, Number, matrix, vector, weights_of};
 use super::pool::{self, work_of};
 use crate::base::expect_length;
-use crate::factor::coefficients_from;
+use crate::linalg::coefficients_from;
 use crate::select::results::Solutions;
 use crate::select::validation::Stages;
 

@@ -14,8 +14,8 @@ use crate::base::MinNormOptions;
 use crate::base::{Context, Result, Scalar, expect_length};
 use crate::input::{Scaled, Store, Supplier, Units, View, correlate};
 use crate::kernels::{Mat, collect};
-use crate::min_norm::fits::{Fit, Fits};
 use crate::pursuit::lazy::remaining;
+use crate::regress::fits::{Fit, Fits};
 use crate::stream::Accumulator;
 use crate::stream::by_columns::{self, Panels};
 use crate::stream::file::Saved;
@@ -158,7 +158,7 @@ pub(super) fn min_norm_by_columns<'py>(
     in_arithmetic!(x.is_complex || y.is_complex(), T => {
         let targets = y.to_mat::<T>()?;
         let answer = pool::run(py, usize::MAX, n_threads, |cx, caller| by_columns::solve(cx, &x.through(caller), &targets, rcond))?;
-        present(py, Fits::of(Fit { answer, rows: y.shape()[0], spread: None }, &MinNormOptions::new())?)
+        present(py, Fits::of(Fit { answer, rows: y.shape()[0], covariance: None }, &MinNormOptions::new())?)
     })
 }
 

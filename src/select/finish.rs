@@ -4,9 +4,9 @@ use super::results::{Ending, Solutions};
 use super::row_space;
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
-use crate::factor::{DoubleDouble, PLAIN_SERVES, Pass, Quality, Refiner, Upper, packed_column};
 use crate::input::{Fitted, View};
 use crate::kernels::{Mat, reserve, reserve_to_fill, scale_by_power, squared_norm};
+use crate::linalg::{DoubleDouble, PLAIN_SERVES, Pass, Quality, Refiner, Upper, packed_column};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 

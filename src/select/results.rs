@@ -5,9 +5,9 @@ use std::ops::Range;
 use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
 use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
-use crate::factor::{coefficients_from, extend};
 use crate::input::{Matrix, Scaled, Units, View, Weights};
 use crate::kernels::{Mat, reserve};
+use crate::linalg::{coefficients_from, extend};
 
 /// What a fit would lose without one of its terms, and the best replacement for that term.
 ///

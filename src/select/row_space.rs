@@ -4,9 +4,9 @@
 //! which puts about `ε ‖x‖ ‖r‖ / λ` outside it, and refinement on the compressed rows cannot see that.
 
 use crate::base::{Arithmetic, Context, Result, Scalar};
-use crate::factor::{Implicit, Inverse, Side, compress, solve};
 use crate::input::View;
 use crate::kernels::{Mat, collect, gemm, plain};
+use crate::linalg::{Implicit, Inverse, Side, compress, solve};
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::plan::Plan;
 

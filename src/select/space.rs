@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::base::{Context, EPS, Penalty, Result, Scalar};
-use crate::factor::Updatable;
 use crate::kernels::{Mat, collect};
+use crate::linalg::Updatable;
 use crate::pursuit::goal::Goal;
 
 /// Residual norms that differ by less than this share of the target's are equal to rounding.

@@ -3,11 +3,11 @@
 use super::Targets;
 use super::results::{Layout, Solutions};
 use crate::base::{Context, Error, Options, Result, Rule, Scalar};
-use crate::factor::{is_extra_precise, mirror, survey};
 use crate::input::{
     Problem, Rounding, Scaled, Store, Units, View, pass, side_by_side, squared_norms,
 };
 use crate::kernels::Mat;
+use crate::linalg::{is_extra_precise, mirror, survey};
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::goal::Goal;

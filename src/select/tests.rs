@@ -3,9 +3,9 @@
 use super::results::Route;
 use super::{Targets, run};
 use crate::base::{Context, Options};
-use crate::factor::arbitrary;
 use crate::input::{Problem, View};
 use crate::kernels::Mat;
+use crate::linalg::arbitrary;
 
 #[test]
 fn each_route_is_taken_where_it_is_meant_to_be() {

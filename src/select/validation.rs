@@ -1,9 +1,9 @@
 //! How well each stage of a path predicts rows that it has not seen.
 
 use crate::base::{Context, Result, Scalar, pieces};
-use crate::factor::{Inverse, solve, unpacked};
 use crate::input::View;
 use crate::kernels::{Mat, norm, zeros};
+use crate::linalg::{Inverse, solve, unpacked};
 
 /// The record of one solution for one target.
 pub(crate) struct Stages<'a, T> {

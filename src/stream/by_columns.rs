@@ -11,7 +11,8 @@ use crate::base::{
 };
 use crate::input::{Fitted, Problem, View};
 use crate::kernels::{Mat, adjoint, axpy, largest, norm, plain, product};
-use crate::min_norm::{self, Answer};
+use crate::regress;
+use crate::solver::system::Answer;
 
 const MOST_PASSES: usize = 10;
 /// A relative error above this is reported.
@@ -38,7 +39,7 @@ pub(crate) fn solve<T: Scalar>(
         let options = MinNormOptions::new().rcond(rcond.unwrap_or(problem.rounding.rcond()));
         let b = View::of(identity.block(0..m + 2, 0..targets));
         let inverse =
-            min_norm::run(cx, &Problem::unweighted(problem.x, b), &options.refine(false))?.answer;
+            regress::run(cx, &Problem::unweighted(problem.x, b), &options.refine(false))?.answer;
         Ok::<_, Error>((problem.x.to_mat(cx)?, problem.x.epsilon, inverse))
     };
     let (r, epsilon, inverse) = invert(false, m + 2)?;

@@ -10,14 +10,14 @@ use crate::base::{
     Arithmetic, Context, EPS, Element, Error, MinNormOptions, Missing, Model, Options, Result,
     Scalar, expect_length, exponent_of,
 };
-use crate::factor::{absorb, compress};
 use crate::input::{
     Gaps, HEAVY, Matrix, Problem, Rounding, Scaled, Units, View, Weights, default_rcond,
     lightening, side_by_side,
 };
 use crate::kernels::{Mat, axpy, dot, largest, norm, scale_by_power, squared_norm};
-use crate::min_norm::fits::Fits;
-use crate::min_norm::result::MinNorm;
+use crate::linalg::{absorb, compress};
+use crate::regress::fits::Fits;
+use crate::regress::result::MinNorm;
 use crate::select::Targets;
 use crate::select::nnls::{self, NonNegative};
 use crate::select::results::{Solution, Solutions};
@@ -253,7 +253,7 @@ impl<T: Scalar> Accumulator<T> {
         options: &MinNormOptions<'_>,
     ) -> Result<Fits<T>> {
         let state = self.ready_for(options.model)?;
-        Fits::of(crate::min_norm::run(cx, &state.problem(false), options)?, options)
+        Fits::of(crate::regress::run(cx, &state.problem(false), options)?, options)
     }
 
     /// A copy of the state, whose problem is that of `model`.

@@ -15,12 +15,12 @@ use self::rows::Rows;
 use self::triangle::Triangle;
 use super::{Stack, Task};
 use crate::base::{EPS, Method, Missing, Result, Scalar, pieces};
-use crate::factor::{NEGLIGIBLE_SHARE, Quality, RankTest};
 use crate::input::{SAFE_SQUARES, default_rcond, suspect_condition};
 use crate::kernels::{Pack, collect, dispatch};
-use crate::min_norm::fits::Slots;
-use crate::min_norm::lstsq::{GRAM_HAS_THE_VALUES, cutoff_of};
-use crate::min_norm::spread::figures;
+use crate::linalg::{NEGLIGIBLE_SHARE, Quality, RankTest};
+use crate::regress::covariance::sigma_and_r2;
+use crate::regress::fits::Slots;
+use crate::solver::lstsq::{GRAM_HAS_THE_VALUES, cutoff_of};
 
 /// Beyond these sizes the general route is as quick.
 const MOST_COLUMNS: usize = 40;
@@ -273,12 +273,12 @@ impl<'a, S: Simd> Group<'a, S> {
         {
             *value = found.lane(lane);
         }
-        if slots.shape.has_spread {
-            self.store_spread(lane, slots, at);
+        if slots.shape.has_errors {
+            self.store_errors(lane, slots, at);
         }
     }
 
-    fn store_spread(&self, lane: usize, slots: &mut Slots<'_, f64>, at: usize) {
+    fn store_errors(&self, lane: usize, slots: &mut Slots<'_, f64>, at: usize) {
         let Rows { n, p, columns, width, .. } = self.rows;
         let inverse = |i: usize, k: usize| self.triangle.inverse[k * n + i].lane(lane);
         let covariance = &mut slots.covariances[at * columns * columns..][..columns * columns];
@@ -300,11 +300,12 @@ impl<'a, S: Simd> Group<'a, S> {
                 0.0
             };
             let (total, place) = ((gram(n + t, n + t) - of_mean).sqrt(), at * p + t);
-            slots.figures[place] = figures(slots.residual_norms[place], total, slots.rows[at], n);
+            slots.sigma_and_r2[place] =
+                sigma_and_r2(slots.residual_norms[place], total, slots.rows[at], n);
             let variances = (0..columns).map(|j| covariance[j * columns + j]).chain([of_intercept]);
             for (error, variance) in slots.errors[place * (columns + 1)..].iter_mut().zip(variances)
             {
-                *error = variance.sqrt() * slots.figures[place][0];
+                *error = variance.sqrt() * slots.sigma_and_r2[place][0];
             }
         }
     }

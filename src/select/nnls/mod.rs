@@ -18,12 +18,12 @@ use super::finish::CANCELLED_BELOW;
 use super::reduced::Reduced;
 use super::survey::{Supply, Surveyed};
 use crate::base::{Arithmetic, Context, EPS, Element, Error, Options, Result, grain, pieces};
-use crate::factor::{
+use crate::input::{Gaps, Matrix, Problem, View};
+use crate::kernels::{Mat, collect, column_mut, squared_norm, zeros};
+use crate::linalg::{
     DoubleDouble, Pass, Quality, Refiner, Updatable, Upper, back_solve, cholesky, forward_solve,
     inverse_norm, packed_column, unpacked,
 };
-use crate::input::{Gaps, Matrix, Problem, View};
-use crate::kernels::{Mat, collect, column_mut, squared_norm, zeros};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::plan::Plan;
 
@@ -169,7 +169,7 @@ fn serves(cx: Context<'_>, gram: &Mat<f64>, plan: &Plan<'_, f64>) -> Result<bool
     let Some(r) = cholesky(cx, gram.try_clone()?, GRAM_SERVES.powi(-2))? else { return Ok(false) };
     let norms = collect((0..gram.cols()).map(|j| gram[(j, j)].sqrt()))?;
     let slacks = (0..norms.len()).map(|j| plan.rank_test.slack(j).sqrt() / norms[j]);
-    let most = crate::factor::RankTest::most_condition(slacks.fold(0.0, f64::max));
+    let most = crate::linalg::RankTest::most_condition(slacks.fold(0.0, f64::max));
     Ok(inverse_norm(cx, r.view(), &norms)? <= GRAM_SERVES.min(most))
 }
 

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use crate::base::{Arithmetic, Context, EPS, Options, Result};
-use crate::factor::{Updatable, arbitrary};
 use crate::kernels::norm;
+use crate::linalg::{Updatable, arbitrary};
 use crate::pursuit::goal::Goal;
 
 /// A column that keeps less than this share of its squared norm needs a large coefficient.

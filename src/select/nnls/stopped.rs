@@ -5,9 +5,9 @@ use std::sync::Mutex;
 
 use super::{NonNegative, on_all_columns};
 use crate::base::{Context, Options, Result, grain};
-use crate::factor::is_extra_precise;
 use crate::input::{Problem, Scaled};
 use crate::kernels::collect;
+use crate::linalg::is_extra_precise;
 use crate::select::leaders::Moves;
 use crate::select::working_set::{self, Round, is_long, is_small, is_stored};
 

@@ -4,8 +4,8 @@
 //! it, is a bound for every subset that it ends, and cutting it off costs nothing.
 
 use crate::base::{Context, Result, Scalar};
-use crate::factor::{Inverse, Updatable, solve};
 use crate::kernels::{Mat, reserve, squared_norm, vectorized};
+use crate::linalg::{Inverse, Updatable, solve};
 use crate::select::space::Space;
 
 /// Columns are stored in blocks of so many, which share each instruction.

@@ -10,9 +10,9 @@ use std::sync::OnceLock;
 
 use super::table::Table;
 use crate::base::{Context, EPS, Error, Result, Scalar, grain};
-use crate::factor::{Updatable, arbitrary, gram, mirror};
 use crate::input::View;
 use crate::kernels::{Mat, collect, plain, product, vectorized};
+use crate::linalg::{Updatable, arbitrary, gram, mirror};
 use crate::select::space::{Space, Subset};
 
 /// A size is left after so many shakes in a row have failed.

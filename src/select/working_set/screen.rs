@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use crate::base::{Context, EPS, Result, Scalar};
-use crate::factor::{extend, orthogonalize};
 use crate::input::{View, correlate};
 use crate::kernels::{Mat, collect, squared_norm};
+use crate::linalg::{extend, orthogonalize};
 use crate::pursuit::goal::Goal;
 use crate::select::leaders::Moves;
 use crate::select::survey::{Supply, Surveyed};

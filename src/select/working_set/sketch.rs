@@ -9,9 +9,9 @@ use std::ops::Range;
 
 use super::with_groups;
 use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
-use crate::factor::{cholesky, compress, extend, orthogonalize};
 use crate::input::{View, correlate};
 use crate::kernels::{Mat, collect};
+use crate::linalg::{cholesky, compress, extend, orthogonalize};
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::lazy::remaining;

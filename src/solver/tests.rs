@@ -1,0 +1,185 @@
+//! Each route is forced and gives the known answer, and each is taken where it is meant to be.
+
+use super::ladder::{AUTOMATIC, Route, solve};
+use super::lstsq;
+use super::pinv;
+use super::sparse;
+use super::system::Settings;
+use crate::base::Context;
+use crate::input::{Compressed, View};
+use crate::kernels::{Mat, adjoint, plain, product};
+use crate::linalg::{Pivots, arbitrary, gram, pivoted};
+use crate::solver::dense::single;
+
+const CX: Context<'_> = Context::SEQUENTIAL;
+const SETTINGS: Settings = Settings::new(1e-14, true);
+
+/// Small integers. The last column is the first, plus `gap` times one of its own, times `unit`.
+fn matrix(m: usize, n: usize, gap: f64, unit: f64) -> Mat<f64> {
+    let own = |i: usize, j: usize| (8.0 * arbitrary(i * n + j)).round();
+    let entry = |i, j| if j + 1 < n { own(i, j) } else { unit * (own(i, 0) + gap * own(i, j)) };
+    Mat::from_fn(m, n, entry).unwrap()
+}
+
+/// The first column times `unit`, the others, and the sum of the first two.
+fn with_total(unit: f64) -> Mat<f64> {
+    let x = matrix(60, 8, 1.0, 1.0);
+    let entry = |i: usize, j: usize| match j {
+        0 => unit * x[(i, 0)],
+        8 => unit * x[(i, 0)] + x[(i, 1)],
+        _ => x[(i, j)],
+    };
+    Mat::from_fn(60, 9, entry).unwrap()
+}
+
+/// The route of a solve whose answer, a vector of the row space, is checked.
+fn route_of(x: &Mat<f64>, routes: &[Route], error: f64) -> Option<Route> {
+    let t = Mat::from_fn(x.rows(), 1, |i, _| (i % 3) as f64 - 1.0).unwrap();
+    let w = product(CX, adjoint(x.view()), plain(t.view())).unwrap();
+    let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
+    let (answer, route) =
+        solve(CX, View::of(x.view()), View::of(y.view()), routes, SETTINGS).unwrap()?;
+    let size = w.data().iter().fold(0.0, |most, w| w.abs().max(most));
+    let mut pairs = answer.coef.data().iter().zip(w.data());
+    assert!(pairs.all(|(found, w)| (found - w).abs() <= error * size), "{route:?}");
+    Some(route)
+}
+
+#[test]
+fn each_route_that_suits_a_matrix_solves_it_and_the_others_decline() {
+    use Route::*;
+    let turned = |x: Mat<f64>| Mat::adjoint_of(x.view()).unwrap();
+    let cases = [
+        (matrix(200, 200, 1.0, 1.0), vec![Lu, Cholesky, Qr]),
+        (matrix(60, 9, 1.0, 1.0), vec![Cholesky, Qr]),
+        (turned(matrix(60, 9, 1.0, 1.0)), vec![Cholesky, Qr]),
+        (matrix(60, 9, 0.0, 1.0), vec![PivotedCholesky]),
+        (turned(matrix(60, 9, 0.0, 1.0)), vec![PivotedCholesky]),
+        (matrix(60, 9, 0.0, 256.0), vec![PivotedCholesky]),
+        (with_total(256.0), vec![]),
+    ];
+    for (x, mut suited) in cases {
+        suited.extend([PivotedQr, Pursuit, Svd]);
+        for route in [Lu, Cholesky, PivotedCholesky, Qr, PivotedQr, Pursuit, Svd] {
+            assert_eq!(route_of(&x, &[route], 1e-10), suited.contains(&route).then_some(route));
+        }
+    }
+}
+
+#[test]
+fn each_function_takes_the_cheapest_route_that_serves() {
+    use Route::*;
+    let close = 2f64.powi(-30);
+    // For `min_norm`, `lstsq` and `pinv`.
+    let cases = [
+        (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
+        (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(4700, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
+        (matrix(4700, 90, 1.0 / 8.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
+        (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
+        (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
+        (matrix(60, 40, 0.0, 1.0), [PivotedCholesky, PivotedCholesky, Svd]),
+        (matrix(60, 9, 0.0, 256.0), [PivotedCholesky, Svd, Svd]),
+        (with_total(256.0), [PivotedQr, Svd, Svd]),
+    ];
+    for (x, expected) in cases {
+        let (a, b) = (View::of(x.view()), View::ones(x.rows()));
+        let taken = [
+            route_of(&x, AUTOMATIC, 1e-5).unwrap(),
+            lstsq::by_ladder(CX, a, b, 1e-13).unwrap().1,
+            pinv::by_ladder(CX, a, 1e-13).unwrap().1,
+        ];
+        assert_eq!(taken, expected);
+    }
+}
+
+#[test]
+fn only_a_semidefinite_matrix_is_its_own_gram_matrix() {
+    for (rank, sign, is_own) in [(100, 1.0, true), (30, 1.0, true), (30, -1.0, false)] {
+        let (left, mut right) = (matrix(rank, 80, 1.0, 1.0), matrix(rank, 80, 1.0, 1.0));
+        (0..80).for_each(|j| right[(0, j)] *= sign);
+        let a = product(CX, adjoint(left.view()), plain(right.view())).unwrap();
+        let route = pinv::by_ladder(CX, View::of(a.view()), 1e-13).unwrap().1;
+        assert_eq!(route == Route::Semidefinite, is_own);
+    }
+}
+
+#[test]
+fn dependent_rows_need_no_pursuit_where_columns_differ_in_size() {
+    let rows = matrix(400, 9, 0.0, 1.0);
+    let x = Mat::from_fn(9, 400, |i, j| rows[(j, i)] * 2f64.powi(j as i32 % 16)).unwrap();
+    assert_eq!(route_of(&x, AUTOMATIC, 1e-10), Some(Route::PivotedCholesky));
+}
+
+#[test]
+fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
+    let (left, right) = (matrix(300, 160, 1.0, 1.0), matrix(161, 160, 1.0, 1.0));
+    let graded = Mat::from_fn(160, 160, |i, j| right[(i + 1, j)] * 0.77f64.powi(i as i32)).unwrap();
+    let x = product(CX, plain(left.view()), plain(graded.view())).unwrap();
+    let found = pivoted(CX, gram(CX, &[View::of(x.view())]).unwrap(), 1e-14).unwrap();
+    assert!(matches!(found, Pivots::Falling(lead) if lead.len() >= 48));
+    let (a, b) = (View::of(x.view()), View::ones(300));
+    assert_eq!(solve(CX, a, b, AUTOMATIC, SETTINGS).unwrap().unwrap().1, Route::PivotedQr);
+}
+
+#[test]
+fn a_probe_admits_short_data_to_single_precision_unless_two_columns_are_close() {
+    for (gap, vanishes) in [(1000.0, true), (0.01, false), (0.0, false), (f64::NAN, false)] {
+        let x = matrix(10_000, 1600, gap, 1.0);
+        assert_eq!(
+            single::condition_by_probe(CX, View::of(x.view())).unwrap().is_some(),
+            vanishes,
+            "{gap}"
+        );
+    }
+}
+
+#[test]
+fn very_many_targets_go_by_blocks() {
+    let (x, w) = (matrix(30, 4, 1.0, 1.0), matrix(4, 1100, 1.0, 1.0));
+    let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
+    let settings = Settings::new(1e-14, false);
+    let (answer, route) =
+        solve(CX, View::of(x.view()), View::of(y.view()), AUTOMATIC, settings).unwrap().unwrap();
+    assert_eq!(route, Route::ByBlocks);
+    assert!(answer.coef.data().iter().zip(w.data()).all(|(found, w)| (found - w).abs() < 1e-13));
+}
+
+#[test]
+fn the_sparse_route_gives_way_where_a_dense_one_is_quicker() {
+    let n = 260;
+    let powers =
+        (0..n * n).map(|k| (k / n, k % n, ((k / n) as f64 / n as f64).powi((k % n) as i32)));
+    let x = Compressed::of_triplets(CX, (n, n), powers, 0.0).unwrap();
+    let y = Mat::from_fn(n, 6, |i, t| arbitrary(t * n + i)).unwrap();
+    assert!(sparse::solve(CX, x.view(), View::of(y.view()), cutoff(true)).unwrap().is_none());
+}
+
+#[test]
+fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
+    let n = 3000;
+    let chain = (0..n).flat_map(|j| [(j, j, 1.0), (j + 1, j, -1.0)]).collect::<Vec<_>>();
+    let place = |k: usize| (arbitrary(k).abs() * 1e9) as usize % n;
+    let scattered = (0..80 * n).map(|k| (k / 8, place(k), arbitrary(k + 1))).collect();
+    // With a level dropped, the gradient rests for a few steps before it falls quickly.
+    let levels =
+        |i: usize| [place(2 * i) % 1700, 1699 + place(2 * i + 1) % 1301].map(|j| (i, j, 1.0));
+    let kept =
+        |i: usize| levels(i).into_iter().enumerate().filter(|(k, entry)| *k == 0 || entry.1 > 1699);
+    let crossed = (0..200_000).flat_map(kept).map(|(_, entry)| entry).collect();
+    for (entries, is_factored) in [(chain, true), (scattered, false), (crossed, false)] {
+        let m = entries.last().unwrap().0 + 1;
+        let mut y = Mat::zeros(m, 1).unwrap();
+        entries.iter().for_each(|&(i, j, value)| y[(i, 0)] += value * (j % 7) as f64);
+        let x = Compressed::of_triplets(CX, (m, n), entries.into_iter(), 0.0).unwrap();
+        let found =
+            sparse::solve(CX, x.view(), View::of(y.view()), cutoff(false)).unwrap().unwrap();
+        assert_eq!((found.is_factored, found.is_sure, found.answer.rank), (is_factored, true, n));
+        assert!((0..n).all(|j| (found.answer.coef[(j, 0)] - (j % 7) as f64).abs() < 1e-10));
+    }
+}
+
+fn cutoff(has_fallback: bool) -> sparse::Cutoff {
+    sparse::Cutoff { rcond: 1e-14, has_fallback, is_first_try: false }
+}
