@@ -5,32 +5,9 @@
 
 use std::array::from_fn;
 
+use super::operator::{Image, Operator, blend, dots};
 use crate::base::{Context, Result, Scalar};
-use crate::kernels::{collect, fused, keep_rolled, zeros};
-
-/// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes.
-pub(crate) trait Operator<T: Scalar, const L: usize> {
-    /// Sets `u` to `A v + keep u`. Returns the squared norms of that, and `A*` times it.
-    fn step(
-        &self,
-        cx: Context<'_>,
-        v: &[[T; L]],
-        keep: [f64; L],
-        u: &mut [[T; L]],
-    ) -> Result<Image<T, L>>;
-
-    /// `K⁻¹ p`, if there is a preconditioner.
-    fn precondition(&self, _cx: Context<'_>, _p: &[[T; L]]) -> Result<Option<Vec<[T; L]>>> {
-        Ok(None)
-    }
-}
-
-/// What is known of some long vectors `u`.
-pub(crate) struct Image<T, const L: usize> {
-    pub squared_norms: [f64; L],
-    /// `A* u`.
-    pub back: Vec<[T; L]>,
-}
+use crate::kernels::zeros;
 
 /// Estimates for one lane. With a preconditioner, `A` stands for the matrix that it makes.
 #[derive(Clone, Copy, Default)]
@@ -43,42 +20,6 @@ pub(crate) struct Progress {
     pub size: f64,
     /// `‖A‖`, from below.
     pub gain: f64,
-}
-
-/// The real parts of the inner products of two vectors in each lane.
-pub(crate) fn dots<T: Scalar, const L: usize>(a: &[[T; L]], b: &[[T; L]]) -> [f64; L] {
-    fused(
-        #[inline(always)]
-        |fusion| {
-            let mut sums = [0.0; L];
-            for (a, b) in a.chunks(256).zip(b.chunks(256)) {
-                let mut run = [0.0; L];
-                for (a, b) in a.iter().zip(b) {
-                    run = fusion.add_products(run, a, b);
-                }
-                sums = from_fn(|l| sums[l] + run[l]);
-            }
-            sums
-        },
-    )
-}
-
-/// `y ← keep y + take x`.
-pub(crate) fn blend<T: Scalar, const L: usize>(
-    y: &mut [[T; L]],
-    keep: [f64; L],
-    take: [f64; L],
-    x: &[[T; L]],
-) {
-    fused(
-        #[inline(always)]
-        |fusion| {
-            for (y, x) in y.iter_mut().zip(x) {
-                keep_rolled();
-                *y = fusion.weigh(from_fn(|l| y[l].times(keep[l])), take, x);
-            }
-        },
-    );
 }
 
 /// Exact arithmetic needs the shorter side at most. Rounding can multiply that.
@@ -134,11 +75,6 @@ pub(crate) fn lsmr<T: Scalar, const L: usize>(
         image = a.step(cx, v, from_fn(|l| -alpha[l] * inverse(beta[l])), u)?;
     }
     Ok(false)
-}
-
-/// A copy of some lanes.
-pub(crate) fn copied<T: Scalar, const L: usize>(lanes: &[[T; L]]) -> Result<Vec<[T; L]>> {
-    collect(lanes.iter().copied())
 }
 
 /// The two QR factorisations of the bidiagonal matrix, and the third that gives `‖r‖`, in the

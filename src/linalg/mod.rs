@@ -5,11 +5,13 @@
 //! Square data has nothing to compress, and [`lu`] is quicker there.
 
 pub(crate) mod cholesky;
+pub(crate) mod conjugate_gradients;
 mod deferred_weights;
 mod dense_gram;
 pub(crate) mod gram;
 pub(crate) mod lsmr;
 pub(crate) mod lu;
+pub(crate) mod operator;
 pub(crate) mod orthogonal;
 pub(crate) mod qr;
 pub(crate) mod rank;
@@ -22,7 +24,8 @@ pub(crate) mod triangle;
 pub(crate) mod update;
 
 pub(crate) use self::{
-    cholesky::*, gram::*, lsmr::*, lu::*, orthogonal::*, qr::*, rank::*, refine::*,
+    cholesky::*, conjugate_gradients::*, gram::*, lsmr::*, lu::*, operator::*, orthogonal::*,
+    qr::*, rank::*, refine::*,
 };
 pub(crate) use self::{reflections::*, residual::*, sparse::*, svd::*, triangle::*, update::*};
 

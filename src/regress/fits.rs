@@ -132,6 +132,10 @@ arrays! {
     residual_norms: f64,
     ranks: usize,
     rows: usize,
+    /// Each is a `Route`.
+    routes: u8,
+    /// NaN where the route has no estimate.
+    conditions: f64,
     /// As in [`Covariance`].
     errors: f64,
     sigma_and_r2: [f64; 2],
@@ -155,6 +159,8 @@ impl<T: Scalar> Fits<T> {
             residual_norms: zeros(targets)?,
             ranks: zeros(fits)?,
             rows: zeros(fits)?,
+            routes: zeros(fits)?,
+            conditions: zeros(fits)?,
             errors: zeros(if_errors(targets.saturating_mul(n + 1)))?,
             sigma_and_r2: zeros(if_errors(targets))?,
             covariances: zeros(if_errors(
@@ -177,7 +183,7 @@ impl<T: Scalar> Fits<T> {
             fits.slots().store(0, 0..shape.targets, &fit, 0);
             return Ok(fits);
         }
-        let Answer { coef, intercepts, residual_norms, rank, .. } = fit.answer;
+        let Answer { coef, intercepts, residual_norms, rank, route, condition, .. } = fit.answer;
         let (coef, ranks, rows) = (coef.into_vec(), vec![rank], vec![fit.rows]);
         Ok(Self {
             shape,
@@ -187,6 +193,8 @@ impl<T: Scalar> Fits<T> {
             residual_norms,
             ranks,
             rows,
+            routes: vec![route as u8],
+            conditions: vec![condition],
             ..Self::default()
         })
     }
@@ -226,11 +234,18 @@ impl<T: Scalar> Slots<'_, T> {
             residual_norms: self.residual_norms,
             ranks: self.ranks,
             rows: self.rows,
+            routes: self.routes,
+            conditions: self.conditions,
             errors: self.errors,
             sigma_and_r2: self.sigma_and_r2,
             covariances: cast_slice_mut(self.covariances),
             singular_values: self.singular_values,
         }
+    }
+
+    fn describe(&mut self, at: usize, Fit { answer, rows, .. }: &Fit<T>) {
+        (self.ranks[at], self.rows[at]) = (answer.rank, *rows);
+        (self.routes[at], self.conditions[at]) = (answer.route as u8, answer.condition);
     }
 
     /// `fit` is that of some `targets` of the `member`, whose covariance has this `place` among the member's.
@@ -247,7 +262,7 @@ impl<T: Scalar> Slots<'_, T> {
             self.covariances[at * n * n..][..n * n].copy_from_slice(covariance.unscaled.data());
         }
         if !shape.is_by_target {
-            (self.ranks[member], self.rows[member]) = (answer.rank, fit.rows);
+            self.describe(member, fit);
         }
         for (t, at) in targets.map(|t| member * shape.targets + t).enumerate() {
             self.coef[at * n..][..n].copy_from_slice(answer.coef.col(t));
@@ -260,7 +275,7 @@ impl<T: Scalar> Slots<'_, T> {
                 self.sigma_and_r2[at] = covariance.sigma_and_r2[t];
             }
             if shape.is_by_target {
-                (self.ranks[at], self.rows[at]) = (answer.rank, fit.rows);
+                self.describe(at, fit);
             }
         }
     }

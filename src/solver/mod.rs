@@ -9,6 +9,7 @@ mod one_step;
 #[cfg(feature = "python")]
 pub(crate) mod operator;
 pub(crate) mod pinv;
+pub(crate) mod route;
 pub(crate) mod sparse;
 pub(crate) mod system;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! `X W = Y` in safe units, as every route takes it, and the answer as every route gives it.
 
+use super::route::Route;
 use crate::base::{Arithmetic, Caveat, Context, EPS, Result, Scalar};
 use crate::input::{Scaled, View};
 use crate::kernels::Mat;
@@ -38,6 +39,7 @@ pub(crate) struct Answer<T> {
     pub is_truncated: bool,
     /// Of the part of `X` that has been taken for independent.
     pub condition: f64,
+    pub route: Route,
     pub inaccuracy: Option<f64>,
     pub caveat: Option<Caveat>,
 }
@@ -53,6 +55,7 @@ impl<T: Scalar> Answer<T> {
             rank,
             knows_rank: true,
             condition,
+            route: Route::None,
             inaccuracy: None,
             caveat: None,
         }

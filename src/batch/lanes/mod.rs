@@ -21,6 +21,7 @@ use crate::linalg::{NEGLIGIBLE_SHARE, Quality, RankTest};
 use crate::regress::covariance::sigma_and_r2;
 use crate::regress::fits::Slots;
 use crate::solver::lstsq::{GRAM_HAS_THE_VALUES, cutoff_of};
+use crate::solver::route::Route;
 
 /// Beyond these sizes the general route is as quick.
 const MOST_COLUMNS: usize = 40;
@@ -255,6 +256,8 @@ impl<'a, S: Simd> Group<'a, S> {
             return self.rows.scatter(lane, &mut slots.coef[at * self.rows.m * n..]);
         }
         (slots.ranks[at], slots.rows[at]) = (columns, self.rows.count.lane(lane) as usize);
+        (slots.routes[at], slots.conditions[at]) =
+            (Route::Cholesky as u8, self.condition.lane(lane));
         for (t, w) in self.w.chunks_exact(n + 1).enumerate() {
             let (coef, mut shifts) = (&mut slots.coef[(at * p + t) * columns..][..columns], 0.0);
             for (j, coef) in coef.iter_mut().enumerate() {

@@ -1,15 +1,15 @@
 //! The iterations of the engine, which end early where a factor promises to be quicker.
 
 use std::array::from_fn;
-use std::ops::Range;
 
 use faer::MatRef;
 
 use super::{Engine, LEAST_GRADIENT, Lane, progress_of};
-use crate::base::{Context, EPS, Result, Scalar, grain};
+use crate::base::{Context, EPS, Result, Scalar};
 use crate::kernels::zeros;
 use crate::linalg::{
-    Image, Operator, Progress, SparseCholesky, blend, copied, dots, lsmr, most_steps,
+    Descent, Image, Operator, Progress, SparseCholesky, blend, conjugate_gradients, copied, dots,
+    lsmr, most_steps,
 };
 use crate::solver::sparse::pass::{LANES, Lanes};
 use crate::solver::sparse::tall::{Tall, Wide};
@@ -17,11 +17,6 @@ use crate::solver::sparse::tall::{Tall, Wide};
 const LEAST_PRECONDITIONED_GRADIENT: f64 = 1e-10;
 /// Data that needs more steps has a condition number above 50, whose square the gradient would hide.
 const MOST_PLAIN_STEPS: usize = 600;
-/// A step of this many times the gradient follows its rounding into the null space, or else a singular
-/// value that is too small for the normal equations.
-const LONGEST_STEP: f64 = 1e10;
-/// So many entries of a few vectors stay in cache.
-const CACHED: usize = 2048;
 /// The rate of convergence is judged over so many steps.
 const WINDOW: usize = 4;
 
@@ -65,7 +60,7 @@ impl<T: Scalar> Engine<'_, T> {
                     size > lanes[l].negligible && gradient > least
                 }
             };
-            if !self.conjugate_gradients(cx, x, image.back, goes_on)? {
+            if !self.descend(cx, x, image.back, goes_on)? {
                 break;
             }
             image = self.residual(cx, x, y, &mut [])?;
@@ -86,64 +81,33 @@ impl<T: Scalar> Engine<'_, T> {
     /// Adds `(A* A)⁻¹ gradient` to `x`, while a lane `goes_on` at its norms of the two. That suits
     /// well-conditioned data, and with no long vector a pass takes two thirds of the time of LSMR's.
     /// Returns whether it came to an end.
-    fn conjugate_gradients(
+    fn descend(
         &mut self,
         cx: Context<'_>,
         x: &mut [Lanes<T>],
-        mut gradient: Vec<Lanes<T>>,
+        gradient: Vec<Lanes<T>>,
         goes_on: impl Fn(usize, f64, f64) -> bool,
     ) -> Result<bool> {
-        let (mut direction, mut squares) = (copied(&gradient)?, dots(&gradient, &gradient));
-        let mut history = vec![squares.map(f64::sqrt)];
-        let (mut least, mut lengths) = (history[0], dots(x, x));
-        let mut is_sound = [true; LANES];
+        let (a, mut history, mut least) = (self.a, Vec::new(), [f64::INFINITY; LANES]);
         // The residuals before and after.
         self.spent += 2.0;
-        while history.len() <= MOST_PLAIN_STEPS {
-            let (sizes, norms) = (lengths.map(f64::sqrt), squares.map(f64::sqrt));
-            least = from_fn(|l| least[l].min(norms[l]));
-            // Rounding puts a part of the gradient into the null space. If that part is just above
-            // the goal, the gradient turns at it and grows again, and `x` grows without bound.
-            let has_turned =
-                |l: usize| norms[l] > 10.0 * least[l] && !goes_on(l, 1e-4 * least[l], sizes[l]);
-            let open: [bool; LANES] =
-                from_fn(|l| is_sound[l] && goes_on(l, norms[l], sizes[l]) && !has_turned(l));
-            if open == [false; LANES] || self.turns_to_factor(cx, &history, open)? {
-                return Ok(open == [false; LANES]);
-            }
-            let image = self.a.pass(
-                cx,
-                &direction,
-                &mut [],
-                #[inline(always)]
-                |_, _| [T::ZERO; LANES],
-            )?;
-            is_sound = from_fn(|l| {
-                is_sound[l] && (!open[l] || squares[l] < LONGEST_STEP * image.squared_norms[l])
+        let mut has_factored = false;
+        let ended = conjugate_gradients(cx, a, x, gradient, MOST_PLAIN_STEPS, |lanes| {
+            let values = lanes.iter().map(|lane| lane.step.sqrt().recip());
+            self.least_value = values.fold(self.least_value, f64::min);
+            history.push(lanes.map(|lane| lane.gradient));
+            least = from_fn(|l| least[l].min(lanes[l].gradient));
+            let open: [bool; LANES] = from_fn(|l| {
+                let Descent { gradient, size, .. } = lanes[l];
+                // Rounding puts a part of the gradient into the null space. If that part is just above
+                // the goal, the gradient turns at it and grows again, and `x` grows without bound.
+                let has_turned = gradient > 10.0 * least[l] && !goes_on(l, 1e-4 * least[l], size);
+                goes_on(l, gradient, size) && !has_turned
             });
-            let ratio = |a: f64, b: f64, l: usize| if open[l] && is_sound[l] { a / b } else { 0.0 };
-            let by: [f64; LANES] = from_fn(|l| ratio(squares[l], image.squared_norms[l], l));
-            self.least_value =
-                by.iter().fold(self.least_value, |least, by| least.min(by.sqrt().recip()));
-            type Vectors<'v, T> = (Range<usize>, (&'v mut [Lanes<T>], &'v mut [Lanes<T>]));
-            let step = |_: Context<'_>, (some, (x, gradient)): Vectors<'_, T>| {
-                blend(x, [1.0; LANES], by, &direction[some.clone()]);
-                blend(gradient, [1.0; LANES], by.map(|by| -by), &image.back[some]);
-                Ok([dots(x, x), dots(gradient, gradient)])
-            };
-            let (all, cut, before) = (0..x.len(), grain(CACHED, 16), squares);
-            let vectors = (all.clone(), (&mut *x, &mut gradient[..]));
-            [lengths, squares] = cx.reduce(vectors, cut, &step, &|_, a, b| {
-                Ok(from_fn(|k| from_fn(|l| a[k][l] + b[k][l])))
-            })?;
-            let keep = from_fn(|l| ratio(squares[l], before[l], l));
-            cx.for_each((all, &mut direction[..]), cut, &|_, (some, direction)| {
-                blend(direction, keep, [1.0; LANES], &gradient[some]);
-                Ok(())
-            })?;
-            history.push(squares.map(f64::sqrt));
-        }
-        Ok(false)
+            has_factored = open != [false; LANES] && self.turns_to_factor(cx, &history, open)?;
+            Ok(if has_factored { [false; LANES] } else { open })
+        })?;
+        Ok(ended && !has_factored)
     }
 
     /// Runs LSMR to its end, or until a factor promises to be quicker and has been made.
@@ -226,7 +190,7 @@ impl<T: Scalar> Engine<'_, T> {
             // The second round removes the rounding of the first.
             if round < 2 {
                 let mut z = zeros(b.len())?;
-                self.conjugate_gradients(cx, &mut z, defect, |l, defect, _| {
+                self.descend(cx, &mut z, defect, |l, defect, _| {
                     defect > LEAST_GRADIENT * targets[l]
                 })?;
                 reached = a.step(cx, &z, [1.0; LANES], &mut w)?.back;
