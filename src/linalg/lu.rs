@@ -6,7 +6,8 @@
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
-use super::triangle::{Inverse, inverse_iteration, solve};
+use super::power::inverse_iteration;
+use super::triangle::{Inverse, solve};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
     Mat, as_column_mut, axpy, column, column_mut, dot, gemm, largest, norm, plain, zeros,

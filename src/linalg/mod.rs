@@ -13,6 +13,7 @@ pub(crate) mod lsmr;
 pub(crate) mod lu;
 pub(crate) mod operator;
 pub(crate) mod orthogonal;
+pub(crate) mod power;
 pub(crate) mod qr;
 pub(crate) mod rank;
 pub(crate) mod refine;
@@ -25,7 +26,7 @@ pub(crate) mod update;
 
 pub(crate) use self::{
     cholesky::*, conjugate_gradients::*, gram::*, lsmr::*, lu::*, operator::*, orthogonal::*,
-    qr::*, rank::*, refine::*,
+    power::*, qr::*, rank::*, refine::*,
 };
 pub(crate) use self::{reflections::*, residual::*, sparse::*, svd::*, triangle::*, update::*};
 

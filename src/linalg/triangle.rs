@@ -6,8 +6,8 @@ use faer::{MatMut, MatRef};
 
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
-    Mat, add_four_backwards, adjoint, as_column_mut, axpy, column, column_mut, dot, gemm, norm,
-    plain, prefer_huge_pages, squared_norm,
+    Mat, add_four_backwards, adjoint, axpy, column, column_mut, dot, gemm, plain,
+    prefer_huge_pages, squared_norm,
 };
 
 /// A triangle up to this size is solved by plain substitution.
@@ -245,45 +245,4 @@ impl<'a, T: Scalar> Upper<'a, T> {
         w.iter().enumerate().for_each(|(j, &w)| axpy(&mut image[..=j], w, self.column(j)));
         squared_norm(&image)
     }
-}
-
-/// A fixed number between 1 and 2 in magnitude, with no pattern that data is likely to share.
-pub(crate) fn arbitrary(index: usize) -> f64 {
-    let bits = (index as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let bits = (bits ^ (bits >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    f64::from_bits((bits & (1 << 63)) | 1f64.to_bits() | ((bits << 1) >> 12))
-}
-
-/// As [`inverse_iteration`], for `R`.
-pub(crate) fn inverse_norm<T: Scalar>(
-    cx: Context<'_>,
-    r: MatRef<'_, T>,
-    norms: &[f64],
-) -> Result<f64> {
-    inverse_iteration(norms, 8f64.sqrt(), |v| solve_normal(cx, r, as_column_mut(v)))
-}
-
-/// Estimates `‖A⁻¹‖₂` for `A` with its columns divided by `norms`, where `invert` multiplies by
-/// `(A* A)⁻¹`. The estimate is low by a small factor at most, and infinite for a singular `A`.
-/// Below `enough`, a rough bound will do.
-pub(super) fn inverse_iteration<T: Scalar>(
-    norms: &[f64],
-    enough: f64,
-    invert: impl Fn(&mut [T]) -> Result<()>,
-) -> Result<f64> {
-    let mut v: Vec<T> = (0..norms.len()).map(|i| T::real(arbitrary(i))).collect();
-    let mut growth = 1.0;
-    for round in 0..3 {
-        let unit = 1.0 / norm(&v);
-        v.iter_mut().zip(norms).for_each(|(v, norm)| *v = v.times(norm * unit));
-        invert(&mut v)?;
-        v.iter_mut().zip(norms).for_each(|(v, &norm)| *v = v.times(norm));
-        growth = norm(&v);
-        // One round finds all but a factor of about √n.
-        let bound = growth * (norms.len() as f64).sqrt();
-        if round == 0 && bound < enough * enough {
-            return Ok(bound.sqrt().max(1.0));
-        }
-    }
-    Ok(if growth.is_nan() { f64::INFINITY } else { growth.sqrt().max(1.0) })
 }
