@@ -6,7 +6,8 @@
 //! orthogonal least squares, FROLS, ORMP and forward selection. [`min_norm`] gives `X⁺ Y`, and
 //! [`lstsq`] and [`pinv`] follow NumPy. [`select()`] finds the columns that matter, with nothing to tune.
 //! In it, and in [`best_subsets`], [`stepwise`] and [`nnls`], a column can also leave.
-//! An [`Accumulator`] takes rows in blocks.
+//! An [`Accumulator`] takes rows in blocks, and a [`LazyMatrix`] has columns that are never
+//! stored, such as those of a [`Polynomial`].
 //!
 //! ```
 //! use ndarray::array;
@@ -64,7 +65,10 @@ pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Option
 pub use base::outcome::{Caveat, StopReason};
 pub use base::scalar::{Element, Scalar};
 pub use batch::public::{Stacked, lstsq_stack, min_norm, min_norm_stack, pinv_stack};
+pub use input::lazy::LazyMatrix;
+pub use input::lazy::supplier::{Supplier, Task};
 pub use input::matrix::Matrix;
+pub use input::polynomial::{Basis, Polynomial, Terms};
 pub use input::sparse::SparseMatrix;
 pub use regress::result::{MinNorm, Uncertainty};
 pub use select::nnls::{NonNegative, nnls};

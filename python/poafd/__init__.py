@@ -20,8 +20,10 @@ from ._results.solution import Solution, Solutions
 __all__ = [
     "Accumulator",
     "AccuracyWarning",
+    "LazyMatrix",
     "MinNorm",
     "NonNegative",
+    "Polynomial",
     "Solution",
     "Solutions",
     "Subsets",
@@ -46,10 +48,12 @@ _HOMES = dict.fromkeys(
     ["NonNegative", "Subsets", "best_subsets", "nnls", "select", "stepwise"], "._api.leaving"
 )
 _HOMES["Accumulator"] = "._api.accumulator"
+_HOMES["LazyMatrix"] = _HOMES["Polynomial"] = "._input.dictionaries"
 
 if TYPE_CHECKING:
     from ._api.accumulator import Accumulator
     from ._api.leaving import best_subsets, nnls, select, stepwise
+    from ._input.dictionaries import LazyMatrix, Polynomial
     from ._results.non_negative import NonNegative
     from ._results.subsets import Subsets
 else:

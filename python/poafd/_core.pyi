@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 __all__ = [
     "LARGEST_FACTOR",
+    "Functions",
     "MemberError",
     "NonFiniteError",
     "Remote",
     "State",
+    "Unstored",
     "__version__",
     "basis",
     "coefficients",
@@ -25,9 +27,11 @@ __all__ = [
     "min_norm_by_columns",
     "min_norm_by_products",
     "min_norm_stack",
+    "monomials",
     "p_values",
     "pinv",
     "plain_min_norm",
+    "polynomial_columns",
     "remaining_columns",
     "select",
     "set_thread_limit",
@@ -44,6 +48,8 @@ _Panel: TypeAlias = tuple[_Array, _Array, _Array, _Array]
 # `poafd._input.sparse.Checkable`.
 _Sparse: TypeAlias = tuple[tuple[int, int], str, _Array, _Array, _Array]
 _Product: TypeAlias = Callable[[_Array], _Array]
+# The degree, `interaction_only` and the basis.
+_Terms: TypeAlias = tuple[int, bool, str]
 
 __version__: str
 # A sparse matrix with both sides longer gets no dense factor, and so maybe no rank.
@@ -78,6 +84,30 @@ class Remote:
     ) -> Remote: ...
 
 @final
+class Functions:
+    """Functions for the columns of a matrix and perhaps for X* v. They check their results."""
+
+    def __new__(
+        cls,
+        shape: tuple[int, int],
+        is_complex: bool,
+        epsilon: float,
+        columns: _Product,
+        product: _Product | None,
+        squared_norms: _Array | None,
+    ) -> Functions: ...
+
+@final
+class Unstored:
+    """Either of those, or Z and its terms. `progress` is told the share of a long pass."""
+
+    def __new__(
+        cls,
+        source: Remote | Functions | tuple[_Array, _Terms],
+        progress: Callable[[float], object] | None,
+    ) -> Unstored: ...
+
+@final
 class State:
     """The immutable state of an accumulator."""
 
@@ -98,8 +128,12 @@ class State:
     def merged(self, other: State, n_threads: int | None) -> State: ...
 
 def select(
-    x: _Array | _Sparse | Remote | State, y: _Array | None, function: str, options: dict[str, Any]
+    x: _Array | _Sparse | Unstored | State, y: _Array | None, function: str, options: dict[str, Any]
 ) -> dict[str, Any]: ...
+def monomials(features: int, terms: _Terms, columns: list[int]) -> tuple[int, list[list[int]]]:
+    """The number of terms, and the features of some, counted from 1 and led by zeros."""
+
+def polynomial_columns(z: _Array, terms: _Terms, columns: _Array) -> _Array: ...
 def coefficients(factor: _Array, projections: _Array) -> _Array: ...
 def basis(
     x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None

@@ -59,6 +59,27 @@ pub enum Error {
         /// The size needed.
         bytes: u128,
     },
+    /// A matrix that is not stored has more columns than can be indexed.
+    #[error("the dictionary has {} terms, and the limit is {}; use fewer features or a lower degree",
+        readable_count(*columns), u32::MAX)]
+    #[non_exhaustive]
+    TooManyColumns {
+        /// Rounded, if they are over 2⁵³.
+        columns: f64,
+    },
+    /// The scores of all columns of such a matrix would not fit in memory.
+    #[error("the dictionary has {columns} terms, and their scores need {} of memory; use fewer",
+        readable_size(*bytes))]
+    #[non_exhaustive]
+    NoRoomForScores {
+        /// How many it has.
+        columns: usize,
+        /// The size needed.
+        bytes: u128,
+    },
+    /// A [`Supplier`](crate::Supplier) has failed, for this reason of its own.
+    #[error("the supplier of X has failed: {0}")]
+    Supplier(#[source] Box<dyn std::error::Error + Send + Sync>),
     /// The answer exists, but double precision cannot hold it.
     #[error("the result overflows double precision; rescale X or y")]
     Overflow,
@@ -113,6 +134,14 @@ pub(crate) fn expect_length(what: &'static str, expected: usize, found: usize) -
         return Ok(());
     }
     Err(Error::Shape { what, expected, found })
+}
+
+fn readable_count(count: f64) -> String {
+    match count {
+        ..1e15 => count.to_string(),
+        ..f64::INFINITY => format!("{count:.2e}"),
+        _ => "over 1e300".into(),
+    }
 }
 
 fn readable_size(bytes: u128) -> String {

@@ -33,7 +33,7 @@ pub fn min_norm<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView2<'_, E>,
     options: &MinNormOptions<'_>,
 ) -> Result<MinNorm<T>> {
-    let data = [x.into().0, Matrix::from(y).0];
+    let data = [x.into().stored("min_norm")?, Matrix::from(y).0];
     MinNorm::of(&of_matrix(Context::pooled(options.cancel), data, options)?, 0)
 }
 

@@ -2,15 +2,35 @@
 
 use ndarray::{Array2, ArrayView2};
 
-use crate::base::{Element, Scalar};
+use crate::base::{Element, Error, Result, Scalar};
+use crate::input::lazy::LazyMatrix;
 use crate::input::sparse::SparseMatrix;
 use crate::input::view::View;
 use crate::kernels::Strided;
 
 /// A borrowed matrix that is solved in the precision of `T`: an `ndarray` array or view of any
-/// layout and any [`Element`] type, or a [`SparseMatrix`]. It is read in place.
+/// layout and any [`Element`] type, a [`SparseMatrix`], or for a selection a [`LazyMatrix`].
+/// It is read in place.
 #[derive(Clone, Copy)]
 pub struct Matrix<'a, T>(pub(crate) View<'a, T>);
+
+impl<'a, T: Scalar> Matrix<'a, T> {
+    /// For a `function` that needs the entries.
+    pub(crate) fn stored(self, function: &str) -> Result<View<'a, T>> {
+        match self.0.lazy() {
+            Some(_) => {
+                Err(Error::option("a LazyMatrix", format!("cannot be used with {function}")))
+            }
+            None => Ok(self.0),
+        }
+    }
+}
+
+impl<'a, T: Scalar> From<&'a LazyMatrix<'_, T>> for Matrix<'a, T> {
+    fn from(matrix: &'a LazyMatrix<'_, T>) -> Self {
+        Self(matrix.view())
+    }
+}
 
 impl<'a, E: Element> From<ArrayView2<'a, E>> for Matrix<'a, E::Double> {
     fn from(array: ArrayView2<'a, E>) -> Self {

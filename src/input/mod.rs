@@ -1,10 +1,12 @@
-//! The user's matrices, read in place: dense, sparse or held by other processes.
+//! The user's matrices, read in place: dense, sparse, or formed on demand.
 
 pub(crate) mod balance;
 pub(crate) mod gaps;
 mod joined;
+pub(crate) mod lazy;
 pub(crate) mod lines;
 pub(crate) mod matrix;
+pub(crate) mod polynomial;
 pub(crate) mod problem;
 pub(crate) mod products;
 pub(crate) mod rounding;
@@ -14,7 +16,13 @@ pub(crate) mod units;
 pub(crate) mod view;
 pub(crate) mod weights;
 
+pub(crate) use self::lazy::LazyMatrix;
 pub(crate) use self::{
     balance::*, gaps::*, lines::*, matrix::*, problem::*, products::*, rounding::*,
+};
+#[cfg(feature = "python")]
+pub(crate) use self::{
+    lazy::{Supplier, Task, Workers},
+    polynomial::{Basis, Polynomial, Terms},
 };
 pub(crate) use self::{sorter::Sorter, sparse::*, units::*, view::*, weights::*};

@@ -51,9 +51,7 @@ pub(crate) fn pass<T: Scalar>(
     }
     match x.store {
         Store::Sparse(matrix) => sparse_pass(cx, matrix, x, v, with_norms),
-        Store::Remote(supplier) if !x.is_picked() && !with_norms => {
-            Ok((supplier.correlate(v.to_mat(cx)?)?, Vec::new()))
-        }
+        Store::Lazy(matrix) => matrix.pass(cx, x, v, with_norms),
         _ => dense_pass(cx, x, v, with_norms),
     }
 }

@@ -10,7 +10,7 @@ use super::lines::Lines;
 use super::sorter::Sorter;
 use super::view::{View, total_cols, weighed, with_offsets};
 use crate::base::{Context, Element, Error, Result, Scalar};
-use crate::kernels::{Columns, zeros};
+use crate::kernels::{Columns, collect, reserve, zeros};
 
 /// A sparse matrix, ready to be solved with.
 ///
@@ -202,6 +202,39 @@ impl<T: Scalar> SparseView<'_, T> {
             sum.add(seen(view, row, i, stored.map_or(T::ZERO, |entry| entry.1)).conj() * value);
         });
         sum.total()
+    }
+
+    /// The entries of `X* xⱼ` that are not zero, in order, unless column `j` is long. `room` has a zero
+    /// for each column, and is left so.
+    pub fn overlaps(
+        self,
+        view: &View<'_, T>,
+        j: usize,
+        room: &mut [T],
+    ) -> Result<Option<(Vec<u32>, Vec<T>)>> {
+        if is_shifted(view, j) || self.columns().slice(j).0.len() > 8 * Sum::<T>::RUN {
+            return Ok(None);
+        }
+        let mut touched = Vec::new();
+        for (row, stored) in self.columns().line(j) {
+            let value = seen(view, row, j, stored);
+            reserve(&mut touched, self.rows().slice(row).0.len())?;
+            for (i, stored) in self.rows().line(row) {
+                touched.extend((room[i] == T::ZERO).then_some(i as u32));
+                room[i] += seen(view, row, i, stored).conj() * value;
+            }
+        }
+        let shifted = (0..view.shift.len()).filter(|&i| is_shifted(view, i));
+        touched.extend(shifted.map(|i| i as u32));
+        touched.sort_unstable();
+        touched.dedup();
+        let is_long = self.columns().slice(j).0.len() > Sum::<T>::RUN;
+        let values = touched.iter().map(|&i| i as usize).map(|i| {
+            let sum = std::mem::take(&mut room[i]);
+            if is_long || is_shifted(view, i) { self.product(view, i, j) } else { sum }
+        });
+        let values = collect(values)?;
+        Ok(Some((touched, values)))
     }
 
     /// `X* xⱼ` into `out`, which starts at zero.

@@ -6,7 +6,7 @@
 use super::products::squared_norms;
 use super::view::View;
 use crate::base::{Context, Error, Result, Scalar, exponent_of, power_of_two};
-use crate::kernels::{Mat, collect, zeros};
+use crate::kernels::{Mat, as_column_mut, collect, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
 pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
@@ -26,16 +26,31 @@ pub(crate) struct Units<T> {
 impl<T: Scalar> Units<T> {
     pub const NONE: Self = Self { shift: Vec::new(), scale: Vec::new(), already_shifted: false };
 
+    /// From a shift and a scale for each column.
+    pub fn of(shift: Vec<T>, scale: Vec<f64>) -> Self {
+        let shift = if shift.iter().all(|&shift| shift == T::ZERO) { Vec::new() } else { shift };
+        let scale = if scale.iter().all(|&scale| scale == 1.0) { Vec::new() } else { scale };
+        Self { shift, scale, already_shifted: false }
+    }
+
     /// Shifts each column that lies far from zero by one of its own entries, which is exact for
     /// the entries near it. Beside an intercept this changes the conditioning and nothing else.
     pub fn centring(x: View<'_, T>) -> Result<Self> {
-        let rows = sample_rows(x.rows, x.weight);
+        let (rows, stored) = (sample_rows(x.rows, x.weight), x.weighted(&[]));
+        Self::of_rows(&rows, x.cols, |i, row| stored.read(i, as_column_mut(row).transpose_mut()))
+    }
+
+    /// The same from these sampled `rows`, which `read` writes.
+    pub(super) fn of_rows(
+        rows: &[usize],
+        cols: usize,
+        mut read: impl FnMut(usize, &mut [T]) -> Result<()>,
+    ) -> Result<Self> {
         let Some((&first, others)) = rows.split_first() else { return Ok(Self::NONE) };
-        let (mut shift, mut row) = (Mat::zeros(x.cols, 1)?, Mat::zeros(x.cols, 1)?);
-        let stored = x.weighted(&[]);
-        stored.read(first, shift.view_mut().transpose_mut())?;
+        let (mut shift, mut row) = (Mat::zeros(cols, 1)?, Mat::zeros(cols, 1)?);
+        read(first, shift.data_mut())?;
         for &i in others.iter().chain([&first]) {
-            stored.read(i, row.view_mut().transpose_mut())?;
+            read(i, row.data_mut())?;
             for (shift, &entry) in shift.data_mut().iter_mut().zip(row.data()) {
                 let close =
                     entry.finite() && (entry - *shift).largest_part() < 0.5 * shift.largest_part();
@@ -69,7 +84,7 @@ pub(crate) fn evenly_spaced(length: usize, count: usize) -> Vec<usize> {
 }
 
 /// Rows at evenly spaced quantiles of the weights.
-fn sample_rows(rows: usize, root_weights: &[f64]) -> Vec<usize> {
+pub(super) fn sample_rows(rows: usize, root_weights: &[f64]) -> Vec<usize> {
     if root_weights.is_empty() {
         return evenly_spaced(rows, SAMPLED_ROWS);
     }

@@ -8,6 +8,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 
 use super::joined::Joined;
+use super::lazy::LazyMatrix;
 use super::sparse::{Compressed, SparseView};
 use super::units::Units;
 use crate::base::{Context, EPS, Result, Scalar, Stored, grain, pieces};
@@ -15,25 +16,11 @@ use crate::kernels::{
     Ahead, Block, Columns, Mat, Scratch, Strided, column_mut, prefer_huge_pages, vectorized,
 };
 
-/// A matrix whose columns are spread over other processes. These apply the shifts, weights and
-/// scales of `survey` themselves, except in `read`.
-pub(crate) trait Supplier<T>: Sync {
-    /// The units and the squared norms of all columns.
-    fn survey(&self, root_weights: &[f64], centre: bool) -> Result<(Units<T>, Vec<f64>)>;
-    /// A block of the entries as stored.
-    fn read(&self, rows: Range<usize>, cols: &[usize]) -> Result<Mat<T>>;
-    /// `X* v`.
-    fn correlate(&self, v: Mat<T>) -> Result<Mat<T>>;
-    /// The squared norms of `cols` after co-projection off an orthonormal `basis`.
-    fn remaining(&self, basis: &Mat<T>, cols: &[usize]) -> Result<Vec<f64>>;
-}
-
 #[derive(Clone, Copy)]
 pub(crate) enum Store<'a, T> {
     Dense(Strided<'a>),
     Sparse(SparseView<'a, T>),
-    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "Dask is the one supplier"))]
-    Remote(&'a dyn Supplier<T>),
+    Lazy(&'a LazyMatrix<'a, T>),
     Joined(Joined<'a, T>),
 }
 
@@ -106,7 +93,7 @@ impl<'a, T: Scalar> View<'a, T> {
             Store::Dense(array) => Store::Dense(array.transpose()),
             Store::Sparse(matrix) => Store::Sparse(matrix.transpose()),
             Store::Joined(joined) => Store::Joined(joined.transpose()),
-            Store::Remote(_) => unreachable!("remote matrices are only pursued"),
+            Store::Lazy(_) => unreachable!("lazy matrices are only pursued"),
         };
         assert!(
             self.first == 0
@@ -222,6 +209,16 @@ impl<'a, T: Scalar> View<'a, T> {
 
     pub fn is_picked(&self) -> bool {
         self.picked.is_some()
+    }
+
+    /// The matrix that it reads, if that is not stored.
+    pub fn lazy(&self) -> Option<&'a LazyMatrix<'a, T>> {
+        if let Store::Lazy(matrix) = self.store { Some(matrix) } else { None }
+    }
+
+    /// Whether it is not stored, and each vector of a pass costs a product of its own.
+    pub fn has_dear_products(&self) -> bool {
+        self.lazy().is_some_and(LazyMatrix::has_product)
     }
 
     pub fn is_dense(&self) -> bool {
@@ -349,11 +346,7 @@ impl<'a, T: Scalar> View<'a, T> {
             Store::Joined(joined) => joined.read(first_row, &self.columns(), out.rb_mut())?,
             Store::Dense(array) => array.read(first_row, &self.columns(), out.rb_mut()),
             Store::Sparse(matrix) => matrix.read(first_row, &self.columns(), out.rb_mut()),
-            Store::Remote(supplier) => {
-                let cols: Vec<_> = (0..self.cols).map(|j| self.stored(j)).collect();
-                let block = supplier.read(rows.clone(), &cols)?;
-                Strided::of_mat(block.view()).read(0, &Columns::Run(0..self.cols), out.rb_mut());
-            }
+            Store::Lazy(matrix) => matrix.read(first_row, &self.columns(), out.rb_mut())?,
         }
         if !self.is_untouched() {
             self.transform(self.weight.get(rows).unwrap_or(&[]), out);

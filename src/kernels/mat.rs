@@ -54,7 +54,7 @@ fn enlarge<T>(vec: &mut Vec<T>, more: usize) -> Result<()> {
 
 pub(crate) fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Result<Vec<T>> {
     let mut vec = Vec::new();
-    reserve(&mut vec, items.len())?;
+    reserve_to_fill(&mut vec, items.len())?;
     vec.extend(items);
     Ok(vec)
 }

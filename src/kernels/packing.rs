@@ -31,12 +31,25 @@ pub(crate) struct Packed<'a> {
     pub(super) depth: usize,
 }
 
+impl<'a> Packed<'a> {
+    /// Panels that have been filled before.
+    pub fn new(data: &'a [f64], depth: usize) -> Self {
+        Self { data, depth }
+    }
+
+    /// The lanes from `first`, a multiple of the width, on.
+    pub fn from(self, first: usize) -> Self {
+        assert!(first.is_multiple_of(width()));
+        Self { data: &self.data[first * self.depth..], ..self }
+    }
+}
+
 impl<'a> Panels<'a> {
     pub fn new(scratch: &'a mut Scratch, lanes: usize, depth: usize) -> Result<Self> {
         Ok(Self::within(scratch.take(lanes.next_multiple_of(width()) * depth)?, lanes, depth))
     }
 
-    pub(super) fn within(data: &'a mut [f64], lanes: usize, depth: usize) -> Self {
+    pub fn within(data: &'a mut [f64], lanes: usize, depth: usize) -> Self {
         let width = width();
         // Stale numbers could be subnormal, which is slow.
         data[lanes / width * width * depth..].fill(0.0);

@@ -12,13 +12,14 @@ use faer::MatRef;
 use super::blocked::Blocked;
 use super::dictionary::Dictionary;
 use super::look_ahead::{LookAhead, State};
+use super::overlaps::{Overlaps, combination};
 use super::path::{Entry, Path};
 use super::plan::Plan;
-use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector};
+use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector, RUN, Run};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
 use crate::kernels::{
-    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, column, gemm, plain, reserve,
+    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, collect, column, gemm, plain, reserve,
     squared_norm, zeros,
 };
 use crate::linalg::{
@@ -44,6 +45,7 @@ pub(crate) enum Products<'a, T> {
     /// For one long pursuit.
     Blocked(Blocked<T>),
     Fetched(LookAhead<T>),
+    Overlapping(Overlaps<T>),
 }
 
 pub(crate) struct InnerProducts<'a, T> {
@@ -51,12 +53,14 @@ pub(crate) struct InnerProducts<'a, T> {
     dictionary: Dictionary<'a, T>,
     products: Products<'a, T>,
     y: View<'a, T>,
-    /// Its first `steps` columns are `Z`, unless [`Blocked`] keeps that. The others are left from an
-    /// earlier target.
+    /// Its first `steps` columns are `Z`, unless [`Blocked`] keeps that or [`Overlaps`] does without.
+    /// The others are left from an earlier target.
     z: Mat<T>,
     steps: usize,
     remaining: Vec<f64>,
     correlations: Mat<T>,
+    /// With [`Overlaps`], the extremes of those two, so that a step visits only what it touches.
+    runs: Vec<Run>,
     /// The norm of the residual when it was last computed from the data.
     base: f64,
     /// A fresh residual whose correlations are still to be taken, and its products with the basis.
@@ -76,7 +80,9 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         let (x, n) = (dictionary.x, dictionary.len());
         let mut z = Mat::zeros(n, 0)?;
         let most = plan.options.max_terms.unwrap_or(n).min(n).min(plan.dimension);
-        z.reserve_cols(plan.options.max_terms.map_or(0, |_| most.min(128)))?;
+        if !matches!(products, Products::Overlapping(_)) {
+            z.reserve_cols(plan.options.max_terms.map_or(0, |_| most.min(128)))?;
+        }
         Ok(Self {
             plan,
             dictionary,
@@ -86,6 +92,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             steps: 0,
             remaining: zeros(n)?,
             correlations: Mat::zeros(n, targets)?,
+            runs: Vec::new(),
             base: 0.0,
             fresh: None,
             holds_on: x.is_thin()
@@ -102,6 +109,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         (0..y.cols)
             .for_each(|t| self.correlations.col_mut(t).copy_from_slice(column(correlations, t)));
         (self.y, self.base, self.fresh) = (y, y_squared.sqrt(), None);
+        self.runs.clear();
     }
 
     /// Applies the last step, which is put off so that the last of all costs no pass.
@@ -111,9 +119,68 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     }
 
     fn downdate(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
+        match &mut self.products {
+            Products::Overlapping(overlaps) => {
+                overlaps.take(cx, self.dictionary, path, self.steps)?;
+                self.downdate_touched(path);
+            }
+            _ => self.downdate_all(cx, path)?,
+        }
+        self.steps += 1;
+        self.retire(path.support[self.steps - 1]);
+        if let Some((residuals, in_basis)) = self.fresh.take() {
+            self.correlations = self.dictionary.correlate(cx, View::of(residuals.view()))?;
+            self.leave_out(cx, path, &in_basis)?;
+        }
+        if self.holds_on {
+            self.retire_confirmed(cx, path)?;
+        }
+        if let Products::Blocked(blocked) = &mut self.products {
+            blocked.update(cx, &self.remaining)?;
+        }
+        Ok(())
+    }
+
+    fn downdate_touched(&mut self, path: &Path<T>) {
+        let Products::Overlapping(overlaps) = &self.products else { return };
+        let (n, inverse) = (self.remaining.len(), 1.0 / path.pivots[self.steps]);
+        let projections = &path.projections[self.steps * path.targets..][..path.targets];
+        for &run in &overlaps.touched {
+            let columns = run * RUN..n.min((run + 1) * RUN);
+            let sum = &overlaps.sum[columns.clone()];
+            let remaining = self.remaining[columns.clone()].iter_mut().zip(sum);
+            remaining.for_each(|(remaining, sum)| *remaining -= sum.times(inverse).abs_squared());
+            for (t, projection) in projections.iter().enumerate() {
+                axpy(
+                    &mut self.correlations.col_mut(t)[columns.clone()],
+                    -projection.times(inverse),
+                    sum,
+                );
+            }
+            if let Some(run) = self.runs.get_mut(run) {
+                *run = Run::of(columns, &self.remaining, &self.correlations, self.plan);
+            }
+        }
+    }
+
+    /// Makes the `runs`, if they are of use and have been cleared.
+    fn summarise(&mut self) -> Result<()> {
+        if self.runs.is_empty() && matches!(self.products, Products::Overlapping(_)) {
+            let n = self.remaining.len();
+            let columns = (0..n.div_ceil(RUN)).map(|run| run * RUN..n.min((run + 1) * RUN));
+            self.runs =
+                collect(columns.map(|columns| {
+                    Run::of(columns, &self.remaining, &self.correlations, self.plan)
+                }))?;
+        }
+        Ok(())
+    }
+
+    fn downdate_all(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
         let (l, p) = (self.steps, path.targets);
         let (k, mut kept) = (path.support[l], l);
         let (mut products, mut applied) = match &mut self.products {
+            Products::Overlapping(_) => unreachable!("it keeps no Z"),
             Products::Gram(gram) => (Cow::Borrowed(gram.col(k)), 0),
             Products::Blocked(blocked) => {
                 kept = 0;
@@ -138,7 +205,6 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             applied = l;
         }
         let (earlier, z) = self.z.up_to_col(kept)?;
-        self.steps += 1;
         let projections = &path.projections[l * p..][..p];
         let mut unused = if p == 0 { zeros(n)? } else { Vec::new() };
         Downdate {
@@ -155,36 +221,35 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         for (t, &projection) in projections.iter().enumerate().skip(1) {
             axpy(self.correlations.col_mut(t), -projection, z);
         }
-        self.remaining[k] = f64::INFINITY;
-        if let Some((residuals, in_basis)) = self.fresh.take() {
-            self.correlations = self.dictionary.correlate(cx, View::of(residuals.view()))?;
-            self.leave_out(cx, &in_basis)?;
-        }
-        if self.holds_on {
-            self.retire_confirmed(cx, path)?;
-        }
-        if let Products::Blocked(blocked) = &mut self.products {
-            blocked.update(cx, &self.remaining)?;
-        }
         Ok(())
     }
 
     /// Takes out of the correlations what the residuals have `in_basis`.
-    fn leave_out(&mut self, cx: Context<'_>, in_basis: &Mat<T>) -> Result<()> {
-        let Products::Blocked(blocked) = &self.products else {
-            let z = self.z.view().subcols(0, self.steps);
-            return gemm(cx, self.correlations.view_mut(), -1.0, plain(z), plain(in_basis.view()));
-        };
-        (0..in_basis.cols()).try_for_each(|t| {
-            blocked.subtract_products(cx, in_basis.col(t), self.correlations.col_mut(t))
-        })
+    fn leave_out(&mut self, cx: Context<'_>, path: &Path<T>, in_basis: &Mat<T>) -> Result<()> {
+        self.runs.clear();
+        let (out, mut targets) = (&mut self.correlations, 0..in_basis.cols());
+        match &self.products {
+            Products::Blocked(blocked) => targets
+                .try_for_each(|t| blocked.subtract_products(cx, in_basis.col(t), out.col_mut(t))),
+            Products::Overlapping(overlaps) => {
+                targets.for_each(|t| {
+                    overlaps.subtract_products(path, in_basis.col(t), out.col_mut(t))
+                });
+                Ok(())
+            }
+            _ => {
+                let z = self.z.view().subcols(0, self.steps);
+                gemm(cx, out.view_mut(), -1.0, plain(z), plain(in_basis.view()))
+            }
+        }
     }
 
     /// Appends the products of the basis with a column in the running.
     #[inline]
-    fn above(&self, column: usize, out: &mut Vec<T>) {
+    fn above(&self, path: &Path<T>, column: usize, out: &mut Vec<T>) {
         match &self.products {
             Products::Blocked(blocked) => blocked.above(column, out),
+            Products::Overlapping(overlaps) => overlaps.above(path, column, out),
             _ => out.extend((0..self.steps).map(|l| self.z[(column, l)].conj())),
         }
     }
@@ -192,17 +257,24 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     /// A full set of indicators leaves a column of which nothing remains but noise. This fits such
     /// columns on the path from the data, and gives up unless the rank test then finds them dependent.
     fn retire_confirmed(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
+        self.summarise()?;
         let (plan, least) = (self.plan, MARGIN * self.bounds(path).remaining);
         let is_faint = |&j: &usize| self.remaining[j] * plan.inverse_squares[j] <= least;
         let shares = self.remaining.iter().zip(&plan.inverse_squares);
-        if shares.fold(true, |all, (remaining, inverse)| all & (remaining * inverse > least)) {
+        let is_clear = match self.runs.is_empty() {
+            true => {
+                shares.fold(true, |all, (remaining, inverse)| all & (remaining * inverse > least))
+            }
+            false => self.runs.iter().all(|run| run.least_share > least),
+        };
+        if is_clear {
             return Ok(());
         }
         let faint: Vec<usize> = (0..self.dictionary.x.cols).filter(is_faint).collect();
         let (a, r) = (self.dictionary.pick(&path.support), |l| packed_column(&path.factor, l));
         for j in faint {
             let mut c = Vec::new();
-            self.above(j, &mut c);
+            self.above(path, j, &mut c);
             back_solve(r, &mut c);
             let mut w = DoubleDouble::new(Mat::from_vec(c, path.len(), 1), false)?;
             let mut corrections = 0..3;
@@ -222,7 +294,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                 back_solve(r, step.data_mut());
                 w.high.add(&step);
             }
-            self.remaining[j] = f64::INFINITY;
+            self.retire(j);
         }
         Ok(())
     }
@@ -269,7 +341,9 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
 impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
     fn candidates(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<Candidates<'_, T>> {
         self.catch_up(cx, path)?;
-        Ok(Candidates { remaining: &self.remaining, correlations: &self.correlations })
+        self.summarise()?;
+        let runs = Some(&self.runs[..]).filter(|runs| !runs.is_empty());
+        Ok(Candidates { remaining: &self.remaining, correlations: &self.correlations, runs })
     }
 
     fn expect(&mut self, columns: &[usize]) {
@@ -291,9 +365,13 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         {
             return Err(Halt::Doubt);
         }
-        self.above(k, &mut entry.above);
-        if let Products::Blocked(blocked) = &mut self.products {
-            entry.combination.extend_from_slice(blocked.examine(cx, k)?);
+        self.above(path, k, &mut entry.above);
+        match &mut self.products {
+            Products::Blocked(blocked) => {
+                entry.combination.extend_from_slice(blocked.examine(cx, k)?)
+            }
+            Products::Overlapping(_) => entry.combination = combination(path, &entry.above),
+            _ => {}
         }
         entry.pivot = remaining.sqrt();
         entry
@@ -316,6 +394,9 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
 
     fn retire(&mut self, column: usize) {
         self.remaining[column] = f64::INFINITY;
+        if let Some(run) = self.runs.get_mut(column / RUN) {
+            *run = Run::of(run.columns.clone(), &self.remaining, &self.correlations, self.plan);
+        }
     }
 
     fn remainders(
@@ -328,7 +409,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         let mut gram = self.gram_of(cx, columns)?;
         let mut z = Vec::new();
         reserve(&mut z, path.len() * width)?;
-        columns.iter().for_each(|&j| self.above(j, &mut z));
+        columns.iter().for_each(|&j| self.above(path, j, &mut z));
         let z = Mat::from_vec(z, path.len(), width);
         gemm(cx, gram.view_mut(), -1.0, adjoint(z.view()), plain(z.view()))?;
         let r = cholesky(cx, gram, 1e-6)?.ok_or(Halt::Doubt)?;

@@ -4,14 +4,15 @@
 //! the norms, and a column whose norm has fallen far is co-projected to measure it again.
 //! Matching pursuit runs here too: it is the same, except that its basis does not grow.
 
+use super::basis::Basis;
 use super::dictionary::Dictionary;
 use super::path::{Entry, Path};
 use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Context, Result, Scalar, pieces};
-use crate::input::{Store, View};
-use crate::kernels::{Mat, axpy, dot, squared_norm, zeros};
-use crate::linalg::{Inverse, RankTest, orthogonalize, solve, take_out};
+use crate::input::View;
+use crate::kernels::{Mat, squared_norm, zeros};
+use crate::linalg::{Inverse, RankTest, orthogonalize, solve};
 
 /// Below this share of its last measured value, a downdated squared norm has lost four digits.
 const REMEASURE_BELOW: f64 = 1e-4;
@@ -19,10 +20,7 @@ const REMEASURE_BELOW: f64 = 1e-4;
 pub(crate) struct Lazy<'a, T> {
     dictionary: Dictionary<'a, T>,
     rank_test: &'a RankTest,
-    basis: Mat<T>,
-    residuals: Mat<T>,
-    /// The direction of the column last examined, and the residuals that it would leave.
-    examined: Option<(Mat<T>, Mat<T>)>,
+    basis: Basis<T>,
     remaining: Vec<f64>,
     measured: Vec<f64>,
     /// `None` once the residual has changed.
@@ -36,9 +34,7 @@ impl<'a, T: Scalar> Lazy<'a, T> {
         Ok(Self {
             dictionary,
             rank_test: &plan.rank_test,
-            basis: Mat::zeros(y.rows(), 0)?,
-            residuals: y,
-            examined: None,
+            basis: Basis::new(y)?,
             remaining: plan.starting.clone(),
             measured: plan.starting.clone(),
             correlations: None,
@@ -47,17 +43,16 @@ impl<'a, T: Scalar> Lazy<'a, T> {
     }
 
     fn make_pass(&mut self, cx: Context<'_>) -> Result<Mat<T>> {
-        let (rank, p) = (self.basis.cols(), self.residuals.cols());
+        let (rank, p) = (self.basis.rank(), self.basis.residuals.cols());
         // The newest basis vector shares the pass of the residuals.
         let shared = rank.saturating_sub(1).max(self.applied);
         for cols in pieces(self.applied..shared, 64) {
             let products =
-                self.dictionary.correlate(cx, View::of(self.basis.view()).subcols(cols))?;
+                self.dictionary.correlate(cx, View::of(self.basis.vectors.view()).subcols(cols))?;
             self.downdate(&products, 0);
         }
-        let mut vectors = self.residuals.try_clone()?;
-        take_out(cx, self.basis.view(), vectors.view_mut())?;
-        (shared..rank).try_for_each(|l| vectors.push_col(self.basis.col(l)))?;
+        let mut vectors = self.basis.orthogonal_residuals(cx)?;
+        (shared..rank).try_for_each(|l| vectors.push_col(self.basis.vectors.col(l)))?;
         let mut products = self.dictionary.correlate(cx, View::of(vectors.view()))?;
         self.downdate(&products, p);
         products.truncate(products.rows(), p);
@@ -68,7 +63,7 @@ impl<'a, T: Scalar> Lazy<'a, T> {
         };
         let fallen: Vec<usize> = (0..self.dictionary.x.cols).filter(has_fallen).collect();
         for (&j, squared_norm) in
-            fallen.iter().zip(remaining(cx, self.dictionary.x, &self.basis, &fallen)?)
+            fallen.iter().zip(remaining(cx, self.dictionary.x, &self.basis.vectors, &fallen)?)
         {
             (self.remaining[j], self.measured[j]) = (squared_norm, squared_norm);
         }
@@ -101,8 +96,8 @@ pub(crate) fn remaining<T: Scalar>(
     basis: &Mat<T>,
     columns: &[usize],
 ) -> Result<Vec<f64>> {
-    if let (Store::Remote(supplier), false) = (x.store, columns.is_empty()) {
-        return supplier.remaining(basis, columns);
+    if let Some(workers) = x.lazy().and_then(|x| x.workers).filter(|_| !columns.is_empty()) {
+        return workers.remaining(basis, columns);
     }
     let mut squared_norms = Vec::new();
     for batch in columns.chunks(((1 << 20) / x.rows.max(1)).clamp(8, 256)) {
@@ -119,31 +114,20 @@ impl<T: Scalar> Projector<T> for Lazy<'_, T> {
         Ok(Candidates {
             remaining: &self.remaining,
             correlations: self.correlations.insert(correlations),
+            runs: None,
         })
     }
 
     fn examine(&mut self, cx: Context<'_>, _: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {
         let mut direction = self.dictionary.columns(cx, &[entry.column])?;
-        entry.above = zeros(self.basis.cols())?;
-        orthogonalize(cx, self.basis.view(), direction.view_mut(), &mut entry.above)?;
-        entry.pivot = squared_norm(direction.data()).sqrt();
-        direction.data_mut().iter_mut().for_each(|x| *x = x.times(1.0 / entry.pivot));
-        let mut residuals = self.residuals.try_clone()?;
-        for t in 0..residuals.cols() {
-            let projection = dot(direction.data(), residuals.col(t));
-            axpy(residuals.col_mut(t), -projection, direction.data());
-            entry.projections.push(projection);
-        }
-        entry.rss = squared_norm(residuals.data());
-        self.examined = Some((direction, residuals));
-        Ok(())
+        entry.above = zeros(self.basis.rank())?;
+        orthogonalize(cx, self.basis.vectors.view(), direction.view_mut(), &mut entry.above)?;
+        Ok(self.basis.examine(direction.into_vec(), entry)?)
     }
 
     fn co_project(&mut self, _: Context<'_>, path: &mut Path<T>) -> Outcome<()> {
-        let (direction, residuals) = self.examined.take().expect("the column was examined");
-        (self.residuals, self.correlations) = (residuals, None);
-        if path.rank() > self.basis.cols() {
-            self.basis.push_col(direction.data())?;
+        self.correlations = None;
+        if self.basis.accept(path)? {
             self.retire(path.support[path.len() - 1]);
         }
         Ok(())
@@ -156,7 +140,7 @@ impl<T: Scalar> Projector<T> for Lazy<'_, T> {
     /// The coefficients of the columns on the path are their products with its dual basis.
     fn retire_dependent(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
         self.candidates(cx, path)?;
-        let mut duals = Mat::adjoint_of(self.basis.view())?;
+        let mut duals = Mat::adjoint_of(self.basis.vectors.view())?;
         solve(cx, path.triangle()?.view(), Inverse::Plain, duals.view_mut())?;
         let slack = |l: usize| self.rank_test.slack(path.support[l]).sqrt();
         let duals =
@@ -176,9 +160,6 @@ impl<T: Scalar> Projector<T> for Lazy<'_, T> {
     }
 
     fn remainders(&mut self, cx: Context<'_>, _: &Path<T>, columns: &[usize]) -> Outcome<Mat<T>> {
-        let mut all = self.dictionary.columns(cx, columns)?;
-        orthogonalize(cx, self.basis.view(), all.view_mut(), &mut [])?;
-        (0..self.residuals.cols()).try_for_each(|t| all.push_col(self.residuals.col(t)))?;
-        Ok(all)
+        Ok(self.basis.remainders(cx, self.dictionary, columns)?)
     }
 }

@@ -215,10 +215,10 @@ fn batch_size<T: Scalar>(x: View<'_, T>, state: &State<'_, T>, hoped: usize) -> 
     let most = state.plan.options.max_terms.unwrap_or(usize::MAX);
     let steps_left = most.saturating_sub(state.path.terms()).min(LONG_BATCH);
     match x.store {
-        // Products of sparse columns take no pass, and a pass over a cluster is slow to start.
+        // Products of sparse columns take no pass, and a pass that forms the columns is dear.
         Store::Sparse(_) => 1,
         _ if steps_left <= 1 => 1,
-        Store::Remote(_) => LONG_BATCH.min(2 * steps_left),
+        Store::Lazy(_) => LONG_BATCH.min(2 * steps_left),
         Store::Dense(_) | Store::Joined(_) => {
             let lanes = hoped.clamp(1, steps_left + 1) * T::PARTS;
             lanes.next_multiple_of(width()).min(LONG_BATCH) / T::PARTS

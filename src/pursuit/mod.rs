@@ -9,7 +9,9 @@
 //!   [`Halt::Doubt`] as soon as cancellation could change a decision.
 //! - [`explicit`] co-projects a working copy, as the paper does.
 //! - [`lazy`] co-projects only the columns that it must, where a copy would be too large.
+//! - [`screened`] bounds the scores of a matrix that is not stored, and co-projects only the leaders.
 
+mod basis;
 pub(crate) mod blocked;
 pub(crate) mod dictionary;
 pub(crate) mod explicit;
@@ -17,15 +19,20 @@ pub(crate) mod goal;
 pub(crate) mod inner_products;
 pub(crate) mod lazy;
 pub(crate) mod look_ahead;
+pub(crate) mod overlaps;
 mod panel;
 pub(crate) mod path;
 pub(crate) mod plan;
+pub(crate) mod screened;
+
+use std::ops::Range;
 
 use self::goal::Goal;
 use self::path::{Entry, Path};
+use self::plan::Plan;
 use crate::base::{Context, Error, Scalar, StopReason};
 use crate::input::View;
-use crate::kernels::Mat;
+use crate::kernels::{Mat, Scan, Scanned};
 use crate::linalg::gram;
 
 /// A downdated quantity is used only while it is this many times its error bound.
@@ -59,6 +66,44 @@ pub(crate) struct Candidates<'a, T> {
     pub remaining: &'a [f64],
     /// `⟨r, x̃ⱼ⟩`, a column per target.
     pub correlations: &'a Mat<T>,
+    /// If given, no column outside these has the best score, and none need be visited. In order.
+    pub runs: Option<&'a [Run]>,
+}
+
+/// Columns are summarised so many at a time.
+const RUN: usize = 256;
+
+/// The extremes of some consecutive columns.
+pub(crate) struct Run {
+    pub columns: Range<usize>,
+    /// Of `|⟨r, x̃ⱼ⟩|² / ‖x̃ⱼ‖²`.
+    pub best: f64,
+    /// Of `‖x̃ⱼ‖² / ‖xⱼ‖²`.
+    pub least_share: f64,
+}
+
+impl Run {
+    fn of<T: Scalar>(
+        columns: Range<usize>,
+        remaining: &[f64],
+        correlations: &Mat<T>,
+        plan: &Plan<'_, T>,
+    ) -> Self {
+        let ([mut scores, mut sums], count) = ([[0.0; RUN]; 2], columns.len());
+        for t in 0..correlations.cols() {
+            let terms = sums.iter_mut().zip(&correlations.col(t)[columns.clone()]);
+            terms.for_each(|(sum, c)| *sum += c.abs_squared());
+        }
+        let Scanned { best, least_share, .. } = Scan {
+            scores: &mut scores[..count],
+            numerators: &sums[..count],
+            square: false,
+            denominators: &remaining[columns.clone()],
+            inverse_squares: &plan.inverse_squares[columns.clone()],
+        }
+        .run();
+        Self { columns, best, least_share }
+    }
 }
 
 /// Bounds on the errors of a projector that downdates, for columns of unit norm.

@@ -43,10 +43,13 @@ impl<'a, T: Scalar> Plan<'a, T> {
         rows: usize,
     ) -> Result<Self> {
         let (n, units) = (x.squared_norms.len(), &x.units);
-        let squared_norms: Vec<f64> = x.squared_norms.iter().copied().chain(mass).collect();
+        let squared_norms = || {
+            (0..n + mass.iter().len())
+                .map(|j| x.squared_norms.get(j).copied().or(mass).unwrap_or(0.0))
+        };
         let (constant, rank_test) = (mass.map(|_| n), RankTest::new(rounding, x, mass)?);
         let dimension = rows.saturating_add(if options.model.ridge > 0.0 { n } else { 0 });
-        let mut starting = collect(squared_norms.iter().enumerate().map(|(j, &square)| {
+        let mut starting = collect(squared_norms().enumerate().map(|(j, square)| {
             if rank_test.is_independent(j, square, 0.0) { square } else { f64::INFINITY }
         }))?;
         let has_roles =
@@ -59,9 +62,8 @@ impl<'a, T: Scalar> Plan<'a, T> {
         let included = included_steps(&options, &groups, &role)?;
         Ok(Self {
             inverse_squares: collect(
-                squared_norms
-                    .iter()
-                    .map(|&squared_norm| if squared_norm > 0.0 { 1.0 / squared_norm } else { 1.0 }),
+                squared_norms()
+                    .map(|squared_norm| if squared_norm > 0.0 { 1.0 / squared_norm } else { 1.0 }),
             )?,
             choosable: n - role.iter().filter(|&&role| role == Role::Excluded).count(),
             rows,

@@ -19,6 +19,7 @@ mod accumulator;
 mod allocator;
 #[allow(unsafe_code)]
 mod arrays;
+mod dictionaries;
 mod hilbert;
 mod min_norm;
 mod operators;
@@ -45,7 +46,9 @@ impl From<Error> for PyErr {
                 NonFiniteError::new_err((argument, row, column, value))
             }
             Error::Member { index, source } => MemberError::new_err((index, PyErr::from(*source))),
-            Error::OutOfMemory { .. } => PyMemoryError::new_err(error.to_string()),
+            Error::OutOfMemory { .. } | Error::NoRoomForScores { .. } => {
+                PyMemoryError::new_err(error.to_string())
+            }
             Error::Overflow => PyOverflowError::new_err(error.to_string()),
             Error::Cancelled => PyKeyboardInterrupt::new_err(()),
             Error::Io(error) => error.into(),
@@ -59,6 +62,8 @@ impl From<Error> for PyErr {
 mod _core {
     #[pymodule_export]
     use super::accumulator::{State, write_atomically};
+    #[pymodule_export]
+    use super::dictionaries::{Functions, Unstored, monomials, polynomial_columns};
     #[pymodule_export]
     use super::hilbert::integral_equation;
     #[pymodule_export]

@@ -12,7 +12,7 @@ use super::min_norm::present;
 use super::pool::{self, Caller, work_of};
 use crate::base::MinNormOptions;
 use crate::base::{Context, Result, Scalar, expect_length};
-use crate::input::{Scaled, Store, Supplier, Units, View, correlate};
+use crate::input::{Scaled, Supplier, Units, View, Workers, correlate};
 use crate::kernels::{Mat, collect};
 use crate::pursuit::lazy::remaining;
 use crate::regress::fits::{Fit, Fits};
@@ -50,10 +50,6 @@ pub(super) struct Connected<'a> {
 }
 
 impl Connected<'_> {
-    pub fn view<T: Number>(&self) -> View<'_, T> {
-        View::new(Store::Remote(self), self.remote.shape.into(), self.remote.epsilon)
-    }
-
     fn ask<R: Send + 'static>(
         &self,
         call: impl FnOnce(&Object<'_>) -> PyResult<R> + Send + 'static,
@@ -63,7 +59,11 @@ impl Connected<'_> {
     }
 }
 
-fn received<T: Scalar>(array: &Object<'_>, rows: usize, cols: usize) -> PyResult<Mat<T>> {
+pub(super) fn received<T: Scalar>(
+    array: &Object<'_>,
+    rows: usize,
+    cols: usize,
+) -> PyResult<Mat<T>> {
     let mat = Dense::new(array)?.to_mat()?;
     expect_length("the number of rows that a worker sent", rows, mat.rows())?;
     expect_length("the number of columns that a worker sent", cols, mat.cols())?;
@@ -71,18 +71,34 @@ fn received<T: Scalar>(array: &Object<'_>, rows: usize, cols: usize) -> PyResult
 }
 
 fn units_of<T: Scalar>(shift: &Object<'_>, scale: &Object<'_>, n: usize) -> PyResult<Units<T>> {
-    let (mut shift, mut scale) =
-        (received::<T>(shift, n, 1)?.into_vec(), received::<f64>(scale, n, 1)?.into_vec());
-    if shift.iter().all(|&shift| shift == T::ZERO) {
-        shift.clear();
-    }
-    if scale.iter().all(|&scale| scale == 1.0) {
-        scale.clear();
-    }
-    Ok(Units { shift, scale, already_shifted: false })
+    Ok(Units::of(received(shift, n, 1)?.into_vec(), received(scale, n, 1)?.into_vec()))
 }
 
 impl<T: Number> Supplier<T> for Connected<'_> {
+    fn shape(&self) -> (usize, usize) {
+        self.remote.shape
+    }
+
+    fn columns(&self, indices: &[usize], out: &mut [T]) -> Result<()> {
+        self.entries(0..self.remote.shape.0, indices, out).map(drop)
+    }
+
+    fn entries(&self, rows: Range<usize>, indices: &[usize], out: &mut [T]) -> Result<bool> {
+        let (width, cols) = (indices.len(), indices.to_vec());
+        let block = self.ask(move |supplier| {
+            let block = pool::call(&supplier.getattr("read")?, (rows.start, rows.end, cols))?;
+            received(&block, rows.len(), width)
+        })?;
+        out.copy_from_slice(block.data());
+        Ok(true)
+    }
+
+    fn epsilon(&self) -> f64 {
+        self.remote.epsilon
+    }
+}
+
+impl<T: Number> Workers<T> for Connected<'_> {
     fn survey(&self, root_weights: &[f64], centre: bool) -> Result<(Units<T>, Vec<f64>)> {
         let (roots, n) = (collect(root_weights.iter().copied())?, self.remote.shape.1);
         self.ask(move |supplier| {
@@ -93,17 +109,6 @@ impl<T: Number> Supplier<T> for Connected<'_> {
             let (shift, scale, squared_norms): (Object<'_>, Object<'_>, Object<'_>) =
                 found.extract()?;
             Ok((units_of(&shift, &scale, n)?, received(&squared_norms, n, 1)?.into_vec()))
-        })
-    }
-
-    fn read(&self, rows: Range<usize>, cols: &[usize]) -> Result<Mat<T>> {
-        let (width, cols) = (cols.len(), cols.to_vec());
-        self.ask(move |supplier| {
-            received(
-                &pool::call(&supplier.getattr("read")?, (rows.start, rows.end, cols))?,
-                rows.len(),
-                width,
-            )
         })
     }
 

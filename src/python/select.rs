@@ -8,11 +8,11 @@ use pyo3::types::PyDict;
 
 use super::accumulator::{State, work_on};
 use super::arrays::{Dense, Local, Number, vector};
+use super::dictionaries::{Borrowed, Unstored};
 use super::options::{CRITERIA, OfSelection, Shared, named};
 use super::pool::{self, Caller, weighed_by, work_of};
 use super::record::record;
-use super::remote::Remote;
-use crate::base::{Context, Options, Result, Rule, Scalar, Step};
+use crate::base::{Context, Options, Result, Rule, Step};
 use crate::input::{Gaps, Problem, View};
 use crate::select::nnls::{self, NonNegative};
 use crate::select::results::{Rival, Solutions};
@@ -62,6 +62,8 @@ impl Function {
 enum Source<'a, T> {
     Data([View<'a, T>; 2]),
     Rows(&'a Accumulator<T>),
+    /// With the targets. It becomes `Data` once the job runs.
+    Unstored(Borrowed<'a>, View<'a, T>),
 }
 
 enum Found<T> {
@@ -71,7 +73,20 @@ enum Found<T> {
     Stepwise(Walk<T>),
 }
 
-impl<T: Scalar> Source<'_, T> {
+impl<T: Number> Source<'_, T> {
+    /// Runs `job` on it, with a view of a matrix that is not stored.
+    fn opened<R>(
+        self,
+        cx: Context<'_>,
+        caller: &Caller,
+        job: &dyn Fn(Source<'_, T>) -> Result<R>,
+    ) -> Result<R> {
+        match self {
+            Self::Unstored(x, y) => x.with_view(cx, caller, |x| job(Source::Data([x, y]))),
+            _ => job(self),
+        }
+    }
+
     /// The multiply-adds of a pursuit.
     fn work(self) -> usize {
         match self {
@@ -79,6 +94,7 @@ impl<T: Scalar> Source<'_, T> {
                 work_of(x.rows, x.cols, y.cols.saturating_mul(1 + x.rows.min(x.cols) / 8))
             }
             Self::Rows(rows) => work_on(rows),
+            Self::Unstored(..) => usize::MAX,
         }
     }
 
@@ -89,6 +105,7 @@ impl<T: Scalar> Source<'_, T> {
         options: &Options<'_>,
     ) -> Result<Found<T>> {
         match (function, self) {
+            (_, Self::Unstored(..)) => unreachable!("it has been opened"),
             (Function::Solve(targets), Self::Data(data)) => {
                 forward::of_data(cx, data, options, *targets).map(Found::Solutions)
             }
@@ -122,6 +139,7 @@ impl<T: Scalar> Source<'_, T> {
         match self {
             Self::Data(data) => run(&Gaps::find(cx, data, options.model, true)?.problem()?),
             Self::Rows(rows) => run(&rows.ready_for(options.model)?.problem(true)),
+            Self::Unstored(..) => unreachable!("it has been opened"),
         }
     }
 }
@@ -206,17 +224,21 @@ impl<'py> Request<'py> {
 
     fn select<T: Number>(&self, source: Source<'_, T>) -> PyResult<Record<'py>> {
         let function = &self.function;
-        self.run(source.work(), |cx, _, options| source.solve(cx, function, options))?
-            .into_record(self.py)
+        self.run(source.work(), |cx, caller, options| {
+            source.opened(cx, caller, &|source| source.solve(cx, function, options))
+        })?
+        .into_record(self.py)
     }
 
     fn nnls(&self, source: Source<'_, f64>) -> PyResult<Record<'py>> {
         let NonNegative { coef, intercept, residual_norm, n_rows } =
-            self.run(source.work().saturating_mul(4), |cx, _, options| match source {
-                Source::Data(data) => nnls::of_data(cx, data, options),
-                Source::Rows(_) => {
-                    source.with_problem(cx, options, |problem| nnls::run(cx, problem, options))
-                }
+            self.run(source.work().saturating_mul(4), |cx, caller, options| {
+                source.opened(cx, caller, &|source| match source {
+                    Source::Data(data) => nnls::of_data(cx, data, options),
+                    _ => {
+                        source.with_problem(cx, options, |problem| nnls::run(cx, problem, options))
+                    }
+                })
             })?;
         let (py, record) = (self.py, PyDict::new(self.py));
         record.set_item("coef", numpy::PyArray::from_owned_array(py, coef))?;
@@ -257,13 +279,9 @@ pub(super) fn select<'py>(
         return serve!(state.is_complex(), T => rows = state.get::<T>()?, Source::Rows(&*rows));
     }
     let y = Dense::new(y)?;
-    if let Ok(remote) = x.cast_exact::<Remote>() {
-        let (remote, function) = (remote.get(), &request.function);
-        return in_arithmetic!(remote.is_complex || y.is_complex(), T => {
-            let found = request.run(usize::MAX, |cx, caller, options| {
-                Source::<T>::Data([remote.through(caller).view(), y.view()]).solve(cx, function, options)
-            });
-            found?.into_record(py)
+    if let Ok(unstored) = x.cast_exact::<Unstored>() {
+        return unstored.get().lend(py, |x| {
+            serve!(x.is_complex() || y.is_complex(), T => y = y.view::<T>(), Source::Unstored(x, y))
         });
     }
     let (x, n_threads) = (Local::new(x)?, request.shared.n_threads);

@@ -130,10 +130,12 @@ impl Selector {
             rss: 0.0,
             settles_ties: false,
         });
-        let (plan, square) = (pursuit.goal.plan, T::PARTS * pursuit.path.targets == 1);
+        let (plan, targets) = (pursuit.goal.plan, pursuit.path.targets);
+        let square = T::PARTS * targets == 1;
         let candidates = pursuit.candidates(cx)?;
         let remaining = candidates.remaining;
-        if !square {
+        let runs = candidates.runs.filter(|_| rule == Rule::Poafd);
+        if !square && runs.is_none() {
             energies(candidates.correlations, &mut self.energies);
         }
         if rule == Rule::Omp {
@@ -148,10 +150,14 @@ impl Selector {
         let numerators =
             if square { cast_slice(candidates.correlations.data()) } else { &self.energies[..] };
         let inverse_squares = &plan.inverse_squares;
-        let scanned =
-            Scan { scores: &mut self.scores, numerators, square, denominators, inverse_squares }
-                .run();
-        let (best, least_share) = (scanned.best, scanned.least_share);
+        let scan =
+            Scan { scores: &mut self.scores, numerators, square, denominators, inverse_squares };
+        let (scanned, runs) = (runs.is_none().then(|| scan.run()), runs.unwrap_or(&[]));
+        let first =
+            scanned.as_ref().map_or((0.0, f64::INFINITY), |all| (all.best, all.least_share));
+        let (best, least_share) = runs
+            .iter()
+            .fold(first, |(best, least), run| (run.best.max(best), run.least_share.min(least)));
         if downdated.is_some() && least_share <= MARGIN * noise.remaining {
             return Err(Halt::Doubt);
         }
@@ -159,7 +165,17 @@ impl Selector {
             noise.correlation / share.sqrt() + size * (TIE + 0.5 * noise.remaining / share)
         };
         let threshold = (best.sqrt() - 2.0 * error(best.sqrt(), least_share)).max(0.0);
-        scanned.at_least(&mut self.found, &self.scores, threshold * threshold);
+        let threshold = threshold * threshold;
+        match scanned {
+            Some(all) => all.at_least(&mut self.found, &self.scores, threshold),
+            None => self.found.clear(),
+        }
+        for j in runs.iter().filter(|run| run.best >= threshold).flat_map(|run| run.columns.clone())
+        {
+            let correlations = (0..targets).map(|t| candidates.correlations[(j, t)]);
+            self.scores[j] = correlations.map(T::abs_squared).sum::<f64>() / remaining[j];
+            self.found.extend((self.scores[j] >= threshold).then_some(j));
+        }
         self.contenders.clear();
         for &column in self.found.iter().filter(|&&j| remaining[j].is_finite()) {
             let (score, denominator) = (self.scores[column], denominators[column]);

@@ -17,6 +17,7 @@ use crate::pursuit::explicit::Explicit;
 use crate::pursuit::lazy::Lazy;
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
+use crate::pursuit::screened::Screened;
 use crate::pursuit::{Halt, Outcome, Projector, Pursuit};
 
 /// A target that the fast way gave up on, with the steps that it was sure of.
@@ -53,8 +54,15 @@ pub(super) fn pursue_carefully<T: Scalar>(
     let solve_one = |cx: Context<'_>, at: Range<usize>| {
         let (doubted, columns) = (&doubted[at.start], at.start * p..at.end * p);
         let y = small.as_ref().map_or(y, |(_, y)| View::of(y.view())).subcols(columns);
-        let outcome = match &small {
-            Some((work, _)) if !sliding => {
+        let outcome = match (&small, &data.supply) {
+            (_, Supply::Passes { of_constant })
+                if dictionary.x.has_dear_products() && plan.options.rule == Rule::Poafd =>
+            {
+                solve_with(cx, data, plan, doubted, Route::Screened, || {
+                    Ok(Screened::new(plan, dictionary, of_constant, y.to_mat(cx)?)?)
+                })
+            }
+            (Some((work, _)), _) if !sliding => {
                 solve_with(cx, data, plan, doubted, Route::Explicit, || {
                     Ok(Explicit::new(plan, work.try_clone()?, y.to_mat(cx)?, true)?)
                 })
@@ -73,7 +81,9 @@ pub(super) fn pursue_carefully<T: Scalar>(
         };
         Ok(vec![outcome.map_err(Halt::into_error)?])
     };
-    cx.reduce(0..doubted.len(), grain(1, n * 4096), &solve_one, &|_, mut a, b| {
+    // The scores of one target at a time are all that a lazy matrix has been granted.
+    let cost = if dictionary.x.has_dear_products() { 0 } else { n * 4096 };
+    cx.reduce(0..doubted.len(), grain(1, cost), &solve_one, &|_, mut a, b| {
         a.extend(b);
         Ok(a)
     })

@@ -42,6 +42,7 @@ use crate::kernels::Mat;
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
+use crate::pursuit::overlaps::Overlaps;
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
 use crate::pursuit::{Halt, Pursuit};
@@ -189,19 +190,23 @@ fn pursue_all<T: Scalar>(
     };
     let plan = data.plan(problem, options)?;
     let (mut fast, doubted) = match (options.rule, table.zip(long_steps)) {
-        (Rule::Mp, _) => {
+        (rule, _) if rule == Rule::Mp || problem.x.has_dear_products() => {
             (Vec::new(), (0..count).map(|index| Doubted { index, steps: Vec::new() }).collect())
         }
         (_, Some((table, steps))) => {
             pursue_fast(cx, &data, &plan, 0..1, Products::Blocked(Blocked::new(table)?), steps)?
         }
         _ => {
+            let barely_overlap = Overlaps::pay(data.dictionary().x)?;
             let some = |cx: Context<'_>, indices: Range<usize>| {
                 let (products, steps) = match (&data.supply, long_steps) {
                     (Supply::Gram(gram), Some(steps)) if indices.len() == 1 => {
                         (Products::Blocked(Blocked::new(gram.try_clone()?)?), steps)
                     }
                     (Supply::Gram(gram), _) => (Products::Gram(gram), 0),
+                    (Supply::Passes { of_constant }, _) if barely_overlap => {
+                        (Products::Overlapping(Overlaps::new(plan.starting.len(), of_constant)?), 0)
+                    }
                     (Supply::Passes { of_constant }, _) => {
                         (Products::Fetched(LookAhead::new(of_constant)), 0)
                     }
@@ -279,6 +284,7 @@ fn pursue_fast<'a, T: Scalar>(
         Products::Gram(_) => Route::Gram,
         Products::Blocked(_) => Route::Blocked,
         Products::Fetched(_) => Route::Passes,
+        Products::Overlapping(_) => Route::Overlaps,
     };
     let mut projector = InnerProducts::new(plan, dictionary, products, p)?;
     let (mut path, mut selector) = (Path::default(), Selector::default());

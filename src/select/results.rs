@@ -74,12 +74,15 @@ pub(crate) struct Layout {
 /// Who has kept the co-projected columns of a pursuit to its end.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Route {
-    /// Inner products, from the Gram matrix, from that in blocks, or from passes over the data.
+    /// Inner products, from the Gram matrix, from that in blocks, from passes over the data, or from the
+    /// overlaps of sparse columns.
     Gram,
     Blocked,
     Passes,
+    Overlaps,
     Explicit,
     Lazy,
+    Screened,
 }
 
 /// How one pursuit has ended.
@@ -99,7 +102,7 @@ impl Ending {
     }
 
     pub fn is_downdated(&self) -> bool {
-        matches!(self.route, Route::Gram | Route::Blocked | Route::Passes)
+        matches!(self.route, Route::Gram | Route::Blocked | Route::Passes | Route::Overlaps)
     }
 }
 
@@ -364,6 +367,11 @@ pub(crate) fn basis<T: Scalar>(
     intercept: bool,
     weights: Option<ArrayView1<'_, f64>>,
 ) -> Result<Mat<T>> {
+    if x.lazy().is_some() {
+        let (chosen, all) =
+            (x.pick(support).to_mat(cx)?, crate::kernels::collect(0..support.len())?);
+        return basis(cx, View::of(chosen.view()), &all, intercept, weights);
+    }
     let weights = Weights::new(weights, x.rows, &[])?;
     let mut x = Scaled::new("X", x.weighted(&weights.roots));
     x.units = if intercept { Units::centring(x.raw)? } else { Units::NONE };

@@ -46,7 +46,11 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         options: &Options<'_>,
         targets: Targets,
     ) -> Result<Self> {
-        Self::for_pursuit(cx, problem, options, targets, false)
+        let mut data = Self::for_pursuit(cx, problem, options, targets, false)?;
+        if problem.x.has_dear_products() && problem.y.cols == 1 {
+            data.correlations = Some(data.dictionary().correlate(cx, data.y.view())?);
+        }
+        Ok(data)
     }
 
     /// `is_long` promises one pursuit that takes its steps in blocks, if it gets a Gram matrix.
@@ -58,13 +62,16 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         is_long: bool,
     ) -> Result<Self> {
         let (roots, model) = (&problem.weights.roots, options.model);
-        let is_remote = matches!(problem.x.store, Store::Remote(_));
         let unserved = [("groups", options.groups.is_some()), ("ridge", model.ridge > 0.0)];
-        if let Some((option, _)) = unserved.into_iter().find(|&(_, is_set)| is_set && is_remote) {
-            return Err(Error::option(
-                option,
-                "cannot be used on a matrix that is spread by columns",
-            ));
+        if let Some(matrix) = problem.x.lazy() {
+            let kind = if matrix.workers.is_some() { "spread by columns" } else { "not stored" };
+            if let Some((option, _)) = unserved.into_iter().find(|&(_, is_set)| is_set) {
+                return Err(Error::option(
+                    option,
+                    format!("cannot be used on a matrix that is {kind}"),
+                ));
+            }
+            matrix.check_size(if targets == Targets::Joint { problem.y.cols } else { 1 })?;
         }
         let more = if model.ridge > 0.0 { problem.x.cols } else { 0 };
         let seen = |view: View<'a, T>, penalty| view.weighted(roots).bordered(more, penalty);
@@ -73,7 +80,7 @@ impl<'a, T: Scalar> Surveyed<'a, T> {
         let mut y = Scaled::new("y", seen(problem.y, 0.0));
         y.one_scale = targets == Targets::Joint;
         if model.intercept {
-            x.units = if is_remote { Units::NONE } else { problem.centring(0)? };
+            x.units = if problem.x.lazy().is_some() { Units::NONE } else { problem.centring(0)? };
             y.units = problem.centring(1)?;
         }
 
@@ -129,7 +136,7 @@ fn gram_pays<T: Scalar>(x: View<'_, T>, options: &Options<'_>, pursuits: usize) 
         Store::Sparse(_) => {
             fits && n <= steps.saturating_mul(4).saturating_mul(pursuits).clamp(512, 8192)
         }
-        Store::Remote(_) => false,
+        Store::Lazy(_) => false,
     }
 }
 
@@ -141,12 +148,11 @@ fn first_pass<T: Scalar>(
     y: &mut Scaled<'_, T>,
 ) -> Result<(Supply<T>, Option<Mat<T>>)> {
     y.measure(cx)?;
-    let p = if y.raw.cols <= 8 { y.raw.cols } else { 0 };
-    let vectors = side_by_side(cx, &[y.view().subcols(0..p), constant])?;
-    let vectors = View::of(vectors.view());
-    let of_x = if let Store::Remote(supplier) = x.raw.store {
-        (x.units, x.squared_norms) = supplier.survey(x.raw.weight, constant.cols > 0)?;
-        pass(cx, x.view(), vectors, false)?.0
+    let p = if y.raw.cols <= 8 && !x.raw.has_dear_products() { y.raw.cols } else { 0 };
+    let copy = side_by_side(cx, &[y.view().subcols(0..p), constant])?;
+    let vectors = View::of(copy.view());
+    let of_x = if let Some(matrix) = x.raw.lazy() {
+        matrix.survey(cx, x, constant.cols > 0, &copy)?
     } else {
         loop {
             let (products, squared_norms) = pass(cx, x.view(), vectors, true)?;

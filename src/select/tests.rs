@@ -3,7 +3,8 @@
 use super::results::Route;
 use super::{Targets, run};
 use crate::base::{Context, Options};
-use crate::input::{Problem, View};
+use crate::input::polynomial::{Polynomial, Terms};
+use crate::input::{LazyMatrix, Matrix, Problem, SparseMatrix, View};
 use crate::kernels::Mat;
 use crate::linalg::arbitrary;
 
@@ -25,6 +26,24 @@ fn each_route_is_taken_where_it_is_meant_to_be() {
         let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
         assert_eq!(found.endings[0].route, expected);
         assert_eq!((found.support, found.values), (vec![3, 11], vec![8.0, -2.0]));
+    }
+}
+
+#[test]
+fn a_band_and_a_polynomial_have_routes_of_their_own() {
+    let entries = (0..6000).map(|k| (k / 3 + k % 3, k / 3, 1.0 + (k % 3) as f64));
+    let band = SparseMatrix::from_triplets((2002, 2000), entries).unwrap();
+    let z = Mat::from_fn(50, 9, |i, j| (64.0 * arbitrary(9 * i + j)).round()).unwrap();
+    let terms =
+        Polynomial::of_view(Context::SEQUENTIAL, View::of(z.view()), Terms::up_to(2)).unwrap();
+    let lazy = LazyMatrix::new(&terms);
+    for (x, expected) in [(Matrix::from(&band).0, Route::Overlaps), (lazy.view(), Route::Screened)]
+    {
+        let y = x.subcols(20..21).to_mat(Context::SEQUENTIAL).unwrap();
+        let (problem, options) =
+            (Problem::unweighted(x, View::of(y.view())), Options::new().max_terms(1));
+        let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
+        assert_eq!((found.endings[0].route, found.support), (expected, vec![20]));
     }
 }
 

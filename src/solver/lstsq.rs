@@ -54,8 +54,12 @@ pub fn lstsq<'a, T: Scalar, E: Element<Double = T>>(
     b: ArrayView2<'_, E>,
     options: &CutoffOptions<'_>,
 ) -> Result<Lstsq<T>> {
-    let Found { answer, singular_values, .. } =
-        run(Context::pooled(options.cancel), a.into().0, Matrix::from(b).0, options.rcond)?;
+    let Found { answer, singular_values, .. } = run(
+        Context::pooled(options.cancel),
+        a.into().stored("lstsq")?,
+        Matrix::from(b).0,
+        options.rcond,
+    )?;
     Ok(Lstsq {
         coef: answer.coef.into_array(),
         residual_norm: answer.residual_norms,

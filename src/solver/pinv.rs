@@ -43,9 +43,13 @@ pub fn pinv<'a, T: Scalar>(
     a: impl Into<Matrix<'a, T>>,
     options: &CutoffOptions<'_>,
 ) -> Result<Array2<T>> {
-    Ok(run(Context::pooled(options.cancel), a.into().0, options.rcond.unwrap_or(DEFAULT_CUTOFF))?
-        .into_array()
-        .reversed_axes())
+    Ok(run(
+        Context::pooled(options.cancel),
+        a.into().stored("pinv")?,
+        options.rcond.unwrap_or(DEFAULT_CUTOFF),
+    )?
+    .into_array()
+    .reversed_axes())
 }
 
 /// The transpose of the pseudo-inverse, whose memory is the pseudo-inverse row by row.

@@ -104,7 +104,12 @@ impl<T: Scalar> Accumulator<T> {
         missing: Missing,
     ) -> Result<()> {
         let model = Model { weights, missing, ..Model::default() };
-        *self = self.updated(Context::pooled(None), x.into().0, Matrix::from(y).0, model)?;
+        *self = self.updated(
+            Context::pooled(None),
+            x.into().stored("an Accumulator")?,
+            Matrix::from(y).0,
+            model,
+        )?;
         Ok(())
     }
 

@@ -227,7 +227,7 @@ def test_an_rmatvec_that_is_not_the_adjoint_is_refused(rng):
 def test_what_cannot_be_served_is_refused_by_name():
     A = aslinearoperator(np.eye(3))
     with pytest.raises(TypeError, match="LinearOperator.*min_norm"):
-        poafd.solve(A, np.ones(3))
+        poafd.lstsq(A, np.ones(3))
     with pytest.raises(ValueError, match="rcond"):
         poafd.min_norm(np.eye(3), np.ones(3), solver=basic_solver, rcond=0.1)
     with pytest.raises(ValueError, match="rows"):

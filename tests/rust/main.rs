@@ -1,5 +1,6 @@
 //! The public interface of the crate. One binary, since each would compile the solvers anew.
 
+mod dictionaries;
 mod interface;
 #[cfg(feature = "lapack")]
 mod lapack;

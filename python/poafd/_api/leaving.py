@@ -29,6 +29,7 @@ def select(
     rcond: float | None = None,
     progress: bool | Callable[[Any], object] = False,
     n_threads: int | None = None,
+    column_norms: Any = None,
 ) -> Solution:
     """Find the smallest model that the data supports: the columns that matter, and their fit.
 
@@ -38,6 +39,7 @@ def select(
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+        Or a matrix that is never stored, with `column_norms` for an operator, as in `solve`.
     y : (m,) or (m, 1) array_like
     intercept : bool
         Fit a constant that is no column of X. Unlike in `solve`, that is the default.
@@ -80,6 +82,7 @@ def select(
         rcond=rcond,
         progress=progress,
         n_threads=n_threads,
+        column_norms=column_norms,
     )
     return Solution(single(run_selection(X, y, "select", options)))
 
@@ -102,12 +105,14 @@ def best_subsets(
     rcond: float | None = None,
     progress: bool | Callable[[Any], object] = False,
     n_threads: int | None = None,
+    column_norms: Any = None,
 ) -> Subsets:
     """For each size, the columns of X that fit y best.
 
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+        Or a matrix that is never stored, with `column_norms` for an operator, as in `solve`.
     y : (m,) or (m, 1) array_like
     max_terms : int, optional
         The largest size. By default every size for up to 40 candidate columns, and else 20.
@@ -152,6 +157,7 @@ def best_subsets(
         rcond=rcond,
         progress=progress,
         n_threads=n_threads,
+        column_norms=column_norms,
     )
     return Subsets(run_selection(X, y, "best_subsets", options, of_search(search)))
 
@@ -180,6 +186,7 @@ def stepwise(
     rcond: float | None = None,
     progress: bool | Callable[[Any], object] = False,
     n_threads: int | None = None,
+    column_norms: Any = None,
 ) -> Solution:
     """Make the move of one column or group that lowers the criterion most, until none does.
 
@@ -189,6 +196,7 @@ def stepwise(
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or tall Dask array
+        Or a matrix that is never stored, with `column_norms` for an operator, as in `solve`.
     y : (m,) or (m, 1) array_like
     direction : {"both", "backward"}
         Whether columns may enter too. For those that only enter, use `solve` with a criterion.
@@ -233,6 +241,7 @@ def stepwise(
         rcond=rcond,
         progress=progress,
         n_threads=n_threads,
+        column_norms=column_norms,
     )
     return Solution(single(run_selection(X, y, "stepwise", options, of_steps(direction, start))))
 
@@ -264,6 +273,7 @@ def nnls(
     rcond: float | None = None,
     refine: bool | None = None,
     n_threads: int | None = None,
+    column_norms: Any = None,
 ) -> NonNegative:
     """Least squares with no negative coefficient. It stands in for `scipy.optimize.nnls`.
 
@@ -272,7 +282,8 @@ def nnls(
     Parameters
     ----------
     X : (m, n) array, data frame, SciPy sparse array or tall Dask array
-        Real.
+        Real. With a stop option it may be a matrix that is never stored, with `column_norms` for
+        an operator, as in `solve`.
     Y : (m,) or (m, p) array_like
     maxiter : int, optional
         It is ignored, and taken for the sake of calls that were written for SciPy.
@@ -309,5 +320,6 @@ def nnls(
         rcond=rcond,
         refine=refine,
         n_threads=n_threads,
+        column_norms=column_norms,
     )
     return NonNegative(run_selection(X, Y, "nnls", options))

@@ -11,7 +11,7 @@ from .._backends.pursuit import EACH_TARGET, ONE_TARGET, run
 from .._input import frames
 from .._input.arrays import Array
 from .._input.options import Criterion, Missing, Options, Rule, row_weights, wanted_by
-from .._input.system import Names, System, is_dask
+from .._input.system import Names, System, is_dask, is_operator, is_unstored
 from .._input.wrappers import unwrapped
 from .._results.record import Record, single
 from .._results.solution import Solution, Solutions
@@ -42,6 +42,7 @@ def solve(
     criterion: Criterion | None = None,
     min_share: float | None = None,
     progress: bool | Callable[[Any], object] = False,
+    column_norms: Any = None,
 ) -> Solution:
     """Choose columns of X in order of importance for y, and fit y with them.
 
@@ -52,7 +53,8 @@ def solve(
     ----------
     X : (m, n) array, data frame, SciPy sparse array or Dask array
         Real or complex. It is read in place and never modified. A categorical or text column of a
-        frame becomes indicator columns, which form a group.
+        frame becomes indicator columns, which form a group. It may also be a matrix that is never
+        stored: a `Polynomial`, a `LazyMatrix`, or an operator with `matvec` and `rmatvec`.
     y : (m,) or (m, 1) array_like
         The target.
     max_terms : int, optional
@@ -96,7 +98,11 @@ def solve(
     progress : bool or callable
         True shows a bar (it needs the extra ``progress``). A callable is given a named tuple after
         each step, with the fields ``target``, ``columns``, ``names``, ``terms`` and
-        ``residual_norm``. An exception in it ends the call.
+        ``residual_norm``. An exception in it ends the call. A long pass over an X that is not
+        stored also reports, with no ``columns`` and with the share that is ``done``.
+    column_norms : float or (n,) array_like, optional
+        For an operator. Without them they are computed up to a shorter side of 4096, and estimated
+        beyond, where the order of the columns may then differ. With `weights` they are not used.
 
     Returns
     -------
@@ -135,6 +141,7 @@ def solve(
         criterion=criterion,
         min_share=min_share,
         progress=progress,
+        column_norms=column_norms,
     )
     return Solution(single(select(X, y, "solve", options)))
 
@@ -201,6 +208,12 @@ def select(
     if options.get("weights") is not None:
         options = options.copy()
         options["weights"] = unwrapped(options["weights"])
+    if options.get("column_norms") is not None and not is_operator(X):
+        raise ValueError("column_norms is only for an X that is an operator; leave it out")
+    if is_unstored(X):
+        from .._backends import dictionaries
+
+        return dictionaries.select(X, Y, function, options, own or {})
     if is_dask(X):
         from .._backends import dask
 

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _core
 from .._errors import warn
 from .._input import frames, sparse
-from .._input.arrays import DOUBLE, Array, DType, as_array, narrowed, native_dtype, result_dtype
+from .._input.arrays import DOUBLE, Array, DType, narrowed, native_dtype, result_dtype
+from .._input.operators import Operator, checked_vector
 from .._input.options import MinNormSettings, refuse_precision
 from .._input.system import (
     check_finite,
@@ -65,58 +66,20 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
 
 def _matrix(X: Any, y: Array) -> tuple[Any, DType]:
     """X of the same kind, checked and in the problem's arithmetic, and the type that it had."""
-    X, names = (X, None) if is_operator(X) or is_sparse(X) else dense(X, "X")
+    if is_operator(X):
+        X = Operator(X)
+        check_shapes(X.shape, y.shape, "Y")
+        precise = np.result_type(X.dtype, y.dtype, DOUBLE)
+        wrap = require("scipy.sparse.linalg").LinearOperator
+        return wrap(X.shape, X.matvec, X.rmatvec, dtype=precise), X.dtype
+    X, names = (X, None) if is_sparse(X) else dense(X, "X")
     check_shapes(X.shape, y.shape, "Y")
     given = native_dtype(np.dtype(X.dtype), "X")
     precise = np.result_type(given, y.dtype, DOUBLE)
-    if is_operator(X):
-        return _checked_operator(X, given.kind == "c", precise), given
     if is_sparse(X):
         return sparse.finite_csr(X, "X").astype(precise, copy=False), given
     check_finite(X, "X", names)
     return X.astype(precise, copy=False), given
-
-
-def _operator(shape: tuple[int, int], dtype: DType, *products: Callable[[Array], Array]) -> Any:
-    return require("scipy.sparse.linalg").LinearOperator(shape, *products, dtype=dtype)
-
-
-def _checked_operator(X: Any, is_complex: bool, dtype: DType) -> Any:
-    def product(name: str, length: int) -> Callable[[Array], Array]:
-        def apply(v: Array) -> Array:
-            if np.iscomplexobj(v) and not is_complex:
-                return apply(v.real) + 1j * apply(v.imag)
-            try:
-                result = getattr(X, name)(v.flatten())
-            except NotImplementedError as error:
-                raise TypeError(f"X has no {name}, and min_norm needs it; define it") from error
-            except ValueError as error:
-                raise ValueError(
-                    f"X.{name} must return a vector of length {length}, but failed: {error}"
-                ) from error
-            return _vector(result, f"X.{name}", length, dtype if is_complex else DOUBLE)
-
-        return apply
-
-    m, n = X.shape
-    return _operator((m, n), dtype, product("matvec", m), product("rmatvec", n))
-
-
-def _vector(result: Any, source: str, length: int, dtype: DType) -> Array:
-    """A checked copy of what the caller's function has returned."""
-    if isinstance(result, tuple) and result and np.ndim(result[0]):
-        raise TypeError(f"{source} returned a tuple; return the solution alone, such as result[0]")
-    values = as_array(result, f"the result of {source}")
-    if values.shape not in ((length,), (length, 1)):
-        raise ValueError(f"{source} returned shape {values.shape}, where ({length},) is needed")
-    values = values.reshape(length)
-    for k in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise ValueError(f"{source} returned NaN or an infinity, at entry {k}")
-    if values.dtype.kind == "c" and dtype.kind != "c":
-        if values.imag.any():
-            raise TypeError(f"{source} returned complex numbers, but the dtype of X is real")
-        values = values.real
-    return values.astype(dtype)
 
 
 def _adjoint(x: Any) -> Any:
@@ -132,7 +95,7 @@ def _checked_solver(solver: Solver, x: Any) -> Callable[[int, Array], Array]:
             a.setflags(write=False)
         return a
 
-    return lambda form, b: _vector(
+    return lambda form, b: checked_vector(
         solver(matrix(form), b), "solver", matrix(form).shape[1], b.dtype
     )
 

@@ -1,7 +1,7 @@
 """A frame with factors or sparse columns as one matrix. A factor becomes indicator columns."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -166,7 +166,7 @@ def _sparse(
     )
 
 
-def spans(names: tuple[Hashable, ...], coding: Coding) -> list[tuple[Hashable, range]]:
+def spans(names: Sequence[Hashable], coding: Coding) -> list[tuple[Hashable, range]]:
     """The columns of the frame, each with those of the matrix that it has become."""
     found: list[tuple[Hashable, range]] = []
     done = 0
@@ -179,7 +179,7 @@ def spans(names: tuple[Hashable, ...], coding: Coding) -> list[tuple[Hashable, r
     return found + [(names[j], range(j, j + 1)) for j in range(done, len(names))]
 
 
-def inputs(names: tuple[Hashable, ...], coding: Coding, columns: list[int]) -> list[Hashable]:
+def inputs(names: Sequence[Hashable], coding: Coding, columns: list[int]) -> list[Hashable]:
     """The columns of the frame from which those `columns` of the matrix come, each once."""
     own = spans(names, coding)
     owners = [k for k, (_, span) in enumerate(own) for _ in span]

@@ -10,6 +10,7 @@ from . import frames
 from .coding import Coding, spans
 from .labels import is_nan, key, stored
 from .system import Names
+from .terms import Terms
 
 
 class Columns:
@@ -25,10 +26,10 @@ class Columns:
         self._n, self._names = (
             (n, names) if own is None else (len(own), tuple(name for name, _ in own))
         )
-        self._places = {key(name): j for j, name in enumerate(self._names or ())}
-        self._numbered = any(
-            issubclass(kind, numbers.Real) for kind in set(map(type, self._names or ()))
-        )
+        # The terms of a polynomial are too many to list.
+        listed = () if isinstance(names, Terms) else self._names or ()
+        self._places = {key(name): j for j, name in enumerate(listed)}
+        self._numbered = any(issubclass(kind, numbers.Real) for kind in set(map(type, listed)))
         # What each place stands for. Beyond the columns of a frame come its indicators, one by one.
         self._spans = None if own is None else [span for _, span in own]
         self._owners: dict[int, int] = {}
@@ -79,6 +80,8 @@ class Columns:
 
     def _place(self, name: Hashable) -> int | None:
         """Names that come from a file may be the text of the user's."""
+        if isinstance(self._names, Terms):
+            return self._names.find(name)
         return self._places.get(key(name), self._places.get(stored(name)))
 
     def _index(self, option: str, item: Any) -> int:
@@ -95,6 +98,8 @@ class Columns:
             remedy = "; X has no names, so give integer indices, or pass X as a data frame"
         elif isinstance(item, int):
             remedy = "; X has numbers for names, so give those, or a boolean mask"
+        elif isinstance(self._names, Terms):
+            remedy = f"; name a term as in {self._names[-1]!r}" if self._n else ""
         else:
             remedy = f"{frames.suggestion(item, self._names)}; use a name from X.columns"
         raise ValueError(f"{option} has {item!r}, which is no column of X{remedy}")

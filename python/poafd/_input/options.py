@@ -41,6 +41,7 @@ class Options(TypedDict, total=False):
     criterion: Criterion | None
     min_share: float | None
     progress: bool | Callable[[Any], object]
+    column_norms: Any
 
 
 class MinNormSettings:
@@ -191,6 +192,8 @@ def checked(options: Options, outline: Outline) -> dict[str, Any]:
     """All options but `progress` as the extension takes them."""
     settings, by_column = _DEFAULTS.copy(), bool(outline.coding)
     for name, value in options.items():
+        if name == "column_norms" and value is None:
+            continue
         if name not in _DEFAULTS:
             raise TypeError(f"there is no option {name!r}")
         if name in _BY_COLUMN:

@@ -1,6 +1,6 @@
 """The user's X and Y, of any kind, as the extension takes them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from . import frames, gaps, sparse, wrappers
 from .arrays import Array, DType, as_array, native_dtype, result_dtype
 from .coding import Coding, Wanted, encode
 
-Names = tuple[Hashable, ...] | None
+Names = Sequence[Hashable] | None
 
 
 def is_sparse(data: Any) -> bool:
@@ -27,9 +27,18 @@ def is_dask(data: Any) -> bool:
     return is_instance(data, "dask.array", "Array")
 
 
+class Unstored:
+    """A matrix of this package that forms its columns on demand."""
+
+
 def is_operator(data: Any) -> bool:
-    """Whether `data` is a SciPy LinearOperator."""
-    return is_instance(data, "scipy.sparse.linalg", "LinearOperator")
+    """Whether `data` is a linear operator, such as SciPy's or PyLops's."""
+    return callable(getattr(data, "matvec", None)) and hasattr(data, "shape")
+
+
+def is_unstored(data: Any) -> bool:
+    """Whether `data` is a `Polynomial`, a `LazyMatrix` or an operator."""
+    return type(data) is not np.ndarray and (isinstance(data, Unstored) or is_operator(data))
 
 
 def dense(data: Any, name: str) -> tuple[Array, Names]:
@@ -48,7 +57,15 @@ def dense(data: Any, name: str) -> tuple[Array, Names]:
         # The blocks of a sparse Dask array are often of this package, and NumPy cannot read them.
         data = data.todense()
     elif is_operator(data):
-        raise TypeError(f"{name} is a LinearOperator, which only min_norm takes, as its X")
+        raise TypeError(
+            f"{name} is a LinearOperator, which only min_norm and the functions that select "
+            "columns take, as their X"
+        )
+    elif isinstance(data, Unstored):
+        raise TypeError(
+            f"{name} is a {type(data).__name__}, which only the functions that select columns "
+            "take, as their X; to form it, use its toarray()"
+        )
     elif is_dask(data):
         # Unlike a conversion by NumPy, this keeps a mask.
         return dense(data.compute(), name)

@@ -12,7 +12,8 @@ from .._input.arrays import Array, DType, narrowed, native_dtype
 from .._input.coding import Coding, inputs, spans
 from .._input.labels import key
 from .._input.sparse import checked_csr, finite_csr
-from .._input.system import Names, check_matrix, dense, is_dask, is_sparse
+from .._input.system import Names, check_matrix, dense, is_dask, is_sparse, is_unstored
+from .._input.terms import Terms
 from .._optional import require
 
 
@@ -52,7 +53,12 @@ class Layout(NamedTuple):
         return self.names is not None and frames.is_frame(X) and not frames.is_series(X)
 
     def without_labels(self, X: Any, support: Array) -> tuple[Any, Array, "Layout"]:
-        """For a DataArray: an array, the places of `support` in it, and its layout."""
+        """For a DataArray, or what is not stored: an array, `support` in it, and its layout."""
+        if isinstance(self.names, Terms) or is_unstored(X):
+            from .._input.dictionaries import formed
+
+            X = formed(X, support, self.width, self.names)
+            return X, np.arange(len(support)), Layout(len(support), None, (), False)
         labels = wrappers.column_labels(X)
         if labels is None or self.names is None:
             return wrappers.bare(X), support, self
@@ -166,6 +172,9 @@ class Layout(NamedTuple):
 
     def inputs(self, support: Array) -> list[Hashable] | None:
         """The member `inputs` of a result."""
+        if isinstance(self.names, Terms):
+            features = self.names.features
+            return None if features is None else [features[j] for j in self.names.used_by(support)]
         return None if self.names is None else inputs(self.names, self.coding, support.tolist())
 
 

@@ -7,9 +7,19 @@ from typing import Any, NamedTuple
 from .._input.system import Names
 from .._optional import require
 
-# What the extension calls: the target, the step's columns, the terms so far, the residual norm,
-# and from a search for subsets the share that is done.
-Report = Callable[[int, list[int], int, float, float | None], object]
+
+class Report(NamedTuple):
+    """What the extension calls.
+
+    After a step it gives the target, the step's columns, the terms so far, the residual norm, and
+    from a search for subsets the share that is done. Within a long pass it gives the share of that.
+    """
+
+    after_step: Callable[[int, list[int], int, float, float | None], object]
+    within_pass: Callable[[float], object]
+
+    def __call__(self, *step: Any) -> None:
+        self.after_step(*step)
 
 
 class Step(NamedTuple):
@@ -41,6 +51,9 @@ class SearchStep(NamedTuple):
 
     The fields of `Step` are those of the subset that has last been improved, where the residual
     norm includes any ridge term. `done` is a rough share of the search, and 1 at its end.
+
+    Any function gives one during a long pass over a matrix that is not stored. It then has no
+    `columns`, `done` is the share of the pass, and before the first step the residual norm is NaN.
     """
 
     target: int
@@ -55,15 +68,22 @@ class SearchStep(NamedTuple):
 def reporting(progress: Any, names: Names, total: int | None, unit: str) -> Iterator[Report]:
     """The callback for `progress`, a callable or True. `total` of a `unit` fill the bar."""
     if callable(progress):
+        last = Step(0, (), None, 0, float("nan"))
 
         def tell(
             target: int, columns: list[int], terms: int, norm: float, done: float | None
         ) -> None:
+            nonlocal last
             named = None if names is None else tuple(names[j] for j in columns)
-            step = Step(target, tuple(columns), named, terms, norm)
-            progress(step if done is None else SearchStep(*step, done))
+            last = Step(target, tuple(columns), named, terms, norm)
+            progress(last if done is None else SearchStep(*last, done))
 
-        yield tell
+        def tell_share(done: float) -> None:
+            progress(
+                SearchStep(*last._replace(columns=(), names=None if names is None else ()), done)
+            )
+
+        yield Report(tell, tell_share)
         return
     with require("tqdm.auto").tqdm(total=total, unit=unit, miniters=0) as bar:
 
@@ -73,6 +93,6 @@ def reporting(progress: Any, names: Names, total: int | None, unit: str) -> Iter
             bar.set_postfix_str(f"residual {norm:.4g}", refresh=False)
             bar.update(len(columns) if done is None else max(int(done * bar.total) - bar.n, 0))
 
-        yield advance
+        yield Report(advance, lambda done: bar.set_postfix_str(f"pass {done:.0%}"))
         # A pursuit that stops early has still finished.
         bar.total = bar.n

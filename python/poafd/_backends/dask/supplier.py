@@ -31,9 +31,10 @@ class Columns:
         self._cache: dict[int, Array] = {}
         self._last_read: tuple[list[int], Array] = [], np.empty((X.shape[0], 0))
 
-    def remote(self) -> _core.Remote:
+    def remote(self) -> _core.Unstored:
         """X as the extension takes it."""
-        return _core.Remote(self, self._shape, self._is_complex, float(np.finfo(self._dtype).eps))
+        epsilon = float(np.finfo(self._dtype).eps)
+        return _core.Unstored(_core.Remote(self, self._shape, self._is_complex, epsilon), None)
 
     def survey(self, roots: Array, centre: bool) -> tuple[Array, Array, Array]:
         """The shifts, scales and squared norms of all columns."""
