@@ -300,6 +300,15 @@ pub(crate) fn interleaved<T: Scalar>(mat: MatMut<'_, T>) -> MatMut<'_, f64> {
     unsafe { MatMut::from_raw_parts_mut(mat.as_ptr_mut().cast(), rows, mat.ncols(), 1, across) }
 }
 
+/// In `f64`s.
+pub(crate) const CACHE_LINE: usize = 8;
+
+/// The part of `room` that starts on a cache line, and is shorter by one.
+pub(crate) fn cache_aligned(room: &mut [f64]) -> &mut [f64] {
+    let (skip, len) = (room.as_ptr().align_offset(64).min(CACHE_LINE), room.len() - CACHE_LINE);
+    &mut room[skip..][..len]
+}
+
 /// A buffer of unspecified contents, aligned to cache lines, that returns to its thread when
 /// dropped. Fresh pages would cost as much as the arithmetic of a small product.
 #[derive(Default)]
@@ -317,11 +326,10 @@ impl Scratch {
         if self.0.is_empty() {
             self.0 = SPARE.with_borrow_mut(Vec::pop).unwrap_or_default();
         }
-        if self.0.len() < len.saturating_add(8) {
-            self.0 = zeros(len.saturating_add(8))?;
+        if self.0.len() < len.saturating_add(CACHE_LINE) {
+            self.0 = zeros(len.saturating_add(CACHE_LINE))?;
         }
-        let skip = self.0.as_ptr().align_offset(64).min(8);
-        Ok(bytemuck::cast_slice_mut(&mut self.0[skip..skip + len]))
+        Ok(bytemuck::cast_slice_mut(&mut cache_aligned(&mut self.0)[..len]))
     }
 
     pub fn matrix<T: Scalar>(&mut self, rows: usize, cols: usize) -> Result<MatMut<'_, T>> {

@@ -5,7 +5,7 @@ use std::array::from_fn;
 use std::ops::Range;
 
 use super::operator::{Operator, blend, copied, dots};
-use crate::base::{Context, Result, Scalar, grain};
+use crate::base::{Context, Error, Result, Scalar, grain};
 
 /// So many entries of a few vectors stay in cache.
 const CACHED: usize = 2048;
@@ -30,14 +30,14 @@ pub(crate) struct Descent {
 ///
 /// `watch` sees each lane before each step, and says which are to go on. Returns whether all had ended
 /// within `most` steps.
-pub(crate) fn conjugate_gradients<T: Scalar, const L: usize>(
+pub(crate) fn conjugate_gradients<T: Scalar, const L: usize, E: From<Error>>(
     cx: Context<'_>,
-    a: &impl Operator<T, L>,
+    a: &impl Operator<T, L, E>,
     x: &mut [[T; L]],
     mut gradient: Vec<[T; L]>,
     most: usize,
     mut watch: impl FnMut(&[Descent; L]) -> Result<[bool; L]>,
-) -> Result<bool> {
+) -> std::result::Result<bool, E> {
     let mut direction = a.precondition(cx, &gradient)?.map_or_else(|| copied(&gradient), Ok)?;
     let (mut squares, mut lengths) = (dots(&gradient, &direction), dots(x, x));
     let (mut is_sound, mut by) = ([true; L], [0.0; L]);

@@ -6,7 +6,7 @@
 use std::array::from_fn;
 
 use super::operator::{Image, Operator, blend, dots};
-use crate::base::{Context, Result, Scalar};
+use crate::base::{Context, Error, Result, Scalar};
 use crate::kernels::zeros;
 
 /// Estimates for one lane. With a preconditioner, `A` stands for the matrix that it makes.
@@ -34,15 +34,15 @@ fn inverse(size: f64) -> f64 {
 
 /// Improves `x`, whose residual is `u` and has the image `start`. `watch` sees the progress before
 /// each step, and says which lanes are to go on. Returns whether it ended them within `most` steps.
-pub(crate) fn lsmr<T: Scalar, const L: usize>(
+pub(crate) fn lsmr<T: Scalar, const L: usize, E: From<Error>>(
     cx: Context<'_>,
-    a: &impl Operator<T, L>,
+    a: &impl Operator<T, L, E>,
     x: &mut [[T; L]],
     u: &mut [[T; L]],
     start: Image<T, L>,
     most: usize,
     mut watch: impl FnMut(&[Progress; L]) -> Result<[bool; L]>,
-) -> Result<bool> {
+) -> std::result::Result<bool, E> {
     let (mut p, mut h, mut h_bar) = (zeros(x.len())?, zeros(x.len())?, zeros(x.len())?);
     let (mut lanes, mut open, mut image) = ([Rotations::default(); L], [true; L], start);
     for step in 0..=most {

@@ -2,11 +2,12 @@
 
 use std::array::from_fn;
 
-use crate::base::{Context, Result, Scalar};
+use crate::base::{Context, Error, Result, Scalar};
 use crate::kernels::{collect, fused, keep_rolled};
 
-/// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes.
-pub(crate) trait Operator<T: Scalar, const L: usize> {
+/// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes. A product can fail with an `E`, which
+/// the iterations pass on.
+pub(crate) trait Operator<T: Scalar, const L: usize, E = Error> {
     /// Sets `u` to `A v + keep u`. Returns the squared norms of that, and `A*` times it.
     fn step(
         &self,
@@ -14,7 +15,7 @@ pub(crate) trait Operator<T: Scalar, const L: usize> {
         v: &[[T; L]],
         keep: [f64; L],
         u: &mut [[T; L]],
-    ) -> Result<Image<T, L>>;
+    ) -> std::result::Result<Image<T, L>, E>;
 
     /// `K⁻¹ p`, if there is a preconditioner.
     fn precondition(&self, _cx: Context<'_>, _p: &[[T; L]]) -> Result<Option<Vec<[T; L]>>> {

@@ -90,7 +90,7 @@ pub(crate) fn solve<T: Scalar>(
     let (k, s) = (kept.len(), Compressed::of_views(cx, &[x.pick(&rest)], 0.0)?);
     let mut left = side_by_side(cx, &[x.pick(&kept), y.raw])?;
     let rcond = settings.rcond * measured.coarsening_of(rest.iter().copied());
-    let cutoff = sparse::Cutoff { rcond, has_fallback, is_first_try: false };
+    let cutoff = sparse::Cutoff { rcond, has_fallback, is_first_try: false, spare_targets: 0 };
     let Some(mut found) = sparse::solve(cx, s.view(), View::of(left.view()), cutoff)? else {
         return Ok(None);
     };

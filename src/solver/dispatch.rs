@@ -81,7 +81,8 @@ impl Solver {
         let is_hopeless = has_heavy || rcond > COARSEST_FOR_ITERATION.max(2.0 * settings.rcond);
         let mut found = None;
         if dense.is_empty() || !is_hopeless {
-            let cutoff = Cutoff { rcond, has_fallback, is_first_try: !dense.is_empty() };
+            let cutoff =
+                Cutoff { rcond, has_fallback, is_first_try: !dense.is_empty(), spare_targets: 0 };
             found = sparse::solve(cx, matrix, y, cutoff)?;
         }
         if !dense.is_empty() && found.as_ref().is_none_or(|found| !found.is_sure) {

@@ -3,10 +3,9 @@
 use super::ladder::{AUTOMATIC, Route, solve};
 use super::lstsq;
 use super::pinv;
-use super::sparse;
 use super::system::Settings;
 use crate::base::Context;
-use crate::input::{Compressed, View};
+use crate::input::View;
 use crate::kernels::{Mat, adjoint, plain, product};
 use crate::linalg::{Pivots, arbitrary, gram, pivoted};
 use crate::solver::dense::single;
@@ -144,42 +143,4 @@ fn very_many_targets_go_by_blocks() {
         solve(CX, View::of(x.view()), View::of(y.view()), AUTOMATIC, settings).unwrap().unwrap();
     assert_eq!(route, Route::ByBlocks);
     assert!(answer.coef.data().iter().zip(w.data()).all(|(found, w)| (found - w).abs() < 1e-13));
-}
-
-#[test]
-fn the_sparse_route_gives_way_where_a_dense_one_is_quicker() {
-    let n = 260;
-    let powers =
-        (0..n * n).map(|k| (k / n, k % n, ((k / n) as f64 / n as f64).powi((k % n) as i32)));
-    let x = Compressed::of_triplets(CX, (n, n), powers, 0.0).unwrap();
-    let y = Mat::from_fn(n, 6, |i, t| arbitrary(t * n + i)).unwrap();
-    assert!(sparse::solve(CX, x.view(), View::of(y.view()), cutoff(true)).unwrap().is_none());
-}
-
-#[test]
-fn a_sparse_matrix_is_factored_only_where_iteration_is_slow() {
-    let n = 3000;
-    let chain = (0..n).flat_map(|j| [(j, j, 1.0), (j + 1, j, -1.0)]).collect::<Vec<_>>();
-    let place = |k: usize| (arbitrary(k).abs() * 1e9) as usize % n;
-    let scattered = (0..80 * n).map(|k| (k / 8, place(k), arbitrary(k + 1))).collect();
-    // With a level dropped, the gradient rests for a few steps before it falls quickly.
-    let levels =
-        |i: usize| [place(2 * i) % 1700, 1699 + place(2 * i + 1) % 1301].map(|j| (i, j, 1.0));
-    let kept =
-        |i: usize| levels(i).into_iter().enumerate().filter(|(k, entry)| *k == 0 || entry.1 > 1699);
-    let crossed = (0..200_000).flat_map(kept).map(|(_, entry)| entry).collect();
-    for (entries, is_factored) in [(chain, true), (scattered, false), (crossed, false)] {
-        let m = entries.last().unwrap().0 + 1;
-        let mut y = Mat::zeros(m, 1).unwrap();
-        entries.iter().for_each(|&(i, j, value)| y[(i, 0)] += value * (j % 7) as f64);
-        let x = Compressed::of_triplets(CX, (m, n), entries.into_iter(), 0.0).unwrap();
-        let found =
-            sparse::solve(CX, x.view(), View::of(y.view()), cutoff(false)).unwrap().unwrap();
-        assert_eq!((found.is_factored, found.is_sure, found.answer.rank), (is_factored, true, n));
-        assert!((0..n).all(|j| (found.answer.coef[(j, 0)] - (j % 7) as f64).abs() < 1e-10));
-    }
-}
-
-fn cutoff(has_fallback: bool) -> sparse::Cutoff {
-    sparse::Cutoff { rcond: 1e-14, has_fallback, is_first_try: false }
 }

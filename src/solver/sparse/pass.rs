@@ -1,49 +1,50 @@
 //! The inner loop of the sparse route: `u = A v + …` and `A* u`, in one visit to each row.
 
 use std::array::from_fn;
+use std::marker::PhantomData;
 use std::ops::Range;
 
 use bytemuck::cast_slice_mut;
 
 use crate::base::{Result, Scalar};
 use crate::input::Lines;
-use crate::kernels::{Fusion, claim_pages, fused, prefetch_item, zeros};
+use crate::kernels::{CACHE_LINE, Fusion, cache_aligned, claim_pages, fused, prefetch_item, zeros};
 
 /// Vectors that go through the matrix together. One register holds an entry of each.
 pub(super) const LANES: usize = 4;
 pub(super) type Lanes<T> = [T; LANES];
 
-/// Beyond this, the pairs of a pass are asked for so many entries ahead.
+/// A table larger than this is prefetched, `LEAD` entries of the matrix ahead.
 const CACHED_BYTES: usize = 1 << 19;
 const LEAD: usize = 32;
 
 /// An entry of `v` and that of `A* u`, which share a cache line.
 pub(super) type Pair<T> = [Lanes<T>; 2];
 
-pub(super) struct Table<T>(Vec<T>);
+/// A [`Pair`] for each column.
+pub(super) struct Table<T>(Vec<f64>, PhantomData<T>);
 
 impl<T: Scalar> Table<T> {
     pub fn new(n: usize) -> Result<Self> {
-        let mut room = zeros(2 * LANES * (n + 1))?;
+        let mut room = zeros(2 * LANES * T::PARTS * n + CACHE_LINE)?;
         claim_pages(&mut room);
-        Ok(Self(room))
+        Ok(Self(room, PhantomData))
     }
 
     pub fn pairs(&mut self) -> &mut [Pair<T>] {
-        let (skipped, len) = (self.0.as_ptr().align_offset(64).min(2 * LANES), self.0.len());
-        cast_slice_mut(&mut self.0[skipped..][..len - 2 * LANES])
+        cast_slice_mut(cache_aligned(&mut self.0))
     }
 }
 
-/// Each of `some` rows gets its product with the first of the `pairs`, plus `start(i, old u)`, and adds
-/// its adjoint times that to the second. `u` receives these if it has room. Returns their squared norms.
+/// For each of `some` rows, computes `uᵢ = aᵢ v + addend(i, uᵢ)` and adds `aᵢ* uᵢ` to the sums in `pairs`.
+/// `u` is stored unless it is empty. Returns `Σ |uᵢ|²`.
 #[inline(always)]
 pub(super) fn through_rows<T: Scalar>(
     rows: &Lines<'_, T>,
     some: Range<usize>,
     pairs: &mut [Pair<T>],
     u: &mut [Lanes<T>],
-    start: &impl Fn(usize, &Lanes<T>) -> Lanes<T>,
+    addend: &impl Fn(usize, &Lanes<T>) -> Lanes<T>,
 ) -> [f64; LANES] {
     let (first, (starts, indices, values)) = (some.start, rows.run(some));
     fused(
@@ -64,7 +65,7 @@ pub(super) fn through_rows<T: Scalar>(
                     (($at, indices), ($by, values)) =
                         (indices.split_at($length), values.split_at($length));
                     let (own, old) = ($own, u.get(k).copied().unwrap_or([T::ZERO; LANES]));
-                    let sum = visit(fusion, &own.0[..], &own.1[..], start(first + k, &old), pairs);
+                    let sum = visit(fusion, &own.0[..], &own.1[..], addend(first + k, &old), pairs);
                     u.get_mut(k).into_iter().for_each(|slot| *slot = sum);
                     (squares, k) = (fusion.add_products(squares, &sum, &sum), k + 1);
                 }};

@@ -1,19 +1,21 @@
-//! Dependences that show in the pattern, and that would take a probe each to find.
+//! Null vectors that the sparsity pattern shows, and that would otherwise take a probe each.
 //!
-//! Large null spaces have few causes. A column is the sum of some that it contains, as are those of a
-//! coarser factor and repeated ones. Or the columns fall into sets that share no row.
+//! A large null space usually has one of two causes. A column, the *whole*, is a weighted sum of *parts*
+//! that share no row: a school's indicator is the sum of its classes', and a repeated column is a sum of
+//! one part. Or the columns fall into connected components, each with a few null vectors of its own.
 
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::tall::Tall;
 use crate::base::{Context, EPS, Result, Scalar, grain};
 use crate::input::Lines;
 use crate::kernels::{collect, reserve, zeros};
+use crate::solver::sparse::tall::Tall;
 
-/// Entries are in proportion if they are so to within this share, which no `rcond` of the route is below.
+/// Two entries are in a given ratio if they are so to this relative error, which is below any `rcond` of
+/// this solver.
 const ROUNDING: f64 = 4.0 * EPS;
-/// The search for sums ends after so many comparisons for each entry.
+/// The search for sums gives up after this many comparisons per entry of the matrix.
 const MOST_COMPARISONS: usize = 16;
 
 /// Wherever column `part` has an entry, that of `whole` is `ratio` times as large.
@@ -44,10 +46,11 @@ fn entries<'r, T: Scalar>(
 
 #[derive(Clone, Copy, Default)]
 struct Column {
-    /// Its entries. By these, and then by index, a part comes before its whole.
+    /// The number of its entries. Ordered by that, and then by index, a part comes before its whole.
     size: usize,
     first_row: usize,
-    /// The start of a run of columns up to this one, of which no two share a row. A factor is such a run.
+    /// The first of a run of consecutive columns up to this one, of which no two share a row. The
+    /// indicators of a categorical variable form such a run.
     run: usize,
 }
 
@@ -72,7 +75,7 @@ fn columns_of<T: Scalar>(cx: Context<'_>, rows: &Lines<'_, T>) -> Result<Vec<Col
     Ok(columns)
 }
 
-/// The `links` of each part, which come in that order.
+/// The start and the end of each column's links, for `links` that are sorted by part.
 fn spans<T>(links: &[Link<T>], n: usize) -> Result<Vec<[usize; 2]>> {
     let (mut spans, mut at) = (zeros(n)?, 0);
     for own in links.chunk_by(|a, b| a.part == b.part) {
@@ -81,7 +84,8 @@ fn spans<T>(links: &[Link<T>], n: usize) -> Result<Vec<[usize; 2]>> {
     Ok(spans)
 }
 
-/// The first row of a column shows what might contain it, and the others rule most of that out.
+/// All links between columns that are involved. The candidates for a part are the larger columns with an
+/// entry in its first row. One pass then strikes out those that another of its rows contradicts.
 fn links_of<T: Scalar>(
     cx: Context<'_>,
     rows: &Lines<'_, T>,
@@ -148,8 +152,9 @@ fn links_of<T: Scalar>(
     Ok(links)
 }
 
-/// For parts that lie anywhere. Each entry of a whole is put down to the largest part in its row. It is
-/// their sum if no entry is left over, and no two of them share a row. Returns the links of those sums.
+/// Finds the sums whose parts do not lie in one run, and returns their links. Each entry of a whole is
+/// assigned to the largest part in its row. The whole is the sum of those parts if every entry has been
+/// assigned, and no two of them share a row.
 fn covers<T: Scalar>(
     cx: Context<'_>,
     rows: &Lines<'_, T>,
@@ -196,7 +201,7 @@ impl<T: Scalar> Sums<T> {
                 parts.iter().map(|link| columns[link.part].size).sum::<usize>()
                     >= columns[whole(&own[0])].size
             };
-            // The parts from one run share no row, so their number of entries is proof enough.
+            // The parts from one run share no row, so they add up to the whole if they have as many entries.
             let runs = own.chunk_by(|a, b| columns[a.part].run == columns[b.part].run);
             let (list, parts) = match runs.filter(could_fill).min_by_key(|parts| parts.len()) {
                 Some(parts) => (&mut found, parts),
@@ -217,12 +222,13 @@ impl<T: Scalar> Sums<T> {
         collect(found.iter().map(term)).map(Self)
     }
 
+    /// The terms of each sum.
     pub fn each(&self) -> impl Iterator<Item = &[Term<T>]> {
         self.0.chunk_by(|a, b| a.whole == b.whole)
     }
 
-    /// Hands the coefficient of each sum down to its terms, which leaves `A x` as it is.
-    pub fn hand_down(&self, x: &mut [T]) {
+    /// Moves the coefficient of each whole to its parts. That leaves `A x` as it is, and `x` zero at the wholes.
+    pub fn eliminate(&self, x: &mut [T]) {
         for terms in self.each() {
             let amount = std::mem::take(&mut x[terms[0].whole]);
             terms.iter().for_each(|term| x[term.part] += amount * term.weight);
@@ -230,8 +236,8 @@ impl<T: Scalar> Sums<T> {
     }
 }
 
-/// The columns that are involved, in the smallest sets of which no two share a row.
-pub(super) fn unconnected<T: Scalar>(
+/// Groups the columns that are involved, by union-find. Two are connected if they share a row.
+pub(super) fn connected_components<T: Scalar>(
     cx: Context<'_>,
     rows: &Lines<'_, T>,
     is_involved: &[bool],
@@ -279,11 +285,11 @@ mod tests {
     fn coarser_factors_are_sums_in_any_order_of_the_columns() {
         for step in [1, 37] {
             let rows = schools(|j| j * step % 82);
-            let a = Tall::new(&rows, vec![1.0; 82], f64::INFINITY, 0);
+            let a = Tall::new(&rows, vec![1.0; 82]);
             let sums = Sums::of(Context::SEQUENTIAL, &a, &[true; 82]).unwrap();
             assert_eq!(sums.each().count(), 15);
             let mut x = vec![1.0; 82];
-            sums.hand_down(&mut x);
+            sums.eliminate(&mut x);
             assert!((60..75).all(|j| x[j * step % 82] == 0.0));
             for i in 0..420 {
                 let [before, after] =
@@ -297,7 +303,7 @@ mod tests {
     fn columns_that_are_not_involved_connect_nothing() {
         let sets = |involved: usize| {
             let is_involved: Vec<bool> = (0..82).map(|j| j < involved).collect();
-            unconnected(Context::SEQUENTIAL, &schools(|j| j), &is_involved).unwrap().len()
+            connected_components(Context::SEQUENTIAL, &schools(|j| j), &is_involved).unwrap().len()
         };
         assert_eq!([0, 60, 72, 75, 82].map(sets), [0, 60, 12, 3, 1]);
     }
