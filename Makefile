@@ -17,7 +17,7 @@ OLD_X86 := Opteron_G5 SandyBridge qemu64
 OTHER_SYSTEMS := aarch64-apple-darwin x86_64-apple-darwin x86_64-pc-windows-msvc
 FLOORS := .tools/floors/bin
 
-.PHONY: demo test test-wheel sweep lint lint-workflows bench paper dist check-dist
+.PHONY: demo test test-quick test-wheel sweep lint lint-workflows bench paper dist check-dist
 .PHONY: portability test-aarch64 test-old-x86 check-macos-windows test-floors
 .PHONY: extension wheel-extension qemu $(ARCHES:%=wheel-%) $(OLD_X86:%=test-on-%)
 
@@ -32,6 +32,9 @@ test test-wheel: .venv/test.stamp
 	cargo test $(LAPACK)
 	$(BIN)/python -m pytest -q
 	$(BIN)/python -m mypy.stubtest poafd._core
+
+test-quick: .venv/test.stamp extension
+	$(BIN)/python -m pytest -q -m "not slow"
 
 sweep: .venv/test.stamp extension
 	POAFD_SWEEP=full $(BIN)/python -m pytest -q tests/test_sweep.py tests/test_option_sweep.py
