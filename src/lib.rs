@@ -38,6 +38,8 @@ mod input;
 
 mod linalg;
 
+mod effects;
+
 mod pursuit;
 
 mod select;
@@ -65,11 +67,15 @@ pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Option
 pub use base::outcome::{Caveat, StopReason};
 pub use base::scalar::{Element, Scalar};
 pub use batch::public::{Stacked, lstsq_stack, min_norm, min_norm_stack, pinv_stack};
+pub use effects::{Effects, levels::NO_LABEL, rows::Dropped};
 pub use input::lazy::LazyMatrix;
 pub use input::lazy::supplier::{Supplier, Task};
 pub use input::matrix::Matrix;
 pub use input::polynomial::{Basis, Polynomial, Terms};
 pub use input::sparse::SparseMatrix;
+pub use regress::estimation::{RegressOptions, regress};
+pub use regress::inference::{influence::Influence, sandwich::Errors, wald::Wald};
+pub use regress::regression::{Interval, Regression};
 pub use regress::result::{MinNorm, Uncertainty};
 pub use select::nnls::{NonNegative, nnls};
 pub use select::results::{Rival, Solution, Solutions};

@@ -25,7 +25,7 @@ CRATE = [
     "kernels",
     "input",
     "linalg",
-    "pursuit",
+    "effects pursuit",
     "select",
     "solver",
     "regress",

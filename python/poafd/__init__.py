@@ -24,6 +24,7 @@ __all__ = [
     "MinNorm",
     "NonNegative",
     "Polynomial",
+    "Regression",
     "Solution",
     "Solutions",
     "Subsets",
@@ -33,6 +34,7 @@ __all__ = [
     "min_norm",
     "nnls",
     "pinv",
+    "regress",
     "select",
     "solve",
     "solve_joint",
@@ -47,14 +49,17 @@ _threads.register_with_threadpoolctl()
 _HOMES = dict.fromkeys(
     ["NonNegative", "Subsets", "best_subsets", "nnls", "select", "stepwise"], "._api.leaving"
 )
+_HOMES |= dict.fromkeys(["Regression", "regress"], "._api.regress")
 _HOMES["Accumulator"] = "._api.accumulator"
 _HOMES["LazyMatrix"] = _HOMES["Polynomial"] = "._input.dictionaries"
 
 if TYPE_CHECKING:
     from ._api.accumulator import Accumulator
     from ._api.leaving import best_subsets, nnls, select, stepwise
+    from ._api.regress import regress
     from ._input.dictionaries import LazyMatrix, Polynomial
     from ._results.non_negative import NonNegative
+    from ._results.regression import Regression
     from ._results.subsets import Subsets
 else:
 

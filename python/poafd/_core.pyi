@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeAlias, final
 from numpy.typing import NDArray
 
 __all__ = [
-    "LARGEST_FACTOR",
     "Functions",
+    "LARGEST_FACTOR",
     "MemberError",
     "NonFiniteError",
     "Remote",
@@ -20,7 +20,10 @@ __all__ = [
     "basis",
     "coefficients",
     "correlate_columns",
+    "covariance",
+    "critical_value",
     "held_out_errors",
+    "influence",
     "integral_equation",
     "lstsq",
     "min_norm",
@@ -32,17 +35,24 @@ __all__ = [
     "pinv",
     "plain_min_norm",
     "polynomial_columns",
+    "predicted",
+    "regress",
     "remaining_columns",
+    "sandwich_of_rows",
     "select",
     "set_thread_limit",
     "survey_columns",
     "thread_count",
+    "wald_test",
+    "with_sandwich",
     "write_atomically",
 ]
 
 _Array: TypeAlias = NDArray[Any]
 # The flat arrays of the crate's `Fits` by name, and any warning with its member.
 _Answer: TypeAlias = dict[str, Any]
+# The crate's `Regression` by name, with the fields of its `Inference` among the others.
+_Fit: TypeAlias = dict[str, Any]
 # The entries, the roots of the weights, and for each column its shift and then its scale.
 _Panel: TypeAlias = tuple[_Array, _Array, _Array, _Array]
 # `poafd._input.sparse.Checkable`.
@@ -181,6 +191,31 @@ def integral_equation(
 ) -> dict[str, Any]:
     """The crate's `hilbert::Solved`, by name."""
 
+def regress(x: _Array | _Sparse | State, y: _Array | None, request: dict[str, Any]) -> _Fit: ...
+def sandwich_of_rows(
+    fit: _Fit,
+    data: tuple[_Array, _Array],
+    weights: _Array | None,
+    errors: str,
+    cells: _Array | None,
+    n_threads: int | None,
+) -> tuple[_Array, int]:
+    """The sums of the cells, or else the meat and a count of the rows of leverage 1."""
+
+def with_sandwich(fit: _Fit, found: _Array, ways: list[_Array], n_threads: int | None) -> _Fit:
+    """What changes with a meat, or with the sums of cells that have these clusters."""
+
+def covariance(fit: _Fit, intercept: bool) -> _Array: ...
+def wald_test(
+    fit: _Fit, columns: list[int], r: _Array | None, q: list[float]
+) -> tuple[float, float, int, int]: ...
+def predicted(fit: _Fit, x: _Array, new: bool) -> _Array:
+    """For each row its fitted value and then its standard error, flat."""
+
+def influence(
+    fit: _Fit, data: tuple[_Array | _Sparse, _Array], weights: _Array | None
+) -> tuple[_Array, list[_Array]]: ...
+def critical_value(level: float, freedom: float) -> float: ...
 def write_atomically(path: str, data: bytes) -> None: ...
 def thread_count() -> int: ...
 def set_thread_limit(limit: int) -> None: ...

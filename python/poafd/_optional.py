@@ -9,6 +9,7 @@ from typing import Any
 # For each module, the extra that brings it and its oldest version, as in pyproject.toml.
 EXTRAS = {
     "dask": ("dask", "2025.1"),
+    "formulaic": ("formula", "1.2"),
     "matplotlib": ("plot", "3.6"),
     "pandas": ("pandas", "1.3.4"),
     "scipy": ("scipy", "1.8"),

@@ -47,6 +47,8 @@ pub enum Caveat {
     },
     /// The iteration on a large sparse matrix has run out of steps.
     NotConverged,
+    /// The iteration for absorbed effects has run out of steps.
+    EffectsNotConverged,
     /// A large sparse matrix has singular values that are too small to be told from zero.
     UnclearRank,
     /// A route that cannot refine has lost most digits.
@@ -87,6 +89,10 @@ impl std::fmt::Display for Caveat {
             Self::NotConverged => f.write_str(
                 "LSMR did not converge, so this may be neither a least-squares solution nor the \
                  shortest; X is ill-conditioned: solve a dense copy, or pass a solver",
+            ),
+            Self::EffectsNotConverged => f.write_str(
+                "the absorbed effects did not converge, so the coefficients and their errors may be \
+                 off; their levels are barely connected, or the weights differ by many orders",
             ),
             Self::UnclearRank => f.write_str(
                 "X is so ill-conditioned, or its units differ so much, that its rank is unclear and \

@@ -27,6 +27,7 @@ mod options;
 #[allow(unsafe_code)]
 mod pool;
 mod record;
+mod regress;
 mod remote;
 mod select;
 mod sparse;
@@ -74,6 +75,11 @@ mod _core {
     use super::pool::{set_thread_limit, thread_count};
     #[pymodule_export]
     use super::record::{basis, coefficients, held_out_errors};
+    #[pymodule_export]
+    use super::regress::{
+        covariance, critical_value, influence, predicted, regress, sandwich_of_rows, wald_test,
+        with_sandwich,
+    };
     #[pymodule_export]
     use super::remote::{
         Remote, correlate_columns, min_norm_by_columns, remaining_columns, survey_columns,

@@ -2,9 +2,14 @@
 //!
 //! A regression becomes a [`design`] matrix, with more rows for a [`ridge`] term, which the solver factors.
 
+pub(crate) mod aliasing;
+pub(crate) mod classical;
 pub(crate) mod covariance;
 mod design;
+pub(crate) mod estimation;
 pub(crate) mod fits;
+pub(crate) mod inference;
+pub(crate) mod regression;
 pub(crate) mod result;
 mod ridge;
 mod second_opinion;

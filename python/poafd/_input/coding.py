@@ -67,7 +67,7 @@ def encode(X: Any, y: Array, wanted: Wanted | None) -> Encoded | None:
     lacks, factor_gaps = np.zeros(m, bool), gaps.Tally()
     for j, (codes, _) in coded.items():
         if found[j]:
-            _check_text(labels[j], coded[j])
+            check_text(labels[j], coded[j])
         if count := int(np.count_nonzero(codes < 0)):
             if not wanted.drops:
                 raise ValueError(non_finite("X", int(np.argmin(codes)), j, np.nan, labels))
@@ -121,7 +121,7 @@ def encode(X: Any, y: Array, wanted: Wanted | None) -> Encoded | None:
     return Encoded(x, tuple(names), tuple(coding), y, factor_gaps)
 
 
-def _check_text(label: Hashable, coded: factors.Coded) -> None:
+def check_text(label: Hashable, coded: factors.Coded) -> None:
     """Text makes a factor unasked, so it must look like one."""
     (codes, levels), subject = coded, f'column "{label}" of X'
     counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]

@@ -46,11 +46,15 @@ def tally(
     )
 
 
+def advice(gaps: Tally) -> str:
+    """The end of a message that says that no row is left."""
+    worst = [f"{name} ({count})" for name, count in gaps.most_common(_MOST_SHOWN) if count]
+    return f"; the most gaps are in {', '.join(worst)}: drop or impute those" if worst else ""
+
+
 def warn_of_no_rows(gaps: Tally) -> None:
     """For a call that has fitted nothing at all."""
-    worst = [f"{name} ({count})" for name, count in gaps.most_common(_MOST_SHOWN) if count]
-    advice = f"; the most gaps are in {', '.join(worst)}: drop or impute those" if worst else ""
-    warn(f"every row has a gap or no weight, so nothing is fitted{advice}")
+    warn(f"every row has a gap or no weight, so nothing is fitted{advice(gaps)}")
 
 
 def warn_of_empty_fits(first: str, count: int) -> None:

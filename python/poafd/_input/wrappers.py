@@ -18,7 +18,12 @@ def unwrapped(data: Any) -> Any:
     if is_instance(data, "narwhals", "DataFrame", "Series"):
         is_known = data.implementation.is_polars() or data.implementation.is_pyarrow()
         return data.to_native() if is_known else data.to_pandas()
-    return data.compute() if is_instance(data, "dask.dataframe", "DataFrame", "Series") else data
+    return data.compute() if is_dask_frame(data) else data
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Whether `data` is a DataFrame or a Series of Dask."""
+    return is_instance(data, "dask.dataframe", "DataFrame", "Series")
 
 
 def is_labelled(data: Any) -> bool:

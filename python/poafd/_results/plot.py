@@ -52,7 +52,7 @@ def _plot_moves(record: Record, ax: Any) -> Any:
             first.scatter(steps, np.take(values, steps), marker=marker, color=colour, label=label)
     if len(names) > 1:
         first.legend(loc="upper right", fontsize=8)
-    thinned = _name_ticks(first, list(map(_shortened, names)))
+    thinned = _name_ticks(first, list(map(shortened, names)))
     first.set(xlim=(-0.5, len(names) - 0.5), ylabel=criterion_label(record.get("criterion"))[0])
     first.set_xlabel(f"moves, in the order made{thinned}" if len(names) > 1 else "no move was made")
     first.grid(alpha=0.25)
@@ -84,7 +84,7 @@ def plot_subsets(record: Record, ax: Any) -> Any:
             panels[0].bar(columns[own], 0.84, 0.84, rows[own] - 0.42, color=colour, label=label)
     if not proven[first:].all():
         panels[0].legend(loc="upper right", fontsize=8)
-    thinned = _name_ticks(panels[0], [_shortened(printable(names[j])) for j in places])
+    thinned = _name_ticks(panels[0], [shortened(printable(names[j])) for j in places])
     never = len(names) - len(places)
     panels[0].set(xlim=(-0.6, len(places) - 0.4), ylabel="size")
     panels[0].set_xlabel(f"columns{thinned}" + (f"; {never} never in" if never else ""))
@@ -151,7 +151,7 @@ def _panels(ax: Any) -> Array:
     return panels
 
 
-def _shortened(name: str) -> str:
+def shortened(name: str) -> str:
     """Cut in the middle, since related names tend to differ at one end."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
@@ -173,7 +173,7 @@ def _prepare_for_residuals(ax: Any, residuals: Array) -> None:
 
 
 def _draw_steps(ax: Any, record: Record) -> None:
-    names = [_shortened(printable(name)) for name in step_names(record)]
+    names = [shortened(printable(name)) for name in step_names(record)]
     residuals = record["residual_norms"][step_ends(record)]
     _prepare_for_residuals(ax, residuals)
     _draw_line(ax, range(len(names)), residuals)

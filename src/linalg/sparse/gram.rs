@@ -141,6 +141,18 @@ impl<T: Scalar> Upper<T> {
         Ok(self)
     }
 
+    /// Of a Hermitian matrix, with the width of its band.
+    pub fn given(rows: &Lines<'_, T>) -> Result<(Self, usize)> {
+        let (mut upper, mut band) = (Self::empty(), 1);
+        let ones = crate::kernels::collect(std::iter::repeat_n(1.0, rows.length))?;
+        for j in 0..rows.length {
+            let (indices, above) = (rows.slice(j).0, rows.line(j).take_while(|&(i, _)| i <= j));
+            band = band.max((j + 1).saturating_sub(indices.first().map_or(j, |&i| i as usize)));
+            upper.push(j, &ones, indices.len(), above.map(|(i, value)| (i, value.conj())))?;
+        }
+        Ok((upper, band))
+    }
+
     pub fn of(
         cx: Context<'_>,
         rows: &Lines<'_, T>,

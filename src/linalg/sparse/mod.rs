@@ -49,6 +49,13 @@ impl<T: Scalar> SparseGram<T> {
         Ok(Self { plan: Plan::of(cx, &upper, lengths.band)?, upper, full_rows })
     }
 
+    /// For a Hermitian matrix that has been formed already, with a unit diagonal and both triangles.
+    pub fn given(cx: Context<'_>, rows: &Lines<'_, T>) -> Result<Self> {
+        let (upper, band) = Upper::given(rows)?;
+        let full_rows = Mat::zeros(rows.length, 0)?;
+        Ok(Self { plan: Plan::of(cx, &upper, band)?, upper, full_rows })
+    }
+
     /// Of the analysis.
     pub fn cost(&self) -> f64 {
         self.plan.cost

@@ -26,12 +26,12 @@ def state_of(
     arguments = [cut(np.array(starts), ((1,) * len(starts),)), "i", X, "ij", Y, "ik"[: Y.ndim]]
     arrays = [("X", X, names), (targets.name, Y, targets.names)]
     if weights is not None:
-        weights = cut(_weights(weights, X.shape[0]), (cuts,))
+        weights = cut(checked_weights(weights, X.shape[0]), (cuts,))
         arguments += [weights, "i"]
         arrays += [("weights", weights, None)]
     # One blockwise layer lets Dask fuse a block's making with its use, and share it with Y's.
     factors = dask_array.blockwise(
-        partial(_factor_rows, names, targets, missing, n_threads),
+        partial(factor_rows, names, targets, missing, n_threads),
         "i",
         *arguments,
         token="poafd-factor",
@@ -66,7 +66,8 @@ def _count_gaps(block: Any, argument: str, names: Names) -> gaps.Tally:
     return gaps.tally(argument, dense(block, argument)[0], names)
 
 
-def _weights(weights: Any, rows: int) -> Any:
+def checked_weights(weights: Any, rows: int) -> Any:
+    """As a Dask or a NumPy vector."""
     weights = bare(weights) if is_dask(weights) else row_weights(weights)
     check_known_shape(weights, "weights")
     if weights.shape != (rows,) or native_dtype(weights.dtype, "weights").kind == "c":
@@ -74,7 +75,7 @@ def _weights(weights: Any, rows: int) -> Any:
     return weights
 
 
-def _factor_rows(
+def factor_rows(
     names: Names,
     targets: Targets,
     missing: str,
@@ -84,6 +85,7 @@ def _factor_rows(
     y: Any,
     weights: Any = None,
 ) -> bytes:
+    """The saved factor of a block, whose first row is the one entry of `start`."""
     first, x, y = int(start[0]), dense(x, "X")[0], dense(y, targets.name)[0]
     if weights is not None:
         weights = dense(weights, "weights")[0]
