@@ -29,17 +29,21 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    /// Among equal moves, that of the first column wins.
+    /// Among moves that are tied, that of the first column wins.
     pub fn best_of(self, mut all: Vec<Leader>) -> Vec<Leader> {
-        all.sort_by(|a, b| {
-            a.kind().cmp(&b.kind()).then(a.rss.total_cmp(&b.rss)).then(a.enters.cmp(&b.enters))
-        });
+        all.sort_by(|a, b| a.kind().cmp(&b.kind()).then(a.enters.cmp(&b.enters)));
         all.dedup_by(|a, b| a.kind() == b.kind() && a.enters == b.enters);
-        let kinds = all.chunk_by(|a, b| a.kind() == b.kind());
-        kinds
-            .flat_map(|kind| kind.iter().take(self.counts[usize::from(kind[0].leaves.is_empty())]))
-            .cloned()
-            .collect()
+        let mut best = Vec::new();
+        for kind in all.chunk_by(|a, b| a.kind() == b.kind()) {
+            let mut ranked: Vec<&Leader> = Vec::new();
+            for next in kind {
+                ranked
+                    .insert(ranked.partition_point(|other| other.rss <= next.rss + next.tie), next);
+                ranked.truncate(self.counts[usize::from(next.leaves.is_empty())]);
+            }
+            best.extend(ranked.into_iter().cloned());
+        }
+        best
     }
 }
 
@@ -50,6 +54,8 @@ pub(super) struct Leader {
     pub enters: Vec<usize>,
     pub size: usize,
     pub rss: f64,
+    /// A later move must be lower by more than this.
+    tie: f64,
 }
 
 impl Leader {
@@ -73,6 +79,7 @@ pub(super) fn leaders<T: Scalar>(
     let (mut state, plan) = (space.root.try_clone()?, space.goal.plan);
     let of_support = |support: &Vec<usize>| {
         let units = space.settle(cx, &mut state, &space.units_of(support))?.units;
+        let tie = space.tie(state.rss());
         let mut slot_of = vec![0; space.units.len()];
         units.iter().enumerate().for_each(|(slot, &unit)| slot_of[unit] = slot + 1);
         // Sorted, for no unit leaving and then for each.
@@ -85,12 +92,13 @@ pub(super) fn leaders<T: Scalar>(
             let is_beaten = |next: &Neighbour, list: &[Neighbour]| match space.is_grouped {
                 true => {
                     list.iter()
-                        .filter(|other| other.size == next.size && other.rss <= next.rss)
+                        .filter(|other| other.size == next.size && other.rss <= next.rss + tie)
                         .count()
                         >= count
                 }
                 false => {
-                    count == 0 || list.get(count - 1).is_some_and(|worst| worst.rss <= next.rss)
+                    count == 0
+                        || list.get(count - 1).is_some_and(|worst| worst.rss <= next.rss + tie)
                 }
             };
             let j = space.units[unit][0];
@@ -108,7 +116,7 @@ pub(super) fn leaders<T: Scalar>(
                     Err(error) => return failure = Err(error),
                 }
             }
-            list.insert(list.partition_point(|other| other.rss <= next.rss), next);
+            list.insert(list.partition_point(|other| other.rss <= next.rss + tie), next);
             if !space.is_grouped {
                 list.truncate(count);
             }
@@ -118,6 +126,7 @@ pub(super) fn leaders<T: Scalar>(
             enters: space.columns_of(next.enters.as_slice()),
             size: next.size,
             rss: next.rss.max(0.0),
+            tie,
         };
         let departures = departures.into_iter().filter(|_| wanted.moves == Moves::Exchanges);
         failure.map(|()| {

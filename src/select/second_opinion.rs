@@ -1,9 +1,11 @@
 //! Second opinions on pursuits that the default `rcond` may have cut short.
 
 use super::results::{Ending, Solutions};
+use super::working_set::is_stored;
 use super::{Targets, pursue_all};
 use crate::base::{Caveat, Context, Options, Result, Scalar, Step, StopReason};
 use crate::input::{FinerFit, Problem, Rounding};
+use crate::pursuit::plan::Plan;
 
 /// Replaces each solution by one that takes the data for exact, where the rows, once of like size,
 /// show its columns to be independent. Marks those that even so leave out a sound column.
@@ -112,7 +114,38 @@ pub(super) fn on_truncation<T: Scalar>(
     Ok(())
 }
 
+/// The same for the solution `index` of a search, from a short pursuit that goes on from its columns.
+pub(super) fn after_search<T: Scalar>(
+    cx: Context<'_>,
+    problem: &Problem<'_, T>,
+    options: &Options<'_>,
+    found: &mut Solutions<T>,
+    index: usize,
+) -> Result<()> {
+    /// A pair that the cutoff cannot tell apart may gain nothing until both are in.
+    const FURTHER: usize = 2;
+    // A working set may never have admitted the column that the cutoff leaves out.
+    let is_coarse = problem.rounding.rcond() > problem.at_finest().rounding.rcond();
+    let is_open = is_coarse || found.endings[index].is_truncated;
+    if !is_open || options.rcond.is_some() || options.model.ridge > 0.0 || !is_stored(problem.x) {
+        return Ok(());
+    }
+    let include = found.support_of(index).to_vec();
+    let short = Options { model: options.model, unaudited: true, ..Options::new() };
+    let short = short.include(&include).exclude(options.exclude).refine(false);
+    let short = short.max_terms(include.len() + FURTHER);
+    let mut further = pursue_all(cx, problem, &short, Targets::Joint)?;
+    on_truncation(cx, problem, &short, Targets::Joint, &mut further)?;
+    found.endings[index].caveat = found.endings[index].caveat.or(further.endings[0].caveat);
+    Ok(())
+}
+
 impl<T: Scalar> Solutions<T> {
+    /// Notes whether the search that has found these, with this `plan`, may have been cut short.
+    pub(super) fn note_truncation(&mut self, plan: &Plan<'_, T>) {
+        self.endings.iter_mut().for_each(|end| end.is_truncated |= plan.rank_test.has_truncated());
+    }
+
     /// The coefficients and the intercept of a `target` of the solution `index`.
     fn fit_of(&self, index: usize, target: usize) -> (Vec<T>, T) {
         let (p, end) = (self.layout.targets, self.starts[index + 1]);

@@ -5,6 +5,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::best_column::TIE;
 use crate::base::{Context, EPS, Penalty, Result, Scalar};
 use crate::kernels::{Mat, collect};
 use crate::linalg::Updatable;
@@ -104,6 +105,11 @@ impl<'a, T: Scalar> Space<'a, T> {
         ROUNDING * self.goal.squared_norm.sqrt()
     }
 
+    /// By how much rounding can part two equal moves from a subset with this sum of squares.
+    pub fn tie(&self, rss: f64) -> f64 {
+        TIE * rss + self.noise() * rss.sqrt()
+    }
+
     /// Up to this, a fit is exact to rounding.
     pub fn exact_rss(&self) -> f64 {
         (self.noise() + 2.0 * self.goal.rounding).powi(2).max(f64::MIN_POSITIVE)
@@ -189,6 +195,36 @@ impl<'a, T: Scalar> Space<'a, T> {
             .map(|(columns, rss)| self.subset(columns, rss))
     }
 
+    /// The same subset, with the first of any equal or parallel columns in the place of each.
+    pub fn with_first_twins(&self, cx: Context<'_>, subset: &Subset) -> Result<Subset> {
+        /// Twins gain the same. Columns that gain nothing do too, so only so many are tried.
+        const MOST_TRIED: usize = 16;
+        let (root, mut units) = (&self.root, subset.units.clone());
+        let (single, tie) = (|unit: usize| self.units[unit].len() == 1, self.tie(root.rss()));
+        for unit in units.iter_mut().filter(|unit| single(**unit)) {
+            let j = self.units[*unit][0];
+            let gain = root.gain(j);
+            let is_alike = |&other: &usize| {
+                let i = self.units[other][0];
+                (root.correlations[i].abs_squared() - gain * root.remaining[i]).abs()
+                    <= tie * root.remaining[i]
+                    && single(other)
+            };
+            for other in (0..*unit).filter(is_alike).take(MOST_TRIED) {
+                if self.evaluate(cx, &[other, *unit])?.units.len() == 1 {
+                    *unit = other;
+                    break;
+                }
+            }
+        }
+        let twin = (units != subset.units).then(|| self.evaluate(cx, &units)).transpose()?;
+        let is_as_good = |twin: &Subset| {
+            twin.size == subset.size
+                && twin.rss <= (subset.rss + self.tie(subset.rss)).max(self.exact_rss())
+        };
+        Ok(twin.filter(is_as_good).unwrap_or_else(|| subset.clone()))
+    }
+
     /// Shows `visit` the truth about the first of some single columns, then the first two, and so on.
     pub fn prefixes(
         &self,
@@ -224,6 +260,45 @@ impl<'a, T: Scalar> Space<'a, T> {
         Ok(self.subset(state.support[first..].to_vec(), state.rss()))
     }
 
+    /// All but these `units`.
+    fn others(&self, units: &[usize]) -> impl Iterator<Item = usize> {
+        let mut is_out = vec![true; self.units.len()];
+        units.iter().for_each(|&unit| is_out[unit] = false);
+        (0..is_out.len()).filter(move |&unit| is_out[unit])
+    }
+
+    /// Shows `visit` each subset with one more unit than `state` has, which are `units` but for any that `leaves`.
+    pub fn entries(
+        &self,
+        cx: Context<'_>,
+        state: &Updatable<T>,
+        units: &[usize],
+        leaves: Option<usize>,
+        visit: &mut dyn FnMut(Neighbour),
+    ) -> Result<()> {
+        let plan = self.goal.plan;
+        for unit in self.others(units).filter(|_| state.len() < plan.dimension) {
+            let (added, rss) = match self.units[unit][..] {
+                [j] => (
+                    usize::from(plan.rank_test.is_independent(j, state.remaining[j], 0.0)),
+                    state.rss() - state.gain(j),
+                ),
+                _ => self
+                    .trial(cx, state, &self.units[unit])
+                    .map(|(added, rss)| (added.len(), rss))?,
+            };
+            if added > 0 {
+                visit(Neighbour {
+                    leaves,
+                    enters: Some(unit),
+                    size: self.size_of(state) + added,
+                    rss,
+                });
+            }
+        }
+        cx.check()
+    }
+
     /// Shows `visit` each subset in which one of `units`, where `state` is, has left or another has
     /// entered, and `with_exchanges` each in which both have happened.
     pub fn neighbours(
@@ -235,32 +310,6 @@ impl<'a, T: Scalar> Space<'a, T> {
         mut visit: impl FnMut(Neighbour),
     ) -> Result<()> {
         let (first, last, test) = (self.root.len(), state.target(), &self.goal.plan.rank_test);
-        let mut is_out = vec![true; self.units.len()];
-        units.iter().for_each(|&unit| is_out[unit] = false);
-        let others = || (0..is_out.len()).filter(|&unit| is_out[unit]);
-        let entries =
-            |state: &Updatable<T>, leaves: Option<usize>, visit: &mut dyn FnMut(Neighbour)| {
-                for unit in others().filter(|_| state.len() < self.goal.plan.dimension) {
-                    let (added, rss) = match self.units[unit][..] {
-                        [j] => (
-                            usize::from(test.is_independent(j, state.remaining[j], 0.0)),
-                            state.rss() - state.gain(j),
-                        ),
-                        _ => self
-                            .trial(cx, state, &self.units[unit])
-                            .map(|(added, rss)| (added.len(), rss))?,
-                    };
-                    if added > 0 {
-                        visit(Neighbour {
-                            leaves,
-                            enters: Some(unit),
-                            size: self.size_of(state) + added,
-                            rss,
-                        });
-                    }
-                }
-                cx.check()
-            };
         if self.is_grouped {
             for &unit in units {
                 let (mut without, leaves) = (state.try_clone()?, Some(unit));
@@ -269,11 +318,16 @@ impl<'a, T: Scalar> Space<'a, T> {
                     self.settle(cx, &mut without, &move_out.of(units))?;
                 visit(Neighbour { size, rss, ..move_out });
                 if with_exchanges {
-                    entries(&without, leaves, &mut visit)?;
+                    self.entries(cx, &without, units, leaves, &mut visit)?;
                 }
             }
-            return entries(state, None, &mut visit);
+            return self.entries(cx, state, units, None, &mut visit);
         }
+        let others: Vec<[usize; 2]> = self
+            .others(units)
+            .filter(|_| with_exchanges)
+            .map(|unit| [unit, self.units[unit][0]])
+            .collect();
         let (rows, size) = (
             state.leaving_rows(cx, first, if with_exchanges { 0 } else { last })?,
             self.size_of(state),
@@ -283,9 +337,7 @@ impl<'a, T: Scalar> Space<'a, T> {
             let y = row[row.len() - 1];
             let without = state.rss() + y.abs_squared();
             visit(Neighbour { leaves, enters: None, size: size - 1, rss: without });
-            for (unit, j) in
-                others().filter(|_| with_exchanges).map(|unit| (unit, self.units[unit][0]))
-            {
+            for &[unit, j] in &others {
                 let remaining = state.remaining[j] + row[j].abs_squared();
                 if test.is_independent(j, remaining, 0.0) {
                     let gain =
@@ -294,6 +346,6 @@ impl<'a, T: Scalar> Space<'a, T> {
                 }
             }
         }
-        entries(state, None, &mut visit)
+        self.entries(cx, state, units, None, &mut visit)
     }
 }

@@ -7,6 +7,7 @@ use ndarray::{ArrayView1, Axis};
 use super::leaders::Moves;
 use super::reduced::{Reduced, for_search};
 use super::results::{Solution, Solutions};
+use super::second_opinion::after_search;
 use super::space::{Neighbour, Space};
 use super::working_set::{self, Round};
 use crate::base::{
@@ -138,9 +139,10 @@ pub(crate) fn run<T: Scalar>(
     let options =
         if options.penalty().is_some() { *options } else { options.criterion(Criterion::Aic) };
     let is_whole = first.is_none() || working_set::is_small(problem.x);
-    working_set::run(cx, &problem, &options, is_whole, &mut |round| {
+    let mut found = working_set::run(cx, &problem, &options, is_whole, &mut |round| {
         walk(cx, round, direction, first)
-    })
+    })?;
+    after_search(cx, &problem, &options, &mut found.record, 0).map(|()| found)
 }
 
 /// From the `first` columns of `X`, or else from all.
@@ -204,6 +206,15 @@ fn walk<T: Scalar>(
             better.extend((is_allowed && value < limit).then_some((value, next)));
         })?;
         better.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // Among equal columns the first enters.
+        if let Some(&(_, best)) = better.first() {
+            let most = best.rss + space.tie(now.rss);
+            let tied = better
+                .iter()
+                .take_while(|(_, next)| next.size == best.size && next.rss <= most)
+                .count();
+            better[..tied].sort_by_key(|(_, next)| next.enters);
+        }
         for (_, next) in better {
             let found = space.settle(cx, &mut state, &next.of(&now.units))?;
             let value = space.score(criterion, found.rss, found.size);
@@ -239,6 +250,7 @@ fn walk<T: Scalar>(
     }
     let columns = [&space.root.support[..], &now.columns];
     let mut solution = reduced.solution(cx, &quiet, columns, StopReason::Criterion)?;
+    solution.note_truncation(&plan);
     round.widen(&mut solution);
     Ok(Some(Walk { record: solution, moves, start_criterion }))
 }

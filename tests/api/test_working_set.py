@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from oracles import assert_close, gaussian, run_python
+from oracles import assert_close, correlated, gaussian, run_python
 
 import poafd
 
@@ -174,10 +174,20 @@ def test_the_sizes_of_a_matrix_of_low_rank_end_at_its_rank(rng):
     assert sets.residual_norms[4] == pytest.approx(after_each(X, y, range(4))[0] ** 0.5, rel=1e-9)
 
 
-def test_among_equal_columns_the_first_wins(rng):
-    X = np.tile(gaussian(rng, (M, N // 40)), 40)
-    y = X[:, [10, 20, 30]] @ [3, 2, 1] + 0.1 * gaussian(rng, M)
-    assert poafd.select(X, y).support.tolist() == [10, 20, 30]
+@pytest.mark.parametrize("copies", [3, 80], ids=["whole", "working set"])
+@pytest.mark.parametrize("seed", range(3))
+def test_among_equal_columns_the_first_wins(seed, copies):
+    rng = np.random.default_rng(seed)
+    X = np.tile(correlated(rng, M, 61, 0.8), copies)
+    y = X[:, [10, 12, 14, 30]] @ [3, 2, 2, 1] + 0.1 * gaussian(rng, M)
+    fits = [
+        poafd.select(X, y),
+        poafd.stepwise(X, y, criterion="ric"),
+        poafd.nnls(X, y, max_terms=6),
+        *poafd.best_subsets(X, y, search="swap", max_terms=8),
+    ]
+    assert all(not fit.coef[61:].any() for fit in fits)
+    assert [row.rival for row in fits[0].rivals()] == (fits[0].support + 61).tolist()
 
 
 def test_the_bits_do_not_depend_on_the_threads():

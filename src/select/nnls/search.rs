@@ -6,6 +6,7 @@ use crate::base::{Arithmetic, Context, EPS, Options, Result};
 use crate::kernels::norm;
 use crate::linalg::{Updatable, arbitrary};
 use crate::pursuit::goal::Goal;
+use crate::select::best_column::TIE;
 
 /// A column that keeps less than this share of its squared norm needs a large coefficient.
 const CLEAR_SHARE: f64 = 1e-6;
@@ -141,6 +142,7 @@ impl Search {
     }
 
     /// Of the columns that gain over `least`, the one with the largest squared slope for its entry of `squares`.
+    /// Among equal columns the first wins.
     fn best(&self, squares: &[f64], least: f64) -> Option<usize> {
         let (mut best, mut most) = (None, 0.0);
         for (j, (&bar, &square)) in self.bars.iter().zip(squares).enumerate() {
@@ -151,7 +153,7 @@ impl Search {
                 & (bar == Bar::None)
                 & (remaining > 0.0)
             {
-                (best, most) = (Some(j), energy / square);
+                (best, most) = (Some(j), (1.0 + TIE) * energy / square);
             }
         }
         best

@@ -21,6 +21,7 @@ use super::leaders::Moves;
 use super::reduced::{Reduced, for_search};
 use super::results::{Rival, Solution, Solutions};
 use super::rivals::rivals;
+use super::second_opinion::after_search;
 use super::space::{Space, Subset};
 use super::working_set::{self, Round};
 use crate::base::{
@@ -168,9 +169,13 @@ pub(crate) fn run<T: Scalar>(
             && rows.saturating_pow(2).saturating_mul(x.cols).max(pairs::work(rows, x.cols))
                 <= search.budget();
     let mut memory = Memory { known: Vec::new(), owes_patience: search != Search::Swap };
-    working_set::run(cx, &problem, options, is_whole, &mut |round| {
+    let mut found = working_set::run(cx, &problem, options, is_whole, &mut |round| {
         search_members(cx, round, search, &mut memory)
-    })
+    })?;
+    if let Some(preferred) = found.preferred {
+        after_search(cx, &problem, options, &mut found.solutions, preferred)?;
+    }
+    Ok(found)
 }
 
 /// What one round on a working set leaves to the next.
@@ -238,6 +243,9 @@ fn search_members<T: Scalar>(
     if let Some(next) = proven.get_mut(base + 1).filter(|_| !space.is_grouped && !round.screens()) {
         *next = true;
     }
+    for subset in table.best.iter_mut().flatten() {
+        *subset = space.with_first_twins(cx, subset)?;
+    }
     tell(&table, 1.0);
 
     let found: Vec<&Subset> = table.best.iter().flatten().collect();
@@ -267,6 +275,7 @@ fn search_members<T: Scalar>(
         rivals(cx, round, &reduced, solutions.support_of(k), rss)
     };
     let rivals = preferred.map_or(Ok(Vec::new()), rivals_of)?;
+    solutions.note_truncation(&plan);
     round.widen(&mut solutions);
     let free_rows = plan.dimension.saturating_sub(usize::from(plan.constant.is_some()));
     let is_capped = options.max_terms.is_none() && most < plan.choosable.min(free_rows);

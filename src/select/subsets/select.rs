@@ -16,6 +16,7 @@ use crate::select::leaders::Moves;
 use crate::select::reduced::{Reduced, for_search};
 use crate::select::results::{Rival, Solution, Solutions};
 use crate::select::rivals::rivals;
+use crate::select::second_opinion::after_search;
 use crate::select::space::{Space, Subset};
 use crate::select::working_set::{self, Round};
 
@@ -29,10 +30,12 @@ const NEAR: Effort = Effort { patience: 1, work: 1 << 26 };
 /// With many equal effects a criterion first rises, and falls only once most of them are in. So the path
 /// goes on to half the rows: for so many multiply-adds in any case, and for the second if [`hides_terms`].
 const PATH_WORK: [usize; 2] = [1 << 25, 1 << 33];
-/// Half the rows are then also shaken, if they are no more than the first and `X` has no more entries
-/// than the second.
+/// The sizes on the way are then shaken too, if half the rows are no more than the first, and `X` has no
+/// more entries than the second.
 const FAR_UP_TO: [usize; 2] = [256, 1 << 22];
-const FAR: Effort = Effort { patience: 8, work: 1 << 30 };
+const FAR: Effort = Effort { patience: 4, work: 1 << 28 };
+/// Each pair of those sizes is larger than the last by one part in so many.
+const RISE: usize = 6;
 
 /// The smallest model that the data supports, by the criterion or the `min_share` of the options, or else
 /// by [`Criterion::Ric`]. No column or group that enters, leaves or replaces another would improve it.
@@ -84,14 +87,14 @@ pub(crate) fn run<T: Scalar>(
     let entries = x.rows.saturating_mul(x.cols).max(1);
     let [reach, far] = PATH_WORK.map(|work| (problem.weights.rows / 2).min(work / entries));
     let penalty = options.penalty().unwrap_or(Penalty::Criterion(Criterion::Ric));
-    let shakes_far = far <= FAR_UP_TO[0]
+    let climbs = far <= FAR_UP_TO[0]
         && entries <= FAR_UP_TO[1]
         && x.cols > problem.weights.rows
         && options.groups.is_none();
-    let mut search =
-        Search { penalty, reach, far, shakes_far, stage: Stage::Near, known: Vec::new() };
+    let mut search = Search { penalty, reach, far, climbs, stage: Stage::Near, known: Vec::new() };
     let is_whole = working_set::is_small(x);
-    working_set::run(cx, &problem, options, is_whole, &mut |round| search.round(cx, round))
+    let mut found = working_set::run(cx, &problem, options, is_whole, &mut |round| search.round(cx, round))?;
+    after_search(cx, &problem, options, &mut found.record, 0).map(|()| found)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -107,7 +110,7 @@ struct Search {
     /// The largest size, and what that becomes if terms seem to be hidden.
     reach: usize,
     far: usize,
-    shakes_far: bool,
+    climbs: bool,
     stage: Stage,
     /// The subsets that the last search ended at, in columns of `X`.
     known: Vec<Vec<usize>>,
@@ -134,13 +137,13 @@ impl Search {
             let space = Space::new(cx, reduced.rows()?, &goal)?;
             let mut table = Table::new(cx, &space, self.reach)?;
             swap::begin(cx, &space, &path, &mut table)?;
-            let size = self.best(cx, &space, &table)?.size;
-            let pruned = reach_for(size).min(size + MOST_PRUNED).min(path.len());
-            swap::prune(cx, &space, &path[..pruned], &mut table)?;
+            self.prune(cx, &space, &path, &mut table)?;
             table.recall(cx, &space, round, &self.known)?;
             if self.stage == Stage::Far {
                 self.stage = Stage::Done;
-                self.shake_far(cx, &space, &mut table)?;
+                if self.climbs {
+                    self.climb(cx, &space, &mut table)?;
+                }
             }
             let mut best = self.best(cx, &space, &table)?;
             let is_inside = |best: &Subset, reach: usize| {
@@ -153,10 +156,10 @@ impl Search {
                 self.reach = reach_for(best.size).max(self.reach * 3 / 2).min(limit);
                 continue;
             }
-            let has_further = self.far <= limit && (self.far > self.reach || self.shakes_far);
+            let has_further = self.far <= limit && (self.far > self.reach || self.climbs);
             if self.stage == Stage::Near && has_further && hides_terms(&space, &table, &best) {
                 (self.stage, self.reach) = (Stage::Far, self.reach.max(self.far));
-                if self.shakes_far && round.admit_all() {
+                if self.climbs && round.admit_all() {
                     return Ok(None);
                 }
                 continue;
@@ -164,6 +167,7 @@ impl Search {
             if round.admit_best(cx, std::slice::from_ref(&best.columns), Moves::Exchanges, limit)? {
                 return Ok(None);
             }
+            let best = space.with_first_twins(cx, &best)?;
             report(round, &space, &best, 1.0);
             let is_capped = options.max_terms == Some(best.size) && best.size < plan.choosable;
             let exact = space.rounding_of(cx, &best)?;
@@ -174,6 +178,7 @@ impl Search {
             };
             let mut record = refined(cx, &reduced, &quiet, &space, &best, reason)?;
             let rivals = rivals(cx, round, &reduced, &record.support, [best.rss, exact])?;
+            record.note_truncation(&plan);
             round.widen(&mut record);
             return Ok(Some(Selected { record, rivals }));
         }
@@ -189,23 +194,45 @@ impl Search {
         Ok(found[preferred(cx, space, self.penalty, &found)?].clone())
     }
 
-    /// Forward selection can miss terms that only show once nearly all the others are in. A subset with room
-    /// to spare finds them sooner than one of the right size, and they are then all that it needs.
-    fn shake_far<T: Scalar>(
+    /// Among very many terms, forward selection soon takes wrong columns, and never gets back. The best subset
+    /// of a size that is still too small has few of those. So this shakes ever larger sizes, and goes on
+    /// from each by forward selection, until no more terms seem to be hidden.
+    fn climb<T: Scalar>(
         &self,
         cx: Context<'_>,
         space: &Space<'_, T>,
         table: &mut Table,
     ) -> Result<()> {
-        let sizes = self.far.saturating_sub(1)..self.far + 1;
-        if self.shakes_far {
+        let first = self.best(cx, space, table)?.size;
+        let mut size = first + AROUND[1];
+        while size < self.far {
+            size = (size + (size / RISE).max(2)).min(self.far);
+            let sizes = size - 1..size + 1;
             shake::run(cx, space, table, sizes.clone(), FAR, &|_| ())?;
             for size in sizes {
                 let Some(subset) = table.best[size].clone() else { continue };
-                swap::prune(cx, space, &subset.columns, table)?;
+                let path = swap::extend(cx, space, &subset, self.far, table)?;
+                self.prune(cx, space, &path, table)?;
+            }
+            let best = self.best(cx, space, table)?;
+            if best.size > first && !hides_terms(space, table, &best) {
+                break;
             }
         }
         Ok(())
+    }
+
+    /// Backward elimination, from as much of a forward `path` as may have terms.
+    fn prune<T: Scalar>(
+        &self,
+        cx: Context<'_>,
+        space: &Space<'_, T>,
+        path: &[usize],
+        table: &mut Table,
+    ) -> Result<()> {
+        let size = self.best(cx, space, table)?.size;
+        let length = (size + (size + BEYOND).min(MOST_PRUNED)).min(path.len());
+        swap::prune(cx, space, &path[..length], table)
     }
 
     /// Searches the sizes around the best, until that stays among them.

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::table::Table;
 use crate::base::{Context, Result, Scalar};
-use crate::select::space::{Neighbour, Space};
+use crate::select::space::{Neighbour, Space, Subset};
 
 /// Fills the table from the `path` of `solve`, and from there on with any units at all. Sizes that the
 /// rank or the groups cannot make get a limit of zero, as does that of the whole range.
@@ -78,6 +78,33 @@ fn knapsack<T: Scalar>(
         }
     }
     Ok(best.into_iter().map(|found| found.map(|found| found.1)).collect())
+}
+
+/// Forward selection of single columns from `subset`, up to a size of `most`: offers the table each step,
+/// and returns the columns at the end.
+pub(super) fn extend<T: Scalar>(
+    cx: Context<'_>,
+    space: &Space<'_, T>,
+    subset: &Subset,
+    most: usize,
+    table: &mut Table,
+) -> Result<Vec<usize>> {
+    let mut state = space.root.try_clone()?;
+    let mut now = space.settle(cx, &mut state, &subset.units)?;
+    while now.size < most && now.rss > space.exact_rss() {
+        let mut best: Option<Neighbour> = None;
+        space.entries(cx, &state, &now.units, None, &mut |next| {
+            best = Some(best.filter(|best| best.rss <= next.rss).unwrap_or(next));
+        })?;
+        let Some(best) = best else { break };
+        let next = space.settle(cx, &mut state, &best.of(&now.units))?;
+        if next.size == now.size {
+            break;
+        }
+        table.accept(next.clone());
+        now = next;
+    }
+    Ok(now.columns)
 }
 
 /// Backward elimination from some `columns`: offers the table what is left each time that the one which
