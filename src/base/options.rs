@@ -85,6 +85,8 @@ pub struct Options<'a> {
     pub(crate) unaudited: bool,
     /// For the package's estimators, whose columns have often been through a scaler.
     pub(crate) rescaled: bool,
+    /// How many targets there are, where fewer columns stand in for them.
+    pub(crate) joint_targets: Option<usize>,
     pub(crate) progress: Option<Progress<'a>>,
     pub(crate) cancel: Option<&'a AtomicBool>,
 }

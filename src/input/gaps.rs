@@ -85,8 +85,12 @@ impl<'a, T: Scalar> Gaps<'a, T> {
     /// That of all targets, where there are no `patterns`.
     pub fn problem(&self) -> Result<Problem<'a, T>> {
         assert!(self.patterns.is_empty());
-        let weights = Weights::new(self.model.weights, self.x.rows, &self.dropped)?;
-        Ok(Problem::new(self.x, self.y, weights))
+        Ok(Problem::new(self.x, self.y, self.shared_weights()?))
+    }
+
+    /// With the rows dropped that all targets lack.
+    pub fn shared_weights(&self) -> Result<Weights> {
+        Weights::new(self.model.weights, self.x.rows, &self.dropped)
     }
 
     /// The result of `solve` for each of the `patterns`.

@@ -14,6 +14,7 @@ mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
 mod group;
+mod leading;
 pub(crate) mod mat;
 mod members;
 mod pack;
@@ -29,7 +30,8 @@ pub(crate) mod tile;
 pub(crate) mod vector;
 
 pub(crate) use self::{
-    across::*, block::*, combine::*, fusion::*, members::*, pack::*, packing::*, pages::*,
+    across::*, block::*, combine::*, fusion::*, leading::*, members::*, pack::*, packing::*,
+    pages::*,
 };
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{sweeps::*, tile::*, vector::*};

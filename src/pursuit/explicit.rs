@@ -178,7 +178,12 @@ impl<'a, T: Scalar> Explicit<'a, T> {
 impl<T: Scalar> Projector<T> for Explicit<'_, T> {
     fn candidates(&mut self, cx: Context<'_>, _: &Path<T>) -> Outcome<Candidates<'_, T>> {
         self.sweep(cx, true)?;
-        Ok(Candidates { remaining: &self.remaining, correlations: &self.correlations, runs: None })
+        Ok(Candidates {
+            remaining: &self.remaining,
+            correlations: &self.correlations,
+            energies: None,
+            runs: None,
+        })
     }
 
     fn expect(&mut self, columns: &[usize]) {

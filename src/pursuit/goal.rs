@@ -41,7 +41,7 @@ impl<T: Scalar> Goal<'_, T> {
 
     /// The rounding errors of the fit so far.
     fn rounding(&self, path: &Path<T>) -> f64 {
-        (4.0 + (path.rank() as f64).sqrt()) * EPS * (self.squared_norm.sqrt() + path.weight())
+        fit_rounding(path.rank(), self.squared_norm.sqrt() + path.weight())
     }
 
     /// Gains up to this are not worth a column. Nearly equal columns can make the rounding errors
@@ -50,11 +50,6 @@ impl<T: Scalar> Goal<'_, T> {
         const SHOWS: f64 = 1e-6;
         let of_target = (4.0 + (path.rank() as f64).sqrt()) * 16.0 * EPS * self.squared_norm.sqrt();
         self.rounding(path).min(of_target.max(SHOWS * path.rss().sqrt()))
-    }
-
-    /// A residual norm up to this is an exact fit.
-    fn exact_fit(&self, path: &Path<T>) -> f64 {
-        2.0 * self.rounding(path) + (1.0 + (path.rank() as f64).sqrt() / 4.0) * self.rounding
     }
 
     pub fn stop_before_step(
@@ -78,8 +73,10 @@ impl<T: Scalar> Goal<'_, T> {
         } else if path.terms() >= most {
             Some(StopReason::MaxTerms)
         } else {
-            (path.rank() >= self.plan.dimension || rss.sqrt() <= self.exact_fit(path))
-                .then_some(StopReason::Converged)
+            let size = self.squared_norm.sqrt() + path.weight();
+            (path.rank() >= self.plan.dimension
+                || rss.sqrt() <= exact_fit(path.rank(), size, self.rounding))
+            .then_some(StopReason::Converged)
         })
     }
 
@@ -112,7 +109,7 @@ impl<T: Scalar> Goal<'_, T> {
     /// What is minimised, up to a constant, where `terms` lower the sum of squares from `first` to `rss`.
     /// Targets that share a support share one noise variance.
     pub fn score(&self, penalty: Penalty, [first, rss]: [f64; 2], terms: usize) -> f64 {
-        let (p, k) = (self.y.cols as f64, terms as f64);
+        let (p, k) = (self.plan.options.joint_targets.unwrap_or(self.y.cols) as f64, terms as f64);
         let criterion = match penalty {
             Penalty::Share(share) => return rss / first.max(f64::MIN_POSITIVE) + k * share,
             Penalty::Criterion(criterion) => criterion,
@@ -169,6 +166,19 @@ impl<T: Scalar> Goal<'_, T> {
             });
         }
     }
+}
+
+/// The rounding errors of a fit of this `rank`, where the norms of the target and of the coefficients of
+/// unit columns add up to `size`.
+#[inline]
+fn fit_rounding(rank: usize, size: f64) -> f64 {
+    (4.0 + (rank as f64).sqrt()) * EPS * size
+}
+
+/// A residual norm up to this is an exact fit, for a target that its stored type has moved by `rounding`.
+#[inline]
+pub(crate) fn exact_fit(rank: usize, size: f64, rounding: f64) -> f64 {
+    2.0 * fit_rounding(rank, size) + (1.0 + (rank as f64).sqrt() / 4.0) * rounding
 }
 
 fn per_term(criterion: Criterion, observations: f64) -> f64 {

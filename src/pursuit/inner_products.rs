@@ -19,8 +19,8 @@ use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector, RUN, Run};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
 use crate::kernels::{
-    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, collect, column, gemm, plain, reserve,
-    squared_norm, zeros,
+    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, collect, column, downdate_many, gemm,
+    plain, reserve, squared_norm, zeros,
 };
 use crate::linalg::{
     DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
@@ -30,13 +30,25 @@ use crate::linalg::{
 /// A bound on the error of the inner product of two unit vectors.
 const PRODUCT_ERROR: f64 = 16.0 * EPS;
 /// The most relative error that the triangle may have.
-const MOST_FACTOR_ERROR: f64 = 1e-8;
+pub(crate) const MOST_FACTOR_ERROR: f64 = 1e-8;
 /// The residual is computed afresh once its downdated squared norm is within this factor of its error.
-const REFRESH_WITHIN: f64 = 1e8;
+pub(crate) const REFRESH_WITHIN: f64 = 1e8;
 /// With more columns of `Z` than this, reading them side by side is slower than a product.
 const MOST_STREAMS: usize = 12;
 /// So many multiply-adds take about a twentieth of a second.
 const COSTLY_HAND_OVER: usize = 1 << 29;
+
+/// For a path with this `inverse_square`, whose sums have had terms of up to this `size`.
+#[inline]
+pub(crate) fn error_bounds(inverse_square: f64, size: f64) -> Noise {
+    let growth2 = 1.0 + inverse_square;
+    Noise {
+        remaining: PRODUCT_ERROR * growth2,
+        correlation: PRODUCT_ERROR * growth2.sqrt() * size,
+        rss: PRODUCT_ERROR * size * size,
+        settles_ties: false,
+    }
+}
 
 /// Who supplies `X* xₖ`.
 pub(crate) enum Products<'a, T> {
@@ -59,6 +71,8 @@ pub(crate) struct InnerProducts<'a, T> {
     steps: usize,
     remaining: Vec<f64>,
     correlations: Mat<T>,
+    /// For several targets, the energies that the last step has found on its way. Else empty.
+    energies: Vec<f64>,
     /// With [`Overlaps`], the extremes of those two, so that a step visits only what it touches.
     runs: Vec<Run>,
     /// The norm of the residual when it was last computed from the data.
@@ -92,6 +106,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             steps: 0,
             remaining: zeros(n)?,
             correlations: Mat::zeros(n, targets)?,
+            energies: Vec::new(),
             runs: Vec::new(),
             base: 0.0,
             fresh: None,
@@ -109,6 +124,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         (0..y.cols)
             .for_each(|t| self.correlations.col_mut(t).copy_from_slice(column(correlations, t)));
         (self.y, self.base, self.fresh) = (y, y_squared.sqrt(), None);
+        self.energies.clear();
         self.runs.clear();
     }
 
@@ -193,6 +209,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                     z: self.z.view().subcols(0, l),
                     remaining: &self.remaining,
                     correlations: &self.correlations,
+                    energies: &self.energies,
                 };
                 let (products, applied) = look_ahead.take(cx, self.dictionary, &state)?;
                 (Cow::Owned(products), applied)
@@ -206,7 +223,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         }
         let (earlier, z) = self.z.up_to_col(kept)?;
         let projections = &path.projections[l * p..][..p];
-        let mut unused = if p == 0 { zeros(n)? } else { Vec::new() };
+        let mut unused = if p == 1 { Vec::new() } else { zeros(n)? };
         Downdate {
             products: &products,
             earlier: &earlier[applied * n..],
@@ -214,12 +231,13 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             inverse: 1.0 / path.pivots[l],
             z,
             remaining: &mut self.remaining,
-            correlations: if p == 0 { &mut unused } else { self.correlations.col_mut(0) },
+            correlations: if p == 1 { self.correlations.col_mut(0) } else { &mut unused },
             projection: projections.first().copied().unwrap_or(T::ZERO),
         }
         .run();
-        for (t, &projection) in projections.iter().enumerate().skip(1) {
-            axpy(self.correlations.col_mut(t), -projection, z);
+        if p > 1 {
+            self.energies = zeros(n)?;
+            downdate_many(cx, self.correlations.view_mut(), z, projections, &mut self.energies)?;
         }
         Ok(())
     }
@@ -227,6 +245,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     /// Takes out of the correlations what the residuals have `in_basis`.
     fn leave_out(&mut self, cx: Context<'_>, path: &Path<T>, in_basis: &Mat<T>) -> Result<()> {
         self.runs.clear();
+        self.energies.clear();
         let (out, mut targets) = (&mut self.correlations, 0..in_basis.cols());
         match &self.products {
             Products::Blocked(blocked) => targets
@@ -314,13 +333,8 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     }
 
     fn bounds(&self, path: &Path<T>) -> Noise {
-        let (growth2, size) = (1.0 + path.inverse_square, self.base + path.drift2.sqrt());
-        Noise {
-            remaining: PRODUCT_ERROR * growth2,
-            correlation: PRODUCT_ERROR * growth2.sqrt() * size,
-            rss: PRODUCT_ERROR * size * size,
-            settles_ties: self.holds_on,
-        }
+        let bounds = error_bounds(path.inverse_square, self.base + path.drift2.sqrt());
+        Noise { settles_ties: self.holds_on, ..bounds }
     }
 
     fn gram_of(&mut self, cx: Context<'_>, columns: &[usize]) -> Result<Mat<T>> {
@@ -343,7 +357,13 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         self.catch_up(cx, path)?;
         self.summarise()?;
         let runs = Some(&self.runs[..]).filter(|runs| !runs.is_empty());
-        Ok(Candidates { remaining: &self.remaining, correlations: &self.correlations, runs })
+        let energies = Some(&self.energies[..]).filter(|energies| !energies.is_empty());
+        Ok(Candidates {
+            remaining: &self.remaining,
+            correlations: &self.correlations,
+            energies,
+            runs,
+        })
     }
 
     fn expect(&mut self, columns: &[usize]) {

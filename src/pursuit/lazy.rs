@@ -112,6 +112,7 @@ impl<T: Scalar> Projector<T> for Lazy<'_, T> {
     fn candidates(&mut self, cx: Context<'_>, _: &Path<T>) -> Outcome<Candidates<'_, T>> {
         let correlations = self.correlations.take().map_or_else(|| self.make_pass(cx), Ok)?;
         Ok(Candidates {
+            energies: None,
             remaining: &self.remaining,
             correlations: self.correlations.insert(correlations),
             runs: None,

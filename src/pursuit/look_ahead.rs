@@ -14,11 +14,13 @@ use super::plan::Plan;
 use super::{Halt, Outcome, energies};
 use crate::base::{Context, Result, Rule, Scalar};
 use crate::input::{Store, View};
-use crate::kernels::{Mat, SKINNY, adjoint, axpy, gemm, plain, width, zeros};
+use crate::kernels::{Mat, SKINNY, adjoint, axpy, collect, gemm, plain, width, zeros};
 use crate::linalg::{gram, mirror};
 
 /// Rehearsals seldom miss within so many steps.
 const BATCH: usize = 12;
+/// A pass over a matrix of no more entries costs less than a rehearsal.
+const CACHED_ENTRIES: usize = 1 << 15;
 /// The most products that a pass gives without packing `X`.
 const LONG_BATCH: usize = SKINNY;
 
@@ -29,6 +31,8 @@ pub(crate) struct State<'a, T> {
     pub z: MatRef<'a, T>,
     pub remaining: &'a [f64],
     pub correlations: &'a Mat<T>,
+    /// Empty unless they are at hand.
+    pub energies: &'a [f64],
 }
 
 struct Cached<T> {
@@ -155,7 +159,8 @@ impl<T: Scalar> LookAhead<T> {
         self.last = Some(Batch { first_step: applied, size: wanted.len(), by_scores });
         self.cache.drain(..self.cache.len().saturating_sub(LONG_BATCH));
         for (k, &column) in wanted.iter().enumerate() {
-            self.cache.push_back(Cached { column, products: products.col(k).to_vec(), applied });
+            let products = collect(products.col(k).iter().copied())?;
+            self.cache.push_back(Cached { column, products, applied });
         }
         Ok(())
     }
@@ -218,6 +223,7 @@ fn batch_size<T: Scalar>(x: View<'_, T>, state: &State<'_, T>, hoped: usize) -> 
         // Products of sparse columns take no pass, and a pass that forms the columns is dear.
         Store::Sparse(_) => 1,
         _ if steps_left <= 1 => 1,
+        Store::Dense(_) if x.rows * x.cols * T::PARTS <= CACHED_ENTRIES => 1,
         Store::Lazy(_) => LONG_BATCH.min(2 * steps_left),
         Store::Dense(_) | Store::Joined(_) => {
             let lanes = hoped.clamp(1, steps_left + 1) * T::PARTS;
@@ -240,14 +246,17 @@ fn best_candidates<T: Scalar>(
 ) -> Result<Vec<usize>> {
     let n = state.remaining.len();
     let mut scores = zeros(n)?;
-    energies(state.correlations, &mut scores);
+    match state.energies {
+        [] => energies(state.correlations, &mut scores),
+        known => scores.copy_from_slice(known),
+    }
     scores
         .iter_mut()
         .zip(state.remaining)
         .enumerate()
         .for_each(|(j, (score, &remaining))| *score = state.score(j, *score, remaining));
-    let mut others: Vec<usize> =
-        (0..n).filter(|&j| j != first && state.remaining[j].is_finite() && eligible(j)).collect();
+    let mut others = collect(0..n)?;
+    others.retain(|&j| j != first && state.remaining[j].is_finite() && eligible(j));
     let count = size - 1;
     if others.len() > count {
         others.select_nth_unstable_by(count, |&a, &b| scores[b].total_cmp(&scores[a]));

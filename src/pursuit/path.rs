@@ -180,14 +180,14 @@ impl<T: Scalar> Path<T> {
         reserve(&mut self.coef, p)?;
         reserve(&mut self.projections, p)?;
         self.coef.resize(self.distinct.len() * p, T::ZERO);
-        for (t, projection) in entry.projections.iter().enumerate() {
-            let value = projection.times(1.0 / entry.pivot);
-            match p {
-                1 => axpy(&mut self.coef[..c.len()], -value, c),
-                _ => c.iter().enumerate().for_each(|(i, &c)| self.coef[i * p + t] -= c * value),
-            }
-            self.coef[slot * p + t] += value;
+        let (scale, projections) = (1.0 / entry.pivot, &entry.projections[..]);
+        match projections {
+            [one] => axpy(&mut self.coef[..c.len()], -one.times(scale), c),
+            _ => (self.coef.chunks_mut(p.max(1)).zip(c))
+                .for_each(|(coef, c)| axpy(coef, -c.times(scale), projections)),
         }
+        let own = self.coef[slot * p..].iter_mut().zip(projections);
+        own.for_each(|(coef, projection)| *coef += projection.times(scale));
         self.support.push(entry.column);
         self.pivots.push(entry.pivot);
         self.projections.extend_from_slice(&entry.projections);

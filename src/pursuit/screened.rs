@@ -336,7 +336,7 @@ impl<T: Scalar> Projector<T> for Screened<'_, T> {
             self.find_leaders(cx, path)?;
         }
         let (remaining, correlations) = (&self.remaining[..], &self.correlations);
-        Ok(Candidates { remaining, correlations, runs: self.leaders.as_deref() })
+        Ok(Candidates { remaining, correlations, energies: None, runs: self.leaders.as_deref() })
     }
 
     fn examine(&mut self, cx: Context<'_>, _: &Path<T>, entry: &mut Entry<T>) -> Outcome<()> {

@@ -12,6 +12,11 @@ pub(super) const TIE: f64 = 1e-12;
 /// Scores that a downdating projector cannot tell apart still count as a tie if this close.
 const LOOSE_TIE: f64 = 1e-9;
 
+/// A bound on the error of `size`, the root of the score of a column that has this `share` left.
+pub(super) fn score_error(noise: Noise, size: f64, share: f64) -> f64 {
+    noise.correlation / share.sqrt() + size * (TIE + 0.5 * noise.remaining / share)
+}
+
 /// Buffers that serve every step of every target of a thread.
 #[derive(Default)]
 pub(crate) struct Selector {
@@ -135,7 +140,7 @@ impl Selector {
         let candidates = pursuit.candidates(cx)?;
         let remaining = candidates.remaining;
         let runs = candidates.runs.filter(|_| rule == Rule::Poafd);
-        if !square && runs.is_none() {
+        if !square && runs.is_none() && candidates.energies.is_none() {
             energies(candidates.correlations, &mut self.energies);
         }
         if rule == Rule::Omp {
@@ -147,8 +152,11 @@ impl Selector {
                 .for_each(|(normaliser, _)| *normaliser = f64::INFINITY);
         }
         let denominators = if rule == Rule::Omp { &self.normalisers } else { remaining };
-        let numerators =
-            if square { cast_slice(candidates.correlations.data()) } else { &self.energies[..] };
+        let numerators = if square {
+            cast_slice(candidates.correlations.data())
+        } else {
+            candidates.energies.unwrap_or(&self.energies)
+        };
         let inverse_squares = &plan.inverse_squares;
         let scan =
             Scan { scores: &mut self.scores, numerators, square, denominators, inverse_squares };
@@ -161,9 +169,7 @@ impl Selector {
         if downdated.is_some() && least_share <= MARGIN * noise.remaining {
             return Err(Halt::Doubt);
         }
-        let error = |size: f64, share: f64| {
-            noise.correlation / share.sqrt() + size * (TIE + 0.5 * noise.remaining / share)
-        };
+        let error = |size: f64, share: f64| score_error(noise, size, share);
         let threshold = (best.sqrt() - 2.0 * error(best.sqrt(), least_share)).max(0.0);
         let threshold = threshold * threshold;
         match scanned {

@@ -6,7 +6,7 @@ use super::audit::attainable;
 use super::best_column::Selector;
 use super::finish::finish;
 use super::forward::Forward;
-use super::results::{Ending, Route, Solutions};
+use super::results::{Ending, Projection, Solutions};
 use super::survey::{Supply, Surveyed};
 use crate::base::{Context, Result, Rule, Scalar, StopReason, grain};
 use crate::input::{View, side_by_side};
@@ -58,12 +58,12 @@ pub(super) fn pursue_carefully<T: Scalar>(
             (_, Supply::Passes { of_constant })
                 if dictionary.x.has_dear_products() && plan.options.rule == Rule::Poafd =>
             {
-                solve_with(cx, data, plan, doubted, Route::Screened, || {
+                solve_with(cx, data, plan, doubted, Projection::Screened, || {
                     Ok(Screened::new(plan, dictionary, of_constant, y.to_mat(cx)?)?)
                 })
             }
             (Some((work, _)), _) if !sliding => {
-                solve_with(cx, data, plan, doubted, Route::Explicit, || {
+                solve_with(cx, data, plan, doubted, Projection::Explicit, || {
                     Ok(Explicit::new(plan, work.try_clone()?, y.to_mat(cx)?, true)?)
                 })
             }
@@ -74,7 +74,7 @@ pub(super) fn pursue_carefully<T: Scalar>(
                     x: all.subcols(0..width),
                     constant: all.subcols(width..n),
                 });
-                solve_with(cx, data, plan, doubted, Route::Lazy, || {
+                solve_with(cx, data, plan, doubted, Projection::Lazy, || {
                     Ok(Lazy::new(plan, dictionary, y.to_mat(cx)?)?)
                 })
             }
@@ -95,14 +95,14 @@ fn solve_with<T: Scalar, P: Projector<T>>(
     data: &Surveyed<'_, T>,
     plan: &Plan<'_, T>,
     doubted: &Doubted,
-    route: Route,
+    projection: Projection,
     start: impl Fn() -> Outcome<P>,
 ) -> Outcome<Solutions<T>> {
     let (goal, mut path) = (data.goal(plan, doubted.index), Path::default());
     let forward = Forward { selector: &mut Selector::default(), replay: &doubted.steps };
     let reason = Pursuit::new(&goal, &mut start()?, &mut path).run(cx, forward)?;
     let mut solved = data.no_solutions(plan);
-    finish(cx, data, &goal, &mut path, Ending::new(route, reason), &mut solved)?;
+    finish(cx, data, &goal, &mut path, Ending::new(projection, reason), &mut solved)?;
     if reason == StopReason::Converged && solved.layout.orthogonal && !plan.options.unaudited {
         solved.endings[0].attainable = attainable(cx, &goal, &path, start)?;
     }

@@ -5,7 +5,7 @@ use super::row_space;
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
 use crate::input::{Fitted, View};
-use crate::kernels::{Mat, reserve, reserve_to_fill, scale_by_power, squared_norm};
+use crate::kernels::{Mat, scale_by_power, squared_norm};
 use crate::linalg::{DoubleDouble, PLAIN_SERVES, Pass, Quality, Refiner, Upper, packed_column};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
@@ -26,13 +26,7 @@ pub(super) fn finish<T: Scalar>(
     if out.layout.orthogonal && len > 0 && p > 0 {
         refine(cx, data, goal, path, from_gram)?;
     }
-    for l in (0..len).rev() {
-        // Summed from the end, the gains do not cancel.
-        let rebuilt = path.rss_path[l + 1] + squared_norm(&path.projections[l * p..][..p]);
-        let cancelled = from_gram && path.rss_path[l] < CANCELLED_BELOW * goal.squared_norm;
-        path.rss_path[l] =
-            if cancelled { rebuilt } else { path.rss_path[l].max(path.rss_path[l + 1]) };
-    }
+    mend_sums_of_squares(&mut path.rss_path, &path.projections, p, from_gram);
     let is_penalised = goal.plan.options.model.ridge > 0.0;
     if is_penalised {
         leave_penalty_out(cx, data, goal, path, out.layout.orthogonal)?;
@@ -47,6 +41,22 @@ pub(super) fn finish<T: Scalar>(
     ending.is_truncated = goal.plan.rank_test.has_truncated();
     out.close(ending);
     Ok(())
+}
+
+/// Makes the sums of squares along a path fall to the last, which is the best known. There are `projections`
+/// for so many `targets`.
+pub(super) fn mend_sums_of_squares<T: Scalar>(
+    rss: &mut [f64],
+    projections: &[T],
+    targets: usize,
+    are_downdated: bool,
+) {
+    let least = if are_downdated { CANCELLED_BELOW * rss[0] } else { 0.0 };
+    for l in (0..rss.len() - 1).rev() {
+        // Summed from the end, the gains do not cancel.
+        let rebuilt = || rss[l + 1] + squared_norm(&projections[l * targets..][..targets]);
+        rss[l] = if rss[l] < least { rebuilt() } else { rss[l].max(rss[l + 1]) };
+    }
 }
 
 /// Takes the ridge term out of the sums of squares. The last is measured, if that would cancel.
@@ -129,9 +139,7 @@ fn refine<T: Scalar>(
 
 fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>) -> Result<()> {
     let (p, first, terms) = (path.targets, path.first(), path.terms());
-    reserve(&mut out.values, terms * p)?;
-    reserve(&mut out.projections, terms * p)?;
-    reserve_to_fill(&mut out.factors, path.factor.len())?;
+    out.make_room(terms)?;
     let mut step_ends = path.step_ends.iter().peekable();
     for (l, &j) in path.support.iter().enumerate().skip(first) {
         let (exponent, projections) =

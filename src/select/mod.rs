@@ -7,8 +7,10 @@ mod audit;
 mod best_column;
 mod best_group;
 mod careful;
+mod coding;
 mod finish;
 mod forward;
+mod joint;
 mod leaders;
 pub(crate) mod nnls;
 mod reduced;
@@ -33,12 +35,13 @@ use ndarray::{ArrayView1, ArrayView2, Axis, Ix2};
 
 use self::best_column::Selector;
 use self::careful::{Doubted, pursue_carefully};
+use self::coding::{Codebook, code_with_gaps};
 use self::forward::Forward;
-use self::results::{Ending, Route, Solution, Solutions};
+use self::results::{Ending, Projection, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
 use crate::base::{Context, Element, Options, Result, Rule, Scalar, Step, grain};
 use crate::input::{Gaps, Matrix, Problem, View, left_by_centring};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, collect, reserve};
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
@@ -115,24 +118,32 @@ pub(crate) fn of_data<T: Scalar>(
     options: &Options<'_>,
     targets: Targets,
 ) -> Result<Solutions<T>> {
-    let gaps = Gaps::find(cx, data, options.model, targets == Targets::Joint)?;
+    let mut gaps = Gaps::find(cx, data, options.model, targets == Targets::Joint)?;
     if gaps.patterns.is_empty() {
         return run(cx, &gaps.problem()?, options, targets);
     }
-    let found = gaps.solve_each(cx, |cx, problem, own| {
+    options.validate()?;
+    let coded = code_with_gaps(cx, data, &mut gaps, options)?;
+    let solve = |cx: Context<'_>, problem: &Problem<'_, T>, own: &[usize]| {
         let report = |step: Step<'_>| {
             options.progress.inspect(|tell| tell(Step { target: own[step.target], ..step }));
         };
-        run(cx, problem, &options.progress(&report), targets)
-    })?;
-    let mut runs = vec![(&found[0], 0..0); data[1].cols];
-    for (pattern, found) in gaps.patterns.iter().zip(&found) {
-        pattern.targets.iter().enumerate().for_each(|(k, &t)| runs[t] = (found, k..k + 1));
+        let options = options.progress.map_or(*options, |_| options.progress(&report));
+        run(cx, problem, &options, targets)
+    };
+    let found = if gaps.patterns.is_empty() { Vec::new() } else { gaps.solve_each(cx, solve)? };
+    let parts = coded.iter().map(|(found, own)| (found, own));
+    let parts = parts.chain(found.iter().zip(gaps.patterns.iter().map(|pattern| &pattern.targets)));
+    let mut places = collect(std::iter::repeat_n(None, data[1].cols))?;
+    for (found, own) in parts {
+        own.iter().enumerate().for_each(|(k, &t)| places[t] = Some((found, k)));
     }
-    let mut all = Solutions::new(found[0].layout);
-    all.append(cx, &runs)?;
-    all.own_layouts = runs.iter().map(|(found, _)| found.layout).collect();
-    Ok(all)
+    let places = places.iter().map(|place| place.expect("each target is in one part"));
+    let layouts =
+        places.clone().map(|(found, k)| *found.own_layouts.get(k).unwrap_or(&found.layout));
+    let own_layouts = collect(layouts)?;
+    let all = Solutions::gathered(cx, own_layouts[0], places)?;
+    Ok(Solutions { own_layouts, ..all })
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -180,6 +191,11 @@ fn pursue_all<T: Scalar>(
     options: &Options<'_>,
     targets: Targets,
 ) -> Result<Solutions<T>> {
+    if targets == Targets::Joint
+        && let Some(found) = joint::by_triangle(cx, problem, options)?
+    {
+        return Ok(found);
+    }
     let count = if targets == Targets::Each { problem.y.cols } else { 1 };
     let long_steps = long_steps(problem, options);
     let mut data =
@@ -193,11 +209,18 @@ fn pursue_all<T: Scalar>(
         (rule, _) if rule == Rule::Mp || problem.x.has_dear_products() => {
             (Vec::new(), (0..count).map(|index| Doubted { index, steps: Vec::new() }).collect())
         }
-        (_, Some((table, steps))) => {
-            pursue_fast(cx, &data, &plan, 0..1, Products::Blocked(Blocked::new(table)?), steps)?
-        }
+        (_, Some((table, steps))) => pursue_fast(
+            cx,
+            &data,
+            &plan,
+            0..1,
+            Products::Blocked(Blocked::new(table)?),
+            steps,
+            None,
+        )?,
         _ => {
             let barely_overlap = Overlaps::pay(data.dictionary().x)?;
+            let book = Codebook::of(cx, &data, &plan, count)?;
             let some = |cx: Context<'_>, indices: Range<usize>| {
                 let (products, steps) = match (&data.supply, long_steps) {
                     (Supply::Gram(gram), Some(steps)) if indices.len() == 1 => {
@@ -212,12 +235,14 @@ fn pursue_all<T: Scalar>(
                     }
                     (Supply::Table(_), _) => unreachable!("it has been taken"),
                 };
-                pursue_fast(cx, &data, &plan, indices, products, steps)
+                pursue_fast(cx, &data, &plan, indices, products, steps, book.as_ref())
             };
             let per_target = data.dictionary().len() * 256;
             let batch =
                 if matches!(data.supply, Supply::Gram(_)) { (count / 16).clamp(1, 128) } else { 1 };
             cx.reduce(0..count, grain(batch, per_target), &some, &|_, mut a, b| {
+                reserve(&mut a.0, b.0.len())?;
+                reserve(&mut a.1, b.1.len())?;
                 a.0.extend(b.0);
                 a.1.extend(b.1);
                 Ok(a)
@@ -229,24 +254,14 @@ fn pursue_all<T: Scalar>(
     }
     let careful = pursue_carefully(cx, &data, &plan, &doubted)?;
 
-    let mut runs: Vec<(&Solutions<T>, Range<usize>)> = Vec::new();
     let (mut fast, mut careful) = (each_of(&fast), each_of(&careful));
     let mut doubted = doubted.iter().peekable();
-    for index in 0..count {
-        let source = if doubted.next_if(|next| next.index == index).is_some() {
-            &mut careful
-        } else {
-            &mut fast
-        };
-        let (batch, at) = source.next().expect("each target has been solved one way or the other");
-        match runs.last_mut() {
-            Some((last, run)) if std::ptr::eq(*last, batch) => run.end += 1,
-            _ => runs.push((batch, at..at + 1)),
-        }
-    }
-    let mut all = data.no_solutions(&plan);
-    all.append(cx, &runs)?;
-    Ok(all)
+    let places = (0..count).map(|index| {
+        let is_doubted = doubted.next_if(|next| next.index == index).is_some();
+        let place = if is_doubted { careful.next() } else { fast.next() };
+        place.expect("each target has been solved one way or the other")
+    });
+    Solutions::gathered(cx, data.no_solutions(&plan).layout, places)
 }
 
 fn each_of<T: Scalar>(batches: &[Solutions<T>]) -> impl Iterator<Item = (&Solutions<T>, usize)> {
@@ -271,6 +286,7 @@ fn pursue_fast<'a, T: Scalar>(
     indices: Range<usize>,
     products: Products<'a, T>,
     expected: usize,
+    book: Option<&Codebook>,
 ) -> Result<(Vec<Solutions<T>>, Vec<Doubted>)> {
     let (dictionary, p) = (data.dictionary(), data.targets_per_solution());
     let (first, correlations) = match &data.correlations {
@@ -280,24 +296,36 @@ fn pursue_fast<'a, T: Scalar>(
             (0, Cow::Owned(dictionary.correlate(cx, y)?))
         }
     };
-    let route = match products {
-        Products::Gram(_) => Route::Gram,
-        Products::Blocked(_) => Route::Blocked,
-        Products::Fetched(_) => Route::Passes,
-        Products::Overlapping(_) => Route::Overlaps,
+    let projection = match products {
+        Products::Gram(_) => Projection::Gram,
+        Products::Blocked(_) => Projection::Blocked,
+        Products::Fetched(_) => Projection::Passes,
+        Products::Overlapping(_) => Projection::Overlaps,
     };
     let mut projector = InnerProducts::new(plan, dictionary, products, p)?;
     let (mut path, mut selector) = (Path::default(), Selector::default());
     path.expect(expected)?;
     let (mut solved, mut doubted) = (data.no_solutions(plan), Vec::new());
+    let mut batch =
+        book.map(|book| book.batch(cx, plan, data.y.view(), indices.clone())).transpose()?;
     for (k, index) in indices.enumerate() {
         let goal = data.goal(plan, index);
+        if let Some(batch) = &mut batch
+            && batch.code(&goal, correlations.col(first + k), &mut solved)?
+        {
+            continue;
+        }
         projector.restart(goal.y, goal.squared_norm, correlations.view().subcols(first + k * p, p));
         let forward = Forward { selector: &mut selector, replay: &[] };
         match Pursuit::new(&goal, &mut projector, &mut path).run(cx, forward) {
-            Ok(reason) => {
-                finish::finish(cx, data, &goal, &mut path, Ending::new(route, reason), &mut solved)?
-            }
+            Ok(reason) => finish::finish(
+                cx,
+                data,
+                &goal,
+                &mut path,
+                Ending::new(projection, reason),
+                &mut solved,
+            )?,
             Err(Halt::Doubt) => doubted.push(Doubted { index, steps: path.steps() }),
             Err(Halt::Failed(error)) => return Err(error),
         }

@@ -6,7 +6,7 @@ use super::best_column::Selector;
 use super::careful::triangle;
 use super::finish::finish;
 use super::forward::Forward;
-use super::results::{Ending, Route, Solutions};
+use super::results::{Ending, Projection, Solutions};
 use super::survey::Surveyed;
 use super::working_set::is_stored;
 use super::{Targets, as_rounded};
@@ -127,7 +127,7 @@ impl<'a, T: Scalar> Reduced<'a, T> {
             &self.data,
             &goal,
             &mut path,
-            Ending::new(Route::Explicit, reason),
+            Ending::new(Projection::Explicit, reason),
             &mut solved,
         )?;
         Ok(solved)

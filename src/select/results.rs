@@ -6,7 +6,7 @@ use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
 use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
 use crate::input::{Matrix, Scaled, Units, View, Weights};
-use crate::kernels::{Mat, reserve};
+use crate::kernels::{Mat, reserve, reserve_to_fill};
 use crate::linalg::{coefficients_from, extend};
 
 /// What a fit would lose without one of its terms, and the best replacement for that term.
@@ -73,13 +73,15 @@ pub(crate) struct Layout {
 
 /// Who has kept the co-projected columns of a pursuit to its end.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Route {
+pub(crate) enum Projection {
     /// Inner products, from the Gram matrix, from that in blocks, from passes over the data, or from the
     /// overlaps of sparse columns.
     Gram,
     Blocked,
     Passes,
     Overlaps,
+    /// The same, in the short loop for many targets.
+    Coded,
     Explicit,
     Lazy,
     Screened,
@@ -88,7 +90,7 @@ pub(crate) enum Route {
 /// How one pursuit has ended.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ending {
-    pub route: Route,
+    pub projection: Projection,
     pub reason: StopReason,
     pub attainable: Option<f64>,
     pub caveat: Option<Caveat>,
@@ -97,12 +99,12 @@ pub(crate) struct Ending {
 }
 
 impl Ending {
-    pub fn new(route: Route, reason: StopReason) -> Self {
-        Self { route, reason, attainable: None, caveat: None, is_truncated: false }
+    pub fn new(projection: Projection, reason: StopReason) -> Self {
+        Self { projection, reason, attainable: None, caveat: None, is_truncated: false }
     }
 
     pub fn is_downdated(&self) -> bool {
-        matches!(self.route, Route::Gram | Route::Blocked | Route::Passes | Route::Overlaps)
+        !matches!(self.projection, Projection::Explicit | Projection::Lazy | Projection::Screened)
     }
 }
 
@@ -148,6 +150,22 @@ impl<T: Scalar> Solutions<T> {
         }
     }
 
+    /// For one more solution of so many `terms`.
+    pub(crate) fn make_room(&mut self, terms: usize) -> Result<()> {
+        let (p, fits) = (self.layout.targets, terms + 1);
+        reserve(&mut self.support, terms)?;
+        reserve(&mut self.ends_step, terms)?;
+        reserve(&mut self.values, terms * p)?;
+        reserve(&mut self.projections, terms * p)?;
+        reserve(&mut self.residual_norms, fits)?;
+        reserve(&mut self.coef_norms, fits)?;
+        reserve(&mut self.intercepts, if self.layout.has_intercept { fits * p } else { 0 })?;
+        reserve_to_fill(
+            &mut self.factors,
+            if self.layout.orthogonal { terms * fits / 2 } else { 0 },
+        )
+    }
+
     /// Closes the solution whose terms have just been appended.
     pub(crate) fn close(&mut self, ending: Ending) {
         self.starts.push(self.support.len());
@@ -157,6 +175,23 @@ impl<T: Scalar> Solutions<T> {
 
     pub(crate) fn support_of(&self, index: usize) -> &[usize] {
         &self.support[self.starts[index]..self.starts[index + 1]]
+    }
+
+    /// Those at some `places` of others.
+    pub(crate) fn gathered<'a>(
+        cx: Context<'_>,
+        layout: Layout,
+        places: impl Iterator<Item = (&'a Self, usize)>,
+    ) -> Result<Self> {
+        let mut runs: Vec<(&Self, Range<usize>)> = Vec::new();
+        for (from, at) in places {
+            match runs.last_mut() {
+                Some((last, run)) if std::ptr::eq(*last, from) && run.end == at => run.end += 1,
+                _ => reserve(&mut runs, 1).map(|()| runs.push((from, at..at + 1)))?,
+            }
+        }
+        let mut all = Self::new(layout);
+        all.append(cx, &runs).map(|()| all)
     }
 
     /// Appends runs of the solutions of others.
@@ -311,7 +346,7 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
         record.append(Context::SEQUENTIAL, &[(&self.record, 0..1)])?;
         record.truncate(terms);
         if terms < all {
-            record.endings[0] = Ending::new(record.endings[0].route, StopReason::MaxTerms);
+            record.endings[0] = Ending::new(record.endings[0].projection, StopReason::MaxTerms);
             if record.layout.orthogonal {
                 record.values.clone_from(&record.projections);
                 coefficients_from(&record.factors, &mut record.values, record.layout.targets);

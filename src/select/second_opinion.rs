@@ -87,17 +87,23 @@ pub(super) fn on_truncation<T: Scalar>(
     {
         return Ok(());
     }
-    let quiet = Options { unaudited: true, progress: None, ..options.refine(false) };
-    let finer = pursue_all(cx, &problem.at_finest(), &quiet, targets)?;
+    /// Among as many columns as rows, rounding would fit everything. A true direction is among the first.
+    const FURTHER_IF_WIDE: usize = 8;
     let (rows, p) = (found.layout.rows, found.layout.targets);
+    let is_wide = problem.x.cols >= rows;
+    let longest = (0..found.len()).map(|t| found.support_of(t).len()).max().unwrap_or(0);
+    let most = is_wide.then_some(longest.max(options.include.len()) + FURTHER_IF_WIDE);
+    let max_terms = options.max_terms.into_iter().chain(most).min();
+    let quiet = Options { max_terms, unaudited: true, progress: None, ..options.refine(false) };
+    let finer = pursue_all(cx, &problem.at_finest(), &quiet, targets)?;
     for t in 0..found.len() {
         let [coarse, fine] = [&*found, &finer]
             .map(|all| &all.residual_norms[all.starts[t] + t..=all.starts[t + 1] + t]);
-        let is_converged = found.endings[t].reason == StopReason::Converged;
+        let takes_all = found.endings[t].reason == StopReason::Converged && !is_wide;
         let fit = FinerFit {
             norms: [coarse[0], coarse[coarse.len() - 1], fine[fine.len() - 1]],
             directions: p * fine.len().saturating_sub(coarse.len()).max(1),
-            candidates: if is_converged { 1 } else { problem.x.cols },
+            candidates: if takes_all { 1 } else { problem.x.cols },
             freedom: p * rows.saturating_sub(fine.len() - 1 + usize::from(options.model.intercept)),
         };
         let caveat = fit.caveat(problem.rounding, rows.min(problem.x.cols));

@@ -1,6 +1,6 @@
 //! Each way of keeping the co-projected columns is reached, and finds the planted columns.
 
-use super::results::Route;
+use super::results::Projection;
 use super::{Targets, run};
 use crate::base::{Context, Options};
 use crate::input::polynomial::{Polynomial, Terms};
@@ -12,10 +12,10 @@ use crate::linalg::arbitrary;
 fn each_route_is_taken_where_it_is_meant_to_be() {
     // A twin of a chosen column is more than downdating can judge.
     let cases = [
-        (300, 20, false, Route::Gram),
-        (100, 3000, false, Route::Passes),
-        (300, 20, true, Route::Explicit),
-        (100, 3000, true, Route::Lazy),
+        (300, 20, false, Projection::Gram),
+        (100, 3000, false, Projection::Passes),
+        (300, 20, true, Projection::Explicit),
+        (100, 3000, true, Projection::Lazy),
     ];
     for (m, n, has_twin, expected) in cases {
         let source = |j: usize| if has_twin && j == n - 1 { 3 } else { j };
@@ -24,7 +24,7 @@ fn each_route_is_taken_where_it_is_meant_to_be() {
         let options = Options::new().max_terms(2);
         let problem = Problem::unweighted(View::of(x.view()), View::of(y.view()));
         let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
-        assert_eq!(found.endings[0].route, expected);
+        assert_eq!(found.endings[0].projection, expected);
         assert_eq!((found.support, found.values), (vec![3, 11], vec![8.0, -2.0]));
     }
 }
@@ -37,13 +37,14 @@ fn a_band_and_a_polynomial_have_routes_of_their_own() {
     let terms =
         Polynomial::of_view(Context::SEQUENTIAL, View::of(z.view()), Terms::up_to(2)).unwrap();
     let lazy = LazyMatrix::new(&terms);
-    for (x, expected) in [(Matrix::from(&band).0, Route::Overlaps), (lazy.view(), Route::Screened)]
+    for (x, expected) in
+        [(Matrix::from(&band).0, Projection::Overlaps), (lazy.view(), Projection::Screened)]
     {
         let y = x.subcols(20..21).to_mat(Context::SEQUENTIAL).unwrap();
         let (problem, options) =
             (Problem::unweighted(x, View::of(y.view())), Options::new().max_terms(1));
         let found = run(Context::SEQUENTIAL, &problem, &options, Targets::Joint).unwrap();
-        assert_eq!((found.endings[0].route, found.support), (expected, vec![20]));
+        assert_eq!((found.endings[0].projection, found.support), (expected, vec![20]));
     }
 }
 
@@ -61,7 +62,10 @@ fn check_blocks(m: usize, n: usize) {
     };
     let (whole, part) =
         (pursue(Options::new().max_terms(400)), pursue(Options::new().max_terms(380)));
-    let by_steps = if m > n { Route::Gram } else { Route::Passes };
-    assert_eq!((whole.endings[0].route, part.endings[0].route), (Route::Blocked, by_steps));
+    let by_steps = if m > n { Projection::Gram } else { Projection::Passes };
+    assert_eq!(
+        (whole.endings[0].projection, part.endings[0].projection),
+        (Projection::Blocked, by_steps)
+    );
     assert_eq!(whole.support[..380], part.support);
 }

@@ -93,7 +93,8 @@ pub(crate) fn run<T: Scalar>(
         && options.groups.is_none();
     let mut search = Search { penalty, reach, far, climbs, stage: Stage::Near, known: Vec::new() };
     let is_whole = working_set::is_small(x);
-    let mut found = working_set::run(cx, &problem, options, is_whole, &mut |round| search.round(cx, round))?;
+    let mut found =
+        working_set::run(cx, &problem, options, is_whole, &mut |round| search.round(cx, round))?;
     after_search(cx, &problem, options, &mut found.record, 0).map(|()| found)
 }
 
