@@ -134,3 +134,19 @@ def test_word_counts_beside_unix_times_give_the_kernel_ridge_fit(rng):
     amounts = np.linalg.solve(fixed.T @ inverse @ fixed, fixed.T @ inverse @ y)
     assert_close(out.coef[:-1], words.T @ inverse @ (y - fixed @ amounts), 1e-8)
     assert out.coef[-1] == pytest.approx(amounts[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("search", [poafd.select, poafd.stepwise, poafd.best_subsets])
+def test_a_search_on_a_working_set_names_the_dropped_direction_too(rng, years, search):
+    X, trend, noise = years
+    X = np.c_[rng.standard_normal((500, 2200), np.float32), X]
+    options = {"intercept": True, "criterion": "ric", "max_terms": 4}
+    options |= {"search": "swap"} if search is poafd.best_subsets else {}
+    with pytest.warns(poafd.AccuracyWarning, match="default rcond.*pass rcond="):
+        search(X, trend**2 + noise, **options)
+    search(X, trend + noise, **options)
+
+
+def test_the_rounding_of_a_wide_matrix_of_low_rank_is_no_dropped_direction(rng):
+    X = (rng.normal(size=(100, 12)) @ rng.normal(size=(12, 3000))).astype(np.float32)
+    assert len(poafd.solve(X, rng.normal(size=100)).support) == 12
