@@ -77,7 +77,8 @@ pub enum Error {
         /// The size needed.
         bytes: u128,
     },
-    /// A [`Supplier`](crate::Supplier) has failed, for this reason of its own.
+    /// A [`Supplier`](crate::Supplier) or a [`LinearOperator`](crate::LinearOperator) has failed, for
+    /// this reason of its own.
     #[error("the supplier of X has failed: {0}")]
     Supplier(#[source] Box<dyn std::error::Error + Send + Sync>),
     /// The answer exists, but double precision cannot hold it.

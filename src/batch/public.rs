@@ -3,7 +3,9 @@
 use ndarray::{Array3, ArrayView2, ArrayView3, Axis};
 
 use super::{Stack, Task, of_matrix};
-use crate::base::{Context, CutoffOptions, Element, Error, MinNormOptions, Result, Scalar};
+use crate::base::{
+    Context, CutoffOptions, Element, Error, MinNormOptions, Missing, Result, Scalar,
+};
 use crate::input::Matrix;
 use crate::kernels::{Members, Strided};
 use crate::regress::fits::Fits;
@@ -33,7 +35,11 @@ pub fn min_norm<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView2<'_, E>,
     options: &MinNormOptions<'_>,
 ) -> Result<MinNorm<T>> {
-    let data = [x.into().stored("min_norm")?, Matrix::from(y).0];
+    let x = match options.model.missing {
+        Missing::Drop => x.into().stored("min_norm")?,
+        Missing::Raise => x.into().as_given("min_norm")?,
+    };
+    let data = [x, Matrix::from(y).0];
     MinNorm::of(&of_matrix(Context::pooled(options.cancel), data, options)?, 0)
 }
 

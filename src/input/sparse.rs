@@ -12,7 +12,7 @@ use super::view::{View, total_cols, weighed, with_offsets};
 use crate::base::{Context, Element, Error, Result, Scalar};
 use crate::kernels::{Columns, collect, reserve, zeros};
 
-/// A sparse matrix, ready to be solved with.
+/// A sparse matrix that owns its entries. A [`SparseRef`](crate::SparseRef) borrows them.
 ///
 /// ```
 /// use ndarray::array;
@@ -56,7 +56,7 @@ impl<T: Scalar> SparseMatrix<T> {
     }
 }
 
-fn check_shape((rows, cols): (usize, usize)) -> Result<()> {
+pub(super) fn check_shape((rows, cols): (usize, usize)) -> Result<()> {
     if rows.max(cols) > u32::MAX as usize {
         return Err(Error::CorruptSparse(format!("{rows} x {cols} has a side above 2^32 - 1")));
     }
@@ -119,7 +119,7 @@ impl<'a, T: Scalar> SparseView<'a, T> {
         if self.given_by_rows { (count, length) } else { (length, count) }
     }
 
-    /// All methods but [`Self::long_lines`] need this to have been called.
+    /// All methods but [`Self::long_lines`] and [`Self::given`] need this to have been called.
     pub fn complete(self, cx: Context<'_>) -> Result<()> {
         if self.matrix.turned.get().is_none() {
             drop(self.matrix.turned.set(self.matrix.given.transposed(cx)?));
@@ -134,6 +134,11 @@ impl<'a, T: Scalar> SparseView<'a, T> {
             self.complete(cx)?;
         }
         Ok(if m >= n { self.rows() } else { self.columns() })
+    }
+
+    /// The lines that were given, and whether they are the rows.
+    pub fn given(self) -> (&'a Lines<'a, T>, bool) {
+        (&self.matrix.given, self.given_by_rows)
     }
 
     #[inline(always)]

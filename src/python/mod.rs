@@ -53,6 +53,7 @@ impl From<Error> for PyErr {
             Error::Overflow => PyOverflowError::new_err(error.to_string()),
             Error::Cancelled => PyKeyboardInterrupt::new_err(()),
             Error::Io(error) => error.into(),
+            Error::Supplier(cause) if cause.is::<PyErr>() => *cause.downcast().expect("it is one"),
             _ => PyValueError::new_err(error.to_string()),
         }
     }

@@ -1,16 +1,13 @@
 //! SciPy's arrays of indices and values, checked and, where their types allow, read in place.
 
-use std::borrow::Cow;
-
 use num_complex::{Complex32, Complex64};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 use super::pool;
-use crate::base::{Context, Error, Result, Scalar, Stored};
-use crate::input::{Compressed, Lines};
-use crate::kernels::collect;
+use crate::base::{Context, Result, Scalar, Stored};
+use crate::input::{Compressed, Index, expect_as_many};
 
 /// `poafd._input.sparse.Checkable`.
 #[derive(FromPyObject)]
@@ -92,7 +89,7 @@ enum Indices<'a> {
     Broad(&'a [i64]),
 }
 
-impl<'a> Indices<'a> {
+impl Indices<'_> {
     fn len(self) -> usize {
         match self {
             Self::Narrow(indices) => indices.len(),
@@ -100,23 +97,12 @@ impl<'a> Indices<'a> {
         }
     }
 
-    /// A negative index comes out too large for any shape.
     #[inline(always)]
     fn at(self, k: usize) -> usize {
         match self {
-            Self::Narrow(indices) => indices[k] as usize,
-            Self::Broad(indices) => indices[k].try_into().unwrap_or(usize::MAX),
+            Self::Narrow(indices) => indices[k].position(),
+            Self::Broad(indices) => indices[k].position(),
         }
-    }
-
-    /// The first `count` of them, for lines of this `length`.
-    fn unsigned(self, count: usize, length: usize) -> Result<Cow<'a, [u32]>> {
-        Ok(match self {
-            Self::Narrow(indices) if length <= 1 << 31 => {
-                bytemuck::cast_slice(&indices[..count]).into()
-            }
-            _ => collect((0..count).map(|k| self.at(k).try_into().unwrap_or(u32::MAX)))?.into(),
-        })
     }
 }
 
@@ -136,38 +122,21 @@ impl<'a> Structure<'a> {
         values: &'a [E],
     ) -> Result<Compressed<'a, T>> {
         let Self { shape, layout, major, minor, complete } = self;
-        let corrupt = |reason: &str| Err(Error::CorruptSparse(reason.into()));
-        let value = |k: usize| T::new(values[k].parts().0, values[k].parts().1);
-        if minor.len() != values.len() || layout == "coo" && major.len() != values.len() {
-            return corrupt("its indices and its values differ in number");
-        }
         let matrix = if layout == "coo" {
+            expect_as_many(major.len(), values.len())?;
+            expect_as_many(minor.len(), values.len())?;
+            let value = |k: usize| T::new(values[k].parts().0, values[k].parts().1);
             let entries = (0..values.len()).map(|k| (major.at(k), minor.at(k), value(k)));
             Compressed::of_triplets(cx, shape, entries, E::KIND.epsilon())?
         } else {
-            let by_rows = layout == "csr";
-            let (count, length) = if by_rows { shape } else { (shape.1, shape.0) };
-            let starts = collect((0..major.len()).map(|line| major.at(line)))?;
-            if starts.len().checked_sub(1) != Some(count)
-                || starts[0] != 0
-                || starts[count] > values.len()
-                || !starts.is_sorted()
-            {
-                return corrupt(
-                    "indptr must rise from 0 to the number of entries, with one more element than there are lines",
-                );
-            }
-            let (indices, used) =
-                (minor.unsigned(starts[count], length)?, &values[..starts[count]]);
-            let values = match E::KIND == T::KIND {
-                true => bytemuck::cast_slice(used).into(),
-                false => collect((0..used.len()).map(value))?.into(),
-            };
-            Compressed::new(
-                Lines::new(cx, length, starts, indices, values)?,
-                by_rows,
-                E::KIND.epsilon(),
-            )?
+            use Indices::{Broad, Narrow};
+            let rows = layout == "csr";
+            match (major, minor) {
+                (Narrow(a), Narrow(b)) => Compressed::of_arrays(cx, shape, rows, a, b, values),
+                (Narrow(a), Broad(b)) => Compressed::of_arrays(cx, shape, rows, a, b, values),
+                (Broad(a), Narrow(b)) => Compressed::of_arrays(cx, shape, rows, a, b, values),
+                (Broad(a), Broad(b)) => Compressed::of_arrays(cx, shape, rows, a, b, values),
+            }?
         };
         if complete {
             matrix.view().complete(cx)?;

@@ -4,9 +4,9 @@ use ndarray::{Array2, ShapeBuilder};
 
 use super::fits::Fits;
 use super::student::p_value;
-use crate::base::{Caveat, Context, Element, Result, Scalar, expect_length};
-use crate::input::{Matrix, with_matrix};
-use crate::kernels::{Mat, collect, plain, product};
+use crate::base::{Caveat, Element, Result, Scalar};
+use crate::input::{Matrix, predict};
+use crate::kernels::{Mat, collect};
 
 /// The result of [`min_norm`](crate::min_norm).
 #[derive(Clone, Debug)]
@@ -108,11 +108,17 @@ impl<T: Scalar> MinNorm<T> {
         &self,
         x: ndarray::ArrayView2<'_, E>,
     ) -> Result<Array2<T>> {
-        let (cx, x, (n, p)) = (Context::pooled(None), Matrix::from(x).0, self.coef.dim());
-        expect_length("the number of columns of X", n, x.cols)?;
+        self.predict_matrix(x)
+    }
+
+    /// The same for any kind of [`Matrix`], such as a sparse one. See
+    /// [`SparseRef`](crate::SparseRef) for an example.
+    ///
+    /// # Errors
+    /// As [`Self::predict`].
+    pub fn predict_matrix<'a>(&self, x: impl Into<Matrix<'a, T>>) -> Result<Array2<T>> {
+        let (n, p) = self.coef.dim();
         let coef = Mat::from_fn(n, p, |j, t| self.coef[(j, t)])?;
-        let mut fitted = with_matrix(cx, x, |x| product(cx, plain(x), plain(coef.view())))?;
-        (0..p).for_each(|t| fitted.col_mut(t).iter_mut().for_each(|y| *y += self.intercept[t]));
-        Ok(fitted.into_array())
+        Ok(predict(x.into(), n, None, coef.view(), &self.intercept)?.into_array())
     }
 }

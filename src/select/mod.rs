@@ -71,7 +71,7 @@ pub fn solve<'a, T: Scalar, E: Element<Double = T>>(
     options: &Options<'_>,
 ) -> Result<Solution<T>> {
     Solution::from_record(run_pooled(
-        x.into().0,
+        x.into().complete()?,
         Matrix::from(y.insert_axis(Axis(1))).0,
         options,
         Targets::Joint,
@@ -87,7 +87,7 @@ pub fn solve_many<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView2<'_, E>,
     options: &Options<'_>,
 ) -> Result<Solutions<T>> {
-    run_pooled(x.into().0, Matrix::from(y).0, options, Targets::Each)
+    run_pooled(x.into().complete()?, Matrix::from(y).0, options, Targets::Each)
 }
 
 /// As [`solve`], with one support for all columns of `y`, chosen by the fall in Frobenius norm.
@@ -99,7 +99,12 @@ pub fn solve_joint<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView2<'_, E>,
     options: &Options<'_>,
 ) -> Result<Solution<T, Ix2>> {
-    Solution::from_record(run_pooled(x.into().0, Matrix::from(y).0, options, Targets::Joint)?)
+    Solution::from_record(run_pooled(
+        x.into().complete()?,
+        Matrix::from(y).0,
+        options,
+        Targets::Joint,
+    )?)
 }
 
 fn run_pooled<T: Scalar>(

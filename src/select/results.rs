@@ -5,7 +5,7 @@ use std::ops::Range;
 use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
 use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
-use crate::input::{Matrix, Scaled, Units, View, Weights};
+use crate::input::{Matrix, Scaled, Units, View, Weights, predict};
 use crate::kernels::{Mat, reserve, reserve_to_fill};
 use crate::linalg::{coefficients_from, extend};
 
@@ -360,15 +360,28 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
     /// # Errors
     /// If `x` has another number of columns than the matrix that was solved.
     pub fn predict<E: Element<Double = T>>(&self, x: ArrayView2<'_, E>) -> Result<Array<T, D>> {
+        self.predict_matrix(x)
+    }
+
+    /// The same for any kind of [`Matrix`], such as a sparse one. Only the columns of the support count.
+    ///
+    /// ```
+    /// use ndarray::array;
+    ///
+    /// let x = array![[1.0, 0.0], [0.0, 2.0], [0.0, 1.0]];
+    /// let fit = poafd::solve(&x, array![0.0, 6.0, 3.0].view(), &poafd::Options::new())?;
+    /// let new = poafd::SparseMatrix::from_triplets((2, 2), [(1, 1, 5.0)].into_iter())?;
+    /// assert_eq!(fit.predict_matrix(&new)?, array![0.0, 15.0]);
+    /// # Ok::<(), poafd::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::predict`].
+    pub fn predict_matrix<'a>(&self, x: impl Into<Matrix<'a, T>>) -> Result<Array<T, D>> {
         let Solutions { layout: Layout { columns, targets, .. }, support, values, .. } =
             &self.record;
-        expect_length("the number of columns of X", *columns, x.ncols())?;
-        let fitted = Mat::from_fn(x.nrows(), *targets, |i, t| {
-            let entry = |j: usize| T::new(x[(i, j)].parts().0, x[(i, j)].parts().1);
-            let terms =
-                support.iter().enumerate().map(|(l, &j)| entry(j) * values[l * targets + t]);
-            terms.sum::<T>() + self.intercept[t]
-        })?;
+        let coef = Mat::from_fn(support.len(), *targets, |l, t| values[l * targets + t])?;
+        let fitted = predict(x.into(), *columns, Some(support), coef.view(), &self.intercept)?;
         Ok(with_dimension(fitted.into_array()))
     }
 
@@ -386,7 +399,7 @@ impl<T: Scalar, D: Dimension> Solution<T, D> {
         let Solutions {
             layout: Layout { columns, orthogonal, has_intercept, .. }, support, ..
         } = &self.record;
-        let x = x.into().0;
+        let x = x.into().complete()?;
         expect_length("the number of columns of X", *columns, x.cols)?;
         if !orthogonal {
             return Err(Error::option("rule", "\"mp\" builds no basis"));

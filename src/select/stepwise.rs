@@ -92,8 +92,10 @@ pub fn stepwise<'a, T: Scalar, E: Element<Double = T>>(
     start: Start<'_>,
     options: &Options<'_>,
 ) -> Result<Stepwise<T>> {
-    let (cx, data) =
-        (Context::pooled(options.cancel), [x.into().0, Matrix::from(y.insert_axis(Axis(1))).0]);
+    let (cx, data) = (
+        Context::pooled(options.cancel),
+        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
+    );
     let problem = Gaps::find(cx, data, options.model, true)?.problem()?;
     Stepwise::of(run(cx, &problem, direction, start, options)?)
 }

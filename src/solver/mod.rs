@@ -6,7 +6,6 @@ pub(crate) mod dispatch;
 pub(crate) mod ladder;
 pub(crate) mod lstsq;
 mod one_step;
-#[cfg(feature = "python")]
 pub(crate) mod operator;
 pub(crate) mod pinv;
 pub(crate) mod route;

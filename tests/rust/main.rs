@@ -4,7 +4,9 @@ mod dictionaries;
 mod interface;
 #[cfg(feature = "lapack")]
 mod lapack;
+mod operators;
 mod oracle;
 mod properties;
 mod regression;
 mod released;
+mod sparse;

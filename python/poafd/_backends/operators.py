@@ -21,7 +21,6 @@ from .._input.system import (
     is_sparse,
     labels_of,
 )
-from .._norms import column_norms
 from .._optional import require
 from .._results.min_norm import MinNorm, by_lsmr
 
@@ -45,15 +44,12 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
     dtype, epsilon = result_dtype(x_dtype, y.dtype), float(np.finfo(x_dtype).eps)
     targets = (y[:, None] if y.ndim == 1 else y).astype(np.promote_types(dtype, DOUBLE))
     method = "two-step" if solver is not None and settings.method == "auto" else settings.method
-    if 0 in x.shape:
-        coef, norms = np.zeros((x.shape[1], targets.shape[1])), column_norms(targets)
-    else:
-        functions = x.dot, _adjoint(x).dot, None if solver is None else _checked_solver(solver, x)
-        coef, norms, misfit = _core.min_norm_by_products(
-            functions, x.shape[1], targets, method, epsilon
-        )
-        if misfit is not None:
-            _warn_of(misfit, method, solver)
+    functions = x.dot, _adjoint(x).dot, None if solver is None else _checked_solver(solver, x)
+    coef, norms, misfit = _core.min_norm_by_products(
+        functions, x.shape[1], targets, method, epsilon
+    )
+    if misfit is not None:
+        _warn_of(misfit, method, solver)
     method = by_lsmr(method) if solver is None else method
     more = {
         "rows": len(y),

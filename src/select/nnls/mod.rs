@@ -78,7 +78,7 @@ pub fn nnls<'a, E: Element<Double = f64>>(
     y: ArrayView2<'_, E>,
     options: &Options<'_>,
 ) -> Result<NonNegative> {
-    of_data(Context::pooled(options.cancel), [x.into().0, Matrix::from(y).0], options)
+    of_data(Context::pooled(options.cancel), [x.into().complete()?, Matrix::from(y).0], options)
 }
 
 /// For `[x, y]` as the user gave them, with any gaps.

@@ -138,8 +138,10 @@ pub fn best_subsets<'a, T: Scalar, E: Element<Double = T>>(
     search: Search,
     options: &Options<'_>,
 ) -> Result<Subsets<T>> {
-    let (cx, data) =
-        (Context::pooled(options.cancel), [x.into().0, Matrix::from(y.insert_axis(Axis(1))).0]);
+    let (cx, data) = (
+        Context::pooled(options.cancel),
+        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
+    );
     run(cx, &Gaps::find(cx, data, options.model, true)?.problem()?, search, options)
 }
 

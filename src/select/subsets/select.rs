@@ -59,8 +59,10 @@ pub fn select<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView1<'_, E>,
     options: &Options<'_>,
 ) -> Result<Solution<T>> {
-    let (cx, data) =
-        (Context::pooled(options.cancel), [x.into().0, Matrix::from(y.insert_axis(Axis(1))).0]);
+    let (cx, data) = (
+        Context::pooled(options.cancel),
+        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
+    );
     run(cx, &Gaps::find(cx, data, options.model, true)?.problem()?, options)?.into_solution()
 }
 
