@@ -4,7 +4,7 @@ Results are in double precision, and complex if any argument is.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, final
+from typing import Any, ClassVar, Protocol, TypeAlias, final
 
 from numpy.typing import NDArray
 
@@ -14,6 +14,7 @@ __all__ = [
     "MemberError",
     "NonFiniteError",
     "Remote",
+    "Selection",
     "State",
     "Unstored",
     "__version__",
@@ -70,6 +71,18 @@ class NonFiniteError(ValueError):
 
 class MemberError(ValueError):
     """Its `args` are the flat index of a member of a stack, and what that would raise alone."""
+
+@final
+class Selection:
+    """The public function that has been called. It prints as its name."""
+
+    SOLVE: ClassVar[Selection]
+    SOLVE_MANY: ClassVar[Selection]
+    SOLVE_JOINT: ClassVar[Selection]
+    SELECT: ClassVar[Selection]
+    BEST_SUBSETS: ClassVar[Selection]
+    STEPWISE: ClassVar[Selection]
+    NNLS: ClassVar[Selection]
 
 class _Supplier(Protocol):
     """Answers for all columns, by way of the three `*_columns` functions."""
@@ -138,7 +151,10 @@ class State:
     def merged(self, other: State, n_threads: int | None) -> State: ...
 
 def select(
-    x: _Array | _Sparse | Unstored | State, y: _Array | None, function: str, options: dict[str, Any]
+    x: _Array | _Sparse | Unstored | State,
+    y: _Array | None,
+    function: Selection,
+    options: dict[str, Any],
 ) -> dict[str, Any]: ...
 def monomials(features: int, terms: _Terms, columns: list[int]) -> tuple[int, list[list[int]]]:
     """The number of terms, and the features of some, counted from 1 and led by zeros."""

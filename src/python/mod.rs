@@ -86,7 +86,7 @@ mod _core {
         Remote, correlate_columns, min_norm_by_columns, remaining_columns, survey_columns,
     };
     #[pymodule_export]
-    use super::select::select;
+    use super::select::{Selection, select};
     #[pymodule_export]
     use super::{MemberError, NonFiniteError};
     #[pymodule_export]

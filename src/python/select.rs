@@ -24,6 +24,35 @@ use crate::stream::Accumulator;
 
 type Record<'py> = Bound<'py, PyDict>;
 
+/// The public function that has been called. It prints as its name.
+#[pyclass(eq, frozen, from_py_object, module = "poafd._core", rename_all = "SCREAMING_SNAKE_CASE")]
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Selection {
+    Solve,
+    SolveMany,
+    SolveJoint,
+    Select,
+    BestSubsets,
+    Stepwise,
+    Nnls,
+}
+
+#[pymethods]
+impl Selection {
+    fn __str__(&self) -> &'static str {
+        match self {
+            Self::Solve => "solve",
+            Self::SolveMany => "solve_many",
+            Self::SolveJoint => "solve_joint",
+            Self::Select => "select",
+            Self::BestSubsets => "best_subsets",
+            Self::Stepwise => "stepwise",
+            Self::Nnls => "nnls",
+        }
+    }
+}
+
+/// A selection with the options that only it takes.
 enum Function {
     Solve(Targets),
     Select,
@@ -33,15 +62,16 @@ enum Function {
 }
 
 impl Function {
-    fn new(name: &str, options: &Record<'_>) -> PyResult<Self> {
+    /// `None` for `nnls`, which takes only real data and has a result of its own.
+    fn new(selection: Selection, options: &Record<'_>) -> PyResult<Option<Self>> {
         let item = |key: &str| options.as_any().get_item(key);
-        Ok(match name {
-            "best_subsets" => {
+        Ok(Some(match selection {
+            Selection::BestSubsets => {
                 let searches =
                     [("auto", Search::Auto), ("swap", Search::Swap), ("exact", Search::Exact)];
                 Self::Subsets(named(&item("search")?.extract::<String>()?, &searches)?)
             }
-            "stepwise" => {
+            Selection::Stepwise => {
                 let directions = [("both", Direction::Both), ("backward", Direction::Backward)];
                 let (direction, start) = (item("direction")?.extract::<String>()?, item("start")?);
                 Self::Stepwise(
@@ -50,10 +80,11 @@ impl Function {
                     start.eq("all")?,
                 )
             }
-            "select" => Self::Select,
-            "solve_many" => Self::Solve(Targets::Each),
-            _ => Self::Solve(Targets::Joint),
-        })
+            Selection::Select => Self::Select,
+            Selection::SolveMany => Self::Solve(Targets::Each),
+            Selection::Solve | Selection::SolveJoint => Self::Solve(Targets::Joint),
+            Selection::Nnls => return Ok(None),
+        }))
     }
 }
 
@@ -189,7 +220,7 @@ impl<T: Number> Found<T> {
 /// A function with its options.
 struct Request<'py> {
     py: Python<'py>,
-    function: Function,
+    function: Option<Function>,
     shared: Shared<'py>,
     own: OfSelection<'py>,
 }
@@ -203,7 +234,8 @@ impl<'py> Request<'py> {
     ) -> PyResult<R> {
         let options = self.own.options(&self.shared)?;
         let callback = self.own.progress.clone().map(|callback| Arc::new(callback.unbind()));
-        let is_plain = matches!(self.function, Function::Solve(_)) && callback.is_none();
+        let is_plain =
+            matches!(self.function, Some(Function::Solve(_)) | None) && callback.is_none();
         let work = match options.rule {
             _ if !is_plain => usize::MAX,
             Rule::Mp => work.saturating_mul(options.max_terms.unwrap_or(usize::MAX).max(1)),
@@ -222,8 +254,11 @@ impl<'py> Request<'py> {
         })
     }
 
-    fn select<T: Number>(&self, source: Source<'_, T>) -> PyResult<Record<'py>> {
-        let function = &self.function;
+    fn select<T: Number>(
+        &self,
+        function: &Function,
+        source: Source<'_, T>,
+    ) -> PyResult<Record<'py>> {
         self.run(source.work(), |cx, caller, options| {
             source.opened(cx, caller, &|source| source.solve(cx, function, options))
         })?
@@ -253,23 +288,23 @@ impl<'py> Request<'py> {
 pub(super) fn select<'py>(
     x: &Bound<'py, PyAny>,
     y: &Bound<'py, PyAny>,
-    function: &str,
+    function: Selection,
     options: &Record<'py>,
 ) -> PyResult<Record<'py>> {
     let (py, shared, own) = (x.py(), options.extract()?, options.extract()?);
     let request = Request { py, function: Function::new(function, options)?, shared, own };
     macro_rules! serve {
         ($is_complex:expr, $T:ident => $held:ident = $hold:expr, $source:expr) => {
-            match (function == "nnls", $is_complex) {
-                (true, true) => Err(PyTypeError::new_err("nnls takes real data: a complex number has no sign")),
-                (true, false) => {
+            match (&request.function, $is_complex) {
+                (None, true) => Err(PyTypeError::new_err("nnls takes real data: a complex number has no sign")),
+                (None, false) => {
                     type $T = f64;
                     let $held = $hold;
                     request.nnls($source)
                 }
-                (false, is_complex) => in_arithmetic!(is_complex, $T => {
+                (Some(function), is_complex) => in_arithmetic!(is_complex, $T => {
                     let $held = $hold;
-                    request.select($source)
+                    request.select(function, $source)
                 }),
             }
         };

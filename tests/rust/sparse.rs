@@ -55,7 +55,7 @@ fn every_function_takes_borrowed_arrays_and_agrees_with_the_dense_matrix() {
             agree!(x => poafd::solve_joint(x, y.view(), &options).unwrap().coef);
             agree!(x => poafd::select(x, y.column(0), &options.min_share(0.01)).unwrap().coef);
             agree!(x => poafd::nnls(x, y.view(), &Options::new().max_terms(4)).unwrap().coef);
-            agree!(x => poafd::lstsq(x, y.view(), &cutoff).unwrap().solution);
+            agree!(x => poafd::lstsq(x, y.view(), &cutoff).unwrap().coef);
             agree!(x => poafd::pinv(x, &cutoff).unwrap());
             let fit = poafd::solve(&dense, y.column(0), &options).unwrap();
             agree!(x => fit.basis(x, None).unwrap());
@@ -71,7 +71,7 @@ fn every_function_takes_borrowed_arrays_and_agrees_with_the_dense_matrix() {
             poafd::solve_many(&x(), y.view(), &options).unwrap();
             poafd::best_subsets(&x(), y.column(0), Search::Auto, &options).unwrap();
             poafd::stepwise(&x(), y.column(0), Direction::Both, Start::Usual, &options).unwrap();
-            Accumulator::new(n, 2).unwrap().add(&x(), y.view()).unwrap();
+            Accumulator::new().update(&x(), y.view(), None).unwrap();
         });
     }
 }

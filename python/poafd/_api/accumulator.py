@@ -13,6 +13,7 @@ import numpy as np
 from .. import _core
 from .._backends.pursuit import Intake, has_fractions, run
 from .._backends.rows import Rows, contents, min_norm_of
+from .._core import Selection
 from .._input import frames, gaps, sparse
 from .._input.arrays import result_dtype
 from .._input.coding import encode
@@ -151,24 +152,24 @@ class Accumulator:
 
     def solve(self, **options: Unpack[Options]) -> Solution:
         """As `poafd.solve` on all rows, but for `refine` and what `update` takes."""
-        return Solutions(self._select("solve", options))[0]
+        return Solutions(self._select(Selection.SOLVE, options))[0]
 
     def solve_many(self, **options: Unpack[Options]) -> Solutions:
         """As `poafd.solve_many` on all rows, with the options of `solve`."""
-        return Solutions(self._select("solve_many", options))
+        return Solutions(self._select(Selection.SOLVE_MANY, options))
 
     def solve_joint(self, **options: Unpack[Options]) -> Solution:
         """As `poafd.solve_joint` on all rows, with the options of `solve`."""
-        return Solutions(self._select("solve_joint", options))[0]
+        return Solutions(self._select(Selection.SOLVE_JOINT, options))[0]
 
     def select(self, **options: Unpack[Options]) -> Solution:
         """As `poafd.select` on all rows."""
         options.setdefault("intercept", True)
-        return Solutions(self._select("select", options))[0]
+        return Solutions(self._select(Selection.SELECT, options))[0]
 
     def best_subsets(self, *, search: Search = "auto", **options: Unpack[Options]) -> Subsets:
         """As `poafd.best_subsets` on all rows."""
-        return Subsets(self._select("best_subsets", options, of_search(search)))
+        return Subsets(self._select(Selection.BEST_SUBSETS, options, of_search(search)))
 
     def stepwise(
         self, *, direction: Direction = "both", start: Any = None, **options: Unpack[Options]
@@ -177,13 +178,15 @@ class Accumulator:
         options["criterion"] = stepwise_criterion(
             options.get("criterion"), options.get("min_share")
         )
-        return Solutions(self._select("stepwise", options, of_steps(direction, start)))[0]
+        return Solutions(self._select(Selection.STEPWISE, options, of_steps(direction, start)))[0]
 
     def nnls(self, *, maxiter: int | None = None, **options: Unpack[Options]) -> NonNegative:
         """As `poafd.nnls` on all rows."""
-        return NonNegative(self._select("nnls", options))
+        return NonNegative(self._select(Selection.NNLS, options))
 
-    def _select(self, function: str, options: Options, own: dict[str, Any] | None = None) -> Record:
+    def _select(
+        self, function: Selection, options: Options, own: dict[str, Any] | None = None
+    ) -> Record:
         refuse_refinement(flag("refine", options.get("refine")), _KIND)
         rows = self._rows_to_fit()
         intake = Intake(rows.is_weighted, rows.drops, lambda: rows.has_fractions)

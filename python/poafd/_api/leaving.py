@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
+from .._core import Selection
 from .._input.options import Criterion, Direction, Missing, Options, Search, choice
 from .._results.non_negative import NonNegative
 from .._results.record import single
@@ -84,7 +85,7 @@ def select(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return Solution(single(run_selection(X, y, "select", options)))
+    return Solution(single(run_selection(X, y, Selection.SELECT, options)))
 
 
 def best_subsets(
@@ -159,7 +160,7 @@ def best_subsets(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return Subsets(run_selection(X, y, "best_subsets", options, of_search(search)))
+    return Subsets(run_selection(X, y, Selection.BEST_SUBSETS, options, of_search(search)))
 
 
 def of_search(search: Any) -> dict[str, Any]:
@@ -243,7 +244,9 @@ def stepwise(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return Solution(single(run_selection(X, y, "stepwise", options, of_steps(direction, start))))
+    return Solution(
+        single(run_selection(X, y, Selection.STEPWISE, options, of_steps(direction, start)))
+    )
 
 
 def stepwise_criterion(criterion: Criterion | None, min_share: Any) -> Criterion | None:
@@ -322,4 +325,4 @@ def nnls(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return NonNegative(run_selection(X, Y, "nnls", options))
+    return NonNegative(run_selection(X, Y, Selection.NNLS, options))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _core
 from .._backends.pursuit import EACH_TARGET, ONE_TARGET, run
+from .._core import Selection
 from .._input import frames
 from .._input.arrays import Array
 from .._input.options import Criterion, Missing, Options, Rule, row_weights, wanted_by
@@ -143,7 +144,7 @@ def solve(
         progress=progress,
         column_norms=column_norms,
     )
-    return Solution(single(select(X, y, "solve", options)))
+    return Solution(single(select(X, y, Selection.SOLVE, options)))
 
 
 def solve_many(X: Any, Y: Any, **options: Unpack[Options]) -> Solutions:
@@ -167,7 +168,7 @@ def solve_many(X: Any, Y: Any, **options: Unpack[Options]) -> Solutions:
     >>> fits.coef.tolist()
     [[5.0, 0.0], [0.0, 3.0]]
     """
-    return Solutions(select(X, Y, "solve_many", options))
+    return Solutions(select(X, Y, Selection.SOLVE_MANY, options))
 
 
 def solve_joint(X: Any, Y: Any, **options: Unpack[Options]) -> Solution:
@@ -192,13 +193,13 @@ def solve_joint(X: Any, Y: Any, **options: Unpack[Options]) -> Solution:
     >>> fit.coef.tolist()
     [[0.0, 0.0], [1.0, 3.0]]
     """
-    return Solution(single(select(X, Y, "solve_joint", options)))
+    return Solution(single(select(X, Y, Selection.SOLVE_JOINT, options)))
 
 
 def select(
     X: Any,
     Y: Any,
-    function: str,
+    function: Selection,
     options: Options,
     own: dict[str, Any] | None = None,
     names: Names = None,

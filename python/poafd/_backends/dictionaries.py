@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .._core import Selection
 from .._input import frames
 from .._input.arrays import DOUBLE, Array, DType, as_array, result_dtype
 from .._input.dictionaries import LazyMatrix, Polynomial
@@ -17,7 +18,7 @@ from .pursuit import ONE_TARGET, run
 _KIND = "a matrix that is not stored"
 
 
-def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any]) -> Record:
+def select(X: Any, Y: Any, function: Selection, options: Options, own: dict[str, Any]) -> Record:
     """Any selection, as `function` says."""
     _refuse_unserved(function, options, own)
     y_name = "y" if function in ONE_TARGET else "Y"
@@ -29,7 +30,7 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
     options = options.copy()
     source, dtype, names = _source(X, options.pop("column_norms", None))
 
-    def pursue(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    def pursue(function: Selection, settings: dict[str, Any]) -> dict[str, Any]:
         within = settings["progress"] and settings["progress"].within_pass
         return _core.select(_core.Unstored(source, within), y, function, settings)
 
@@ -40,7 +41,7 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
         raise Targets(y_name, y_names, y.ndim == 1).located(error, names) from None
 
 
-def _refuse_unserved(function: str, options: Options, own: dict[str, Any]) -> None:
+def _refuse_unserved(function: Selection, options: Options, own: dict[str, Any]) -> None:
     """Each of these would need all columns at once."""
     start, stops = own.get("start"), map(options.get, ("max_terms", "tol", "rtol"))
     given = {
@@ -54,7 +55,7 @@ def _refuse_unserved(function: str, options: Options, own: dict[str, Any]) -> No
         raise refusal(option, _KIND)
     if own.get("direction") == "backward" and start is None:
         raise ValueError(f'direction="backward" on {_KIND} needs a start; give it some columns')
-    if function == "nnls" and all(stop is None for stop in stops):
+    if function == Selection.NNLS and all(stop is None for stop in stops):
         raise ValueError(f"nnls on {_KIND} needs a stop option; give max_terms, tol or rtol")
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core import Selection
 from .._errors import warn
 from .._input.arrays import Array
 from .._input.coding import Coding
@@ -13,12 +14,14 @@ from .._input.options import Options, checked
 from .._input.system import Outline
 from .._results.record import Record, check_observations, outweighs
 
-# Takes the name of the function and the checked options, and returns what the extension does.
-Pursue = Callable[[str, dict[str, Any]], dict[str, Any]]
+# Takes the function and the checked options, and returns what the extension does.
+Pursue = Callable[[Selection, dict[str, Any]], dict[str, Any]]
 
-ONE_TARGET = ("solve", "select", "best_subsets", "stepwise")
+# These only ever add columns.
+FORWARD = (Selection.SOLVE, Selection.SOLVE_MANY, Selection.SOLVE_JOINT)
+ONE_TARGET = (Selection.SOLVE, Selection.SELECT, Selection.BEST_SUBSETS, Selection.STEPWISE)
 # These give each target its own rows, where some are missing.
-EACH_TARGET = ("solve_many", "nnls", "min_norm")
+EACH_TARGET = (Selection.SOLVE_MANY, Selection.NNLS)
 
 # Looked up, because NumPy takes microseconds to make `dtype.name`.
 _DTYPE_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
@@ -45,7 +48,7 @@ def has_fractions(weights: Array | None) -> bool:
 
 def run(
     pursue: Pursue,
-    function: str,
+    function: Selection,
     options: Options,
     outline: Outline,
     own: dict[str, Any],
@@ -60,30 +63,30 @@ def run(
     """
     if function in ONE_TARGET and outline.targets != 1:
         remedy = "use solve_many for a support each, or solve_joint for one support"
-        remedy = remedy if function == "solve" else "call it for each"
+        remedy = remedy if function == Selection.SOLVE else "call it for each"
         raise ValueError(f"y has {outline.targets} columns, and {function} takes one; {remedy}")
     settings = checked(options, outline)
     settings.update({"audit": True, "rescaled": False} | own)
-    if function == "select" and settings["min_share"] is None:
+    if function == Selection.SELECT and settings["min_share"] is None:
         settings["criterion"] = settings["criterion"] or "ric"
-    if function == "stepwise":
+    if function == Selection.STEPWISE:
         settings["start"] = _start(settings["start"], outline)
-    if function == "nnls" and options.get("groups") is None:
+    if function == Selection.NNLS and options.get("groups") is None:
         settings["groups"] = None
     weights, drops = settings["weights"], settings["missing"] == "drop"
     intake = intake or Intake(weights is not None, drops, lambda: has_fractions(weights))
     record: Record = _reported(pursue, function, settings, outline) | {
         "dtype": _DTYPE_NAMES[outline.dtype.char],
-        "joint": function == "solve_joint",
+        "joint": function == Selection.SOLVE_JOINT,
         "weighted": intake.is_weighted,
         "drops": intake.drops,
         "ridge": settings["ridge"],
         "criterion": settings["criterion"] if settings["min_share"] is None else "min_share",
-        "searched": not function.startswith("solve"),
+        "searched": function not in FORWARD,
         "column_names": outline.names,
         "coding": _coding_in_use(outline, options.get("exclude")),
     }
-    if function == "nnls":
+    if function == Selection.NNLS:
         _check_baselines(record["coding"], set(settings["exclude"]))
         return record | {"columns": outline.columns, "flat": outline.is_flat}
     record["inflated"] = intake.is_weighted and outweighs(record) and intake.has_fractions()
@@ -128,17 +131,19 @@ def _start(given: Any, outline: Outline) -> Any:
     return Columns(outline.columns, outline.names, outline.coding).indices("start", given)
 
 
-def _reported(pursue: Pursue, function: str, settings: dict[str, Any], outline: Outline) -> Record:
+def _reported(
+    pursue: Pursue, function: Selection, settings: dict[str, Any], outline: Outline
+) -> Record:
     if settings["progress"] is False:
         return pursue(function, settings | {"progress": None})
     from .._results.progress import reporting
 
     total, unit = settings["max_terms"], " columns"
-    if function in ("select", "best_subsets"):
+    if function in (Selection.SELECT, Selection.BEST_SUBSETS):
         total, unit = 100, "%"
-    elif total is not None and function != "stepwise":
+    elif total is not None and function != Selection.STEPWISE:
         total = total if settings["rule"] == "mp" else min(total, outline.columns)
-        total *= outline.targets if function == "solve_many" else 1
+        total *= outline.targets if function == Selection.SOLVE_MANY else 1
     with reporting(settings["progress"], outline.names, total, unit) as report:
         return pursue(function, settings | {"progress": report})
 

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._api.select import select
+from .._core import Selection
 from .._errors import check_version, warn
 from .._input import frames, sparse, wrappers
 from .._input.arrays import NATIVE, Array, as_array, unmasked
@@ -98,7 +99,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(map(str, names))
 
-    def _select(self, X: Any, y: Array, function: str, options: Options, **own: Any) -> Record:
+    def _select(
+        self, X: Any, y: Array, function: Selection, options: Options, **own: Any
+    ) -> Record:
         return select(X, y, function, options, own | {"rescaled": True}, self._names())
 
     def _is_forward(self) -> bool:
@@ -106,10 +109,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _subsets(self, X: Any, y: Array, options: Options) -> Subsets:
         return Subsets(
-            self._select(X, y, "best_subsets", options, search=self.search, by_size=True)
+            self._select(X, y, Selection.BEST_SUBSETS, options, search=self.search, by_size=True)
         )
 
-    def _solution(self, X: Any, y: Array, function: str, options: Options) -> Solution:
+    def _solution(self, X: Any, y: Array, function: Selection, options: Options) -> Solution:
         """Of one target, or of several with one support, by the estimator's `search`."""
         is_judged = options.get("criterion") is not None or options.get("min_share") is not None
         has_size = is_judged or options.get("max_terms") is not None
@@ -119,7 +122,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             return Solution(single(self._select(X, y, function, options)))
         seeks_terms = options.get("criterion") == "ric" or options.get("min_share") is not None
         if self.search == "swap" and seeks_terms and options.get("max_terms") is None:
-            return Solution(single(self._select(X, y, "select", options)))
+            return Solution(single(self._select(X, y, Selection.SELECT, options)))
         sets = self._subsets(X, y, options)
         return sets.best if is_judged else sets[sets.sizes[-1]]
 

@@ -11,6 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from .. import _core
 from .._api.select import solve_many
+from .._core import Selection
 from .._errors import non_finite
 from .._input.arrays import Array
 from .._input.options import Options, Rule, checked, choice, size
@@ -145,7 +146,7 @@ class POAFDRegressorCV(Regressor):
                 with np.errstate(over="ignore", under="ignore"):
                     self.mse_path_ = np.square(roots * unit)
         options["max_terms"], options["ridge"] = self.max_terms_, self.ridge_
-        self.solution_ = fit = self._solution(X, y, "solve", options)
+        self.solution_ = fit = self._solution(X, y, Selection.SOLVE, options)
         self.coef_, self.intercept_ = fit.coef.copy(), fit.intercept
         self.order_ = fit.support.copy()
         return self
@@ -226,7 +227,9 @@ class POAFDRegressorCV(Regressor):
             if self._is_forward():
                 if settings["ridge"] and self.max_terms is None:
                     fold["max_terms"] = max(int(np.count_nonzero(mass)), len(forced))
-                record = single(self._select(X[train], scaled[train], "solve", fold, audit=False))
+                record = single(
+                    self._select(X[train], scaled[train], Selection.SOLVE, fold, audit=False)
+                )
                 least = max(least, len(forced.intersection(record["support"].tolist())))
                 curves.append(_errors(record, *held_out))
             else:

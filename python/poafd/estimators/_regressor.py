@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import Selection
 from .._input.options import Criterion, Rule
 from .._results.solution import Solution, Solutions
 from . import _sindy
@@ -121,11 +122,11 @@ class POAFDRegressor(_sindy.Optimizer, Regressor):
             y = y[:, 0]
         fit: Solution | Solutions | list[Solution]
         if y.ndim == 1:
-            fit = self._solution(X, y, "solve", options)
+            fit = self._solution(X, y, Selection.SOLVE, options)
         elif self._is_forward():
-            fit = Solutions(self._select(X, y, "solve_many", options))
+            fit = Solutions(self._select(X, y, Selection.SOLVE_MANY, options))
         else:
-            fit = [self._solution(X, target, "solve", options) for target in y.T]
+            fit = [self._solution(X, target, Selection.SOLVE, options) for target in y.T]
         self.solution_ = fit
         self.order_ = (
             fit.support.copy() if isinstance(fit, Solution) else [f.support.copy() for f in fit]

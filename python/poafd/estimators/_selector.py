@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._core import Selection
 from .._input import frames
 from .._input.arrays import SINGLE, Array
 from .._input.options import Criterion, Rule, size
@@ -112,7 +113,7 @@ class POAFDSelector(SelectorMixin, Estimator):  # type: ignore[misc]
             if size("ridge", self.ridge):
                 raise ValueError("ridge has no criterion to choose a size by; give max_terms")
             options["criterion"] = "ebic"
-        function = "solve" if y.ndim == 1 else "solve_joint"
+        function = Selection.SOLVE if y.ndim == 1 else Selection.SOLVE_JOINT
         self.solution_ = self._solution(X, y, function, options)
         # Matching pursuit can return to a column.
         self.order_ = np.array(list(dict.fromkeys(self.solution_.support.tolist())), np.intp)

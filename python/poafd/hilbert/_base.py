@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._api.select import select
+from .._core import Selection
 from .._errors import check_version
 from .._input.arrays import Array as Array
 from .._input.options import Options
@@ -63,7 +64,7 @@ def adjoint(matrix: Array) -> Array:
 
 def pursuit(X: Array, y: Array, **options: Unpack[Options]) -> Solution:
     """Run `solve`, or `solve_joint` for a matrix y. The routes judge the residual themselves."""
-    function = "solve" if y.ndim == 1 else "solve_joint"
+    function = Selection.SOLVE if y.ndim == 1 else Selection.SOLVE_JOINT
     return Solution(single(select(X, y, function, options, {"audit": False})))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ... import _core
+from ..._core import Selection
 from ..._input import frames
 from ..._input.arrays import native_dtype, result_dtype
 from ..._input.options import MinNormSettings, Options, flag, missing_rule, refuse_refinement, size
@@ -17,7 +18,7 @@ from ..._input.system import Outline, Targets, check_finite, check_shapes, dense
 from ..._input.wrappers import bare
 from ..._results.min_norm import MinNorm, presented
 from ..._results.record import Record
-from ..pursuit import EACH_TARGET, ONE_TARGET, Intake, run
+from ..pursuit import EACH_TARGET, FORWARD, ONE_TARGET, Intake, run
 from ..rows import min_norm_of
 from . import tall, wide_min_norm
 from .graphs import check_known_shape
@@ -31,7 +32,7 @@ _SMALL_FACTOR = 1024
 _LEAST_COMPRESSION = 8
 
 
-def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any]) -> Record:
+def select(X: Any, Y: Any, function: Selection, options: Options, own: dict[str, Any]) -> Record:
     """Any selection, as `function` says."""
     y_name = "y" if function in ONE_TARGET else "Y"
     weights, missing = options.get("weights"), missing_rule(options.get("missing", "raise"))
@@ -41,7 +42,7 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
     needs_rows = [
         name
         for name, is_set in [
-            (function, not function.startswith("solve")),
+            (str(function), function not in FORWARD),
             ("missing", missing == "drop"),
             ("ridge", size("ridge", options.get("ridge"))),
         ]
@@ -52,7 +53,7 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
     compresses = n <= _SMALL_FACTOR or m >= _LEAST_COMPRESSION * n
     if m < n or not (compresses or needs_rows or options.get("groups") is not None):
 
-        def by_columns(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+        def by_columns(function: Selection, settings: dict[str, Any]) -> dict[str, Any]:
             y = dense(Y, y_name)[0]
             check_finite(y, y_name, targets.names)
             remote = Columns(X, outline.dtype.kind == "c", settings["n_threads"] or 1).remote()
@@ -60,10 +61,11 @@ def select(X: Any, Y: Any, function: str, options: Options, own: dict[str, Any])
 
         return run(by_columns, function, options, outline, own)
     refuse_refinement(flag("refine", options.get("refine")), _TALL)
-    _refuse_own_gaps(Y, function, missing)
+    if function in EACH_TARGET:
+        _refuse_own_gaps(Y, missing)
     reduce = partial(tall.state_of, X, Y, weights, outline.names, targets, missing)
 
-    def by_rows(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    def by_rows(function: Selection, settings: dict[str, Any]) -> dict[str, Any]:
         return _core.select(reduce(settings["n_threads"] or 1), None, function, settings)
 
     # The weights and the gaps stay on the workers.
@@ -79,7 +81,7 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings) -> MinNorm:
     X, Y, targets, outline = _arrays(X, Y, "Y")
     refuse_refinement(settings.refine, "min_norm on a Dask array")
     if X.shape[0] >= X.shape[1]:
-        _refuse_own_gaps(Y, "min_norm", settings.missing)
+        _refuse_own_gaps(Y, settings.missing)
         state = tall.state_of(
             X,
             Y,
@@ -96,9 +98,9 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings) -> MinNorm:
     return presented(wide_min_norm.solve(X, y, settings), settings, outline)
 
 
-def _refuse_own_gaps(Y: Any, function: str, missing: str) -> None:
+def _refuse_own_gaps(Y: Any, missing: str) -> None:
     """One factor serves all targets, so they must keep the same rows."""
-    if missing == "drop" and function in EACH_TARGET and Y.ndim == 2 and Y.shape[1] > 1:
+    if missing == "drop" and Y.ndim == 2 and Y.shape[1] > 1:
         gaps = None if is_dask(Y) else np.isnan(Y)
         if gaps is None or (gaps != gaps[:, :1]).any():
             raise ValueError(
