@@ -37,6 +37,18 @@ def ill_conditioned(m, n, cond):
     return (U * np.geomspace(1, 1 / cond, n)) @ V.T
 
 
+def real_table(m, n, cond, seed=0):
+    """Correlated columns with this condition number once centred and scaled, each with its own
+    offset and unit; and a target."""
+    rng = np.random.default_rng([seed, m, n])
+    mixing = np.geomspace(1, 1 / cond, n)[:, None] * np.linalg.qr(gaussian(n, n, seed=seed))[0]
+    X = gaussian(m, n, seed=seed) @ (mixing / np.linalg.norm(mixing, axis=0))
+    y = X @ rng.standard_normal(n) + rng.standard_normal(m) + 3
+    X += rng.uniform(-10, 10, n)
+    X *= 10 ** rng.uniform(-2, 3, n)
+    return X, y
+
+
 def low_rank(m, n, rank):
     return gaussian(m, rank) @ gaussian(rank, n)
 

@@ -76,6 +76,7 @@ pub use input::operator::LinearOperator;
 pub use input::polynomial::{Basis, Polynomial, Terms};
 pub use input::sparse::SparseMatrix;
 pub use regress::estimation::{RegressOptions, regress};
+pub use regress::factorize::{Factor, RidgePath, factorize};
 pub use regress::inference::{influence::Influence, sandwich::Errors, wald::Wald};
 pub use regress::regression::{Interval, Regression};
 pub use regress::result::{MinNorm, Uncertainty};

@@ -14,7 +14,7 @@ use crate::kernels::{
     Block, Combinations, Mat, Members, Scan, add_product, adjoint, axpy, dot, gemm, largest,
     offset, plain,
 };
-use crate::linalg::{Rough, arbitrary, gram, rough_gram};
+use crate::linalg::{arbitrary, gram, single_gram};
 use crate::select::Targets;
 use crate::solver::lstsq;
 
@@ -74,7 +74,7 @@ fn check_passes<T: Scalar>() {
                 );
                 assert!((0..k).all(|t| &found.col(n + t)[..n] == products.col(t)));
                 if T::PARTS == 1 {
-                    let rough = rough_gram(CX, &[view, View::of(v.view())], Rough::Single).unwrap();
+                    let rough = single_gram(CX, &[view, View::of(v.view())]).unwrap();
                     assert!((0..n + k).all(|j| rough.col(j)[..=j] == found.col(j)[..=j]));
                 }
                 for with_norms in [false, true] {
@@ -82,31 +82,6 @@ fn check_passes<T: Scalar>() {
                         pass(CX, view, View::of(v.view()), with_norms).unwrap();
                     assert!(found == products, "{m} x {n} with {k} vectors at {level:?}");
                     assert!(!with_norms || (0..n).all(|j| squared_norms[j] == inner[(j, j)].re()));
-                }
-            }
-        });
-    }
-}
-
-#[test]
-fn a_gram_matrix_of_short_integers_keeps_its_bound() {
-    for (m, n) in [(1, 3), (7, 9), (322, 29), (1601, 70), (770, 590)] {
-        // Beside plain columns: one entry alone, equal entries, and sizes that change along the rows.
-        let entry = |i: usize, j: usize| match j % 5 {
-            0 => f64::from(i == j % m),
-            1 => -3e9,
-            2 => arbitrary(i * n + j) * 0.98f64.powi(i as i32),
-            _ => arbitrary(i * n + j) * 1e-9,
-        };
-        let x = Mat::from_fn(m, n, entry).unwrap();
-        let (exact, by_rows) = (gram(CX, &[View::of(x.view())]).unwrap(), transposed(&x));
-        let (norms, most) = (x.column_norms(), 2.0 * Rough::Integers.rounding());
-        at_each(|level| {
-            for view in [View::of(x.view()), View::of(by_rows.view().transpose())] {
-                let found = rough_gram(CX, &[view], Rough::Integers).unwrap();
-                for (i, j) in (0..n).flat_map(|j| (0..=j).map(move |i| (i, j))) {
-                    let error = (found[(i, j)] - exact[(i, j)]).abs();
-                    assert!(error <= most * norms[i] * norms[j], "{m} x {n} at {level:?}");
                 }
             }
         });

@@ -205,6 +205,13 @@ def conditioned(rng, m, n, cond, dtype=np.float64, rank=None):
     return with_spectrum(rng, m, n, spectrum, dtype)
 
 
+def real_table(rng, m, n, cond, offset=5.0):
+    """Correlated columns, each with its own unit, and an offset of about so many deviations."""
+    X = conditioned(rng, m, n, cond)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    return (X + offset * rng.uniform(-2, 2, n)) * 10 ** rng.uniform(-2, 3, n)
+
+
 def correlated(rng, m, n, rho, dtype=np.float64):
     """Neighbouring columns have correlation rho."""
     X = gaussian(rng, (n, m), dtype)

@@ -20,16 +20,19 @@ from ._results.solution import Solution, Solutions
 __all__ = [
     "Accumulator",
     "AccuracyWarning",
+    "Factor",
     "LazyMatrix",
     "MinNorm",
     "NonNegative",
     "Polynomial",
     "Regression",
+    "RidgePath",
     "Solution",
     "Solutions",
     "Subsets",
     "__version__",
     "best_subsets",
+    "factorize",
     "lstsq",
     "min_norm",
     "nnls",
@@ -51,15 +54,19 @@ _HOMES = dict.fromkeys(
 )
 _HOMES |= dict.fromkeys(["Regression", "regress"], "._api.regress")
 _HOMES["Accumulator"] = "._api.accumulator"
+_HOMES["Factor"] = _HOMES["factorize"] = "._api.factor"
+_HOMES["RidgePath"] = "._results.ridge_path"
 _HOMES["LazyMatrix"] = _HOMES["Polynomial"] = "._input.dictionaries"
 
 if TYPE_CHECKING:
     from ._api.accumulator import Accumulator
+    from ._api.factor import Factor, factorize
     from ._api.leaving import best_subsets, nnls, select, stepwise
     from ._api.regress import regress
     from ._input.dictionaries import LazyMatrix, Polynomial
     from ._results.non_negative import NonNegative
     from ._results.regression import Regression
+    from ._results.ridge_path import RidgePath
     from ._results.subsets import Subsets
 else:
 

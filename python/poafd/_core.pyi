@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Protocol, TypeAlias, final
 from numpy.typing import NDArray
 
 __all__ = [
+    "ROUTES",
+    "Factor",
     "Functions",
     "LARGEST_FACTOR",
     "MemberError",
@@ -65,6 +67,7 @@ _Terms: TypeAlias = tuple[int, bool, str]
 __version__: str
 # A sparse matrix with both sides longer gets no dense factor, and so maybe no rank.
 LARGEST_FACTOR: int
+ROUTES: list[str]
 
 class NonFiniteError(ValueError):
     """Its `args` are "X" or "y", the row, the column, and the value."""
@@ -164,8 +167,28 @@ def coefficients(factor: _Array, projections: _Array) -> _Array: ...
 def basis(
     x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None
 ) -> _Array: ...
-def plain_min_norm(x: _Array, y: _Array) -> tuple[_Array, Any, int, str | None]:
-    """With the default options: the coefficients, the residual norms, the rank, and any warning."""
+def plain_min_norm(x: _Array, y: _Array) -> tuple[_Array, Any, int, int, float, str | None]:
+    """With the default options: coefficients, residual norms, rank, route, condition, warning."""
+
+@final
+class Factor:
+    """A kept factor, without its matrix."""
+
+    def __new__(cls, x: _Array | _Sparse, options: dict[str, Any], is_complex: bool) -> Factor: ...
+    @property
+    def rank(self) -> int: ...
+    @property
+    def condition(self) -> float: ...
+    @property
+    def route(self) -> str: ...
+    @property
+    def warning(self) -> str | None: ...
+    def solve(self, x: _Array | _Sparse, y: _Array, covariance: bool) -> _Answer: ...
+    def leverage(self, x: _Array | _Sparse) -> _Array: ...
+    def null_space(self, x: _Array | _Sparse) -> _Array: ...
+    def ridge_path(
+        self, x: _Array | _Sparse, y: _Array, ridges: _Array | None
+    ) -> tuple[dict[str, Any], _Answer]: ...
 
 def min_norm(x: _Array | _Sparse | State, y: _Array | None, options: dict[str, Any]) -> _Answer: ...
 def min_norm_stack(

@@ -280,6 +280,8 @@ pub struct MinNormOptions<'a> {
     pub(crate) covariance: bool,
     /// For the package: a sparse matrix gets no dense route, and so maybe no rank.
     pub(crate) stays_sparse: bool,
+    /// The factorisation will serve later targets, so a sparse matrix gets a dense one.
+    pub(crate) is_kept: bool,
     /// For the package: it will round the results to single precision.
     pub(crate) is_narrowed: bool,
     pub(crate) cancel: Option<&'a AtomicBool>,

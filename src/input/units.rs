@@ -63,6 +63,38 @@ impl<T: Scalar> Units<T> {
         Ok(Self { shift: shift.data().to_vec(), ..Self::NONE })
     }
 
+    /// Shifts each column by about its mean, unless all lie around zero. An offset of even a few
+    /// standard deviations in many correlated columns would multiply the condition number.
+    ///
+    /// The mean is that of a few rows, rounded to a thousandth of their range, so that counts and
+    /// indicators stay exact. One that an outlier has set would round the other entries, and is left out.
+    pub fn near_means(x: View<'_, T>) -> Result<Self> {
+        let rows = sample_rows(x.rows, x.weight);
+        let (mut sample, stored) = (Mat::zeros(x.cols, rows.len())?, x.weighted(&[]));
+        for (k, &i) in rows.iter().enumerate() {
+            stored.read(i, sample.view_mut().subcols_mut(k, 1).transpose_mut())?;
+        }
+        let mut is_off_centre = false;
+        let shift = collect((0..x.cols).map(|j| {
+            let entries = || sample.data()[j..].iter().step_by(x.cols).copied();
+            let Some(first) = sample.data().get(j).copied() else { return T::ZERO };
+            let from_first = entries().map(|x| (x - first).times(1.0 / rows.len() as f64));
+            let mean = first + from_first.sum::<T>();
+            let size = mean.largest_part();
+            let range = entries().map(|x| (x - mean).largest_part()).fold(0.0, f64::max);
+            let typical = entries().filter(|x| 8.0 * x.largest_part() >= size).count();
+            if !(mean.finite() && range.is_finite()) || 2 * typical < rows.len() {
+                return T::ZERO;
+            }
+            is_off_centre |= size > 0.5 * range;
+            // Adding and subtracting a large number rounds to its last place.
+            let large = if range > 0.0 { 1.5 * power_of_two(exponent_of(range) + 42) } else { 0.0 };
+            let round = |part: f64| Some((part + large) - large).filter(|part| part.is_finite());
+            T::new(round(mean.re()).unwrap_or(0.0), round(mean.im()).unwrap_or(0.0))
+        }))?;
+        Ok(if is_off_centre { Self { shift, ..Self::NONE } } else { Self::NONE })
+    }
+
     pub fn shift_to_apply(&self) -> &[T] {
         if self.already_shifted { &[] } else { &self.shift }
     }

@@ -111,6 +111,27 @@ impl<'a, T: Scalar> View<'a, T> {
         Self { weight, ..self }
     }
 
+    /// What is subtracted from each of its columns. Empty for nothing.
+    pub fn shifts(&self) -> Cow<'a, [T]> {
+        self.of_columns(self.shift)
+    }
+
+    /// With a shift for each stored column, or none, in place of its own.
+    pub fn with_shifts(self, shift: &'a [T]) -> Self {
+        Self { shift, ..self }
+    }
+
+    /// If it is all of a stored matrix, shifted, and `constant` is a column of equal entries with the same
+    /// weights: that entry. The shifts are then multiples of that column.
+    pub fn shifted_by(&self, constant: &Self) -> Option<f64> {
+        let is_whole = self.picked.is_none() && self.shift.len() == self.cols && self.cols > 0;
+        let is_constant = matches!(constant.store, Store::Dense(array) if array.is_ones())
+            && constant.cols == 1
+            && constant.shift.is_empty();
+        let is_alike = self.scale.is_empty() && std::ptr::eq(self.weight, constant.weight);
+        (is_whole && is_constant && is_alike).then(|| constant.scale.first().map_or(1.0, |&s| s))
+    }
+
     /// A shift that it has already stays, unless `units` bring their own.
     pub fn in_units(self, units: &'a Units<T>) -> Self {
         let shift = Some(units.shift_to_apply()).filter(|shift| !shift.is_empty());

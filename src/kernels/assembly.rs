@@ -14,19 +14,7 @@ impl<const W: usize, const TERMS: usize> Tile<W, TERMS> {
     pub unsafe fn run_avx2(&self) {
         let mut s = [[pulp::cast::<_, __m256d>([0.0f64; 4]); 3]; 4];
         macro_rules! column {
-            // The products need a register, so the third panel is read from memory.
-            (integers, $offset:literal, $right:literal, $a:literal, $b:literal, $c:literal) => {
-                concat!(
-                    concat!("vbroadcastsd ymm15, qword ptr [{", $right, "} + {at}]\n"),
-                    "vpmaddwd ymm14, ymm15, ymm12\n",
-                    concat!("vpaddd ymm", $a, ", ymm", $a, ", ymm14\n"),
-                    "vpmaddwd ymm14, ymm15, ymm13\n",
-                    concat!("vpaddd ymm", $b, ", ymm", $b, ", ymm14\n"),
-                    concat!("vpmaddwd ymm14, ymm15, [{left} + 2 * {panel} + ", $offset, "]\n"),
-                    concat!("vpaddd ymm", $c, ", ymm", $c, ", ymm14\n"),
-                )
-            };
-            ($kind:literal, $offset:literal, $right:literal, $a:literal, $b:literal, $c:literal) => {
+            ($kind:literal, $right:literal, $a:literal, $b:literal, $c:literal) => {
                 concat!(
                     concat!("vbroadcastsd ymm15, qword ptr [{", $right, "} + {at}]\n"),
                     concat!($kind, " ymm", $a, ", ymm12, ymm15\n"),
@@ -36,25 +24,23 @@ impl<const W: usize, const TERMS: usize> Tile<W, TERMS> {
             };
         }
         macro_rules! term {
-            ($kind:tt, $offset:literal, $prefetched:literal) => {
+            ($kind:literal, $offset:literal, $prefetched:literal) => {
                 concat!(
                     concat!("vmovupd ymm12, [{left} + ", $offset, "]\n"),
                     concat!("vmovupd ymm13, [{left} + {panel} + ", $offset, "]\n"),
-                    ".if {TERMS} < 4\n",
                     concat!("vmovupd ymm14, [{left} + 2 * {panel} + ", $offset, "]\n"),
-                    ".endif\n",
                     concat!("lea {ahead}, [{at} + {lead}]\n"),
                     concat!("prefetcht1 [{", $prefetched, "} + {ahead}]\n"),
-                    column!($kind, $offset, "r0", 0, 1, 2),
-                    column!($kind, $offset, "r1", 3, 4, 5),
-                    column!($kind, $offset, "r2", 6, 7, 8),
-                    column!($kind, $offset, "r3", 9, 10, 11),
+                    column!($kind, "r0", 0, 1, 2),
+                    column!($kind, "r1", 3, 4, 5),
+                    column!($kind, "r2", 6, 7, 8),
+                    column!($kind, "r3", 9, 10, 11),
                     "add {at}, {step}",
                 )
             };
         }
         macro_rules! sum {
-            ($kind:tt) => {
+            ($kind:literal) => {
                 asm!(
                     "sub {count}, 4",
                     "jb 3f",
@@ -76,9 +62,8 @@ impl<const W: usize, const TERMS: usize> Tile<W, TERMS> {
                     "dec {count}",
                     "jnz 4b",
                     "5:",
-                    TERMS = const TERMS,
                     left = inout(reg) self.left => _,
-                    count = inout(reg) self.summed() => _,
+                    count = inout(reg) self.depth => _,
                     panel = in(reg) 32 * self.depth,
                     at = inout(reg) 0isize => _,
                     step = in(reg) self.step.wrapping_mul(8),
@@ -101,23 +86,21 @@ impl<const W: usize, const TERMS: usize> Tile<W, TERMS> {
         unsafe {
             match TERMS {
                 1 => sum!("vfmadd231pd"),
-                2 => sum!("vfmadd231ps"),
-                _ => sum!(integers),
+                _ => sum!("vfmadd231ps"),
             }
             self.store::<_, 3, 4>(pulp::x86::V3::new_unchecked(), pulp::cast(s));
         }
     }
 
     /// # Safety
-    /// As [`Self::run`] for `V` panels of width 8, at most three, on AVX-512. Integers need its VNNI.
+    /// As [`Self::run`] for `V` panels of width 8, at most three, on AVX-512.
     #[target_feature(enable = "avx512f,avx512vl,avx512dq,avx512bw,avx512cd")]
     #[inline]
     pub unsafe fn run_avx512<const V: usize>(&self) {
         let mut s = [[pulp::cast::<_, __m512d>([0.0f64; 8]); 3]; 8];
         // No register is left for these: the step, and where the unrolled loop and the sum end.
         let end = |terms: usize| self.left.addr() + 64 * terms;
-        let limits =
-            [self.step.wrapping_mul(8) as usize, end(self.summed() / 8 * 8), end(self.summed())];
+        let limits = [self.step.wrapping_mul(8) as usize, end(self.depth / 8 * 8), end(self.depth)];
         macro_rules! column {
             ($kind:literal, $right:literal, $a:literal, $b:literal, $c:literal) => {
                 concat!(
@@ -212,8 +195,7 @@ impl<const W: usize, const TERMS: usize> Tile<W, TERMS> {
         unsafe {
             match TERMS {
                 1 => sum!("vfmadd231pd"),
-                2 => sum!("vfmadd231ps"),
-                _ => sum!("vpdpwssd"),
+                _ => sum!("vfmadd231ps"),
             }
             let mut sums = [[pulp::cast([0.0f64; 8]); V]; 8];
             for (sums, s) in sums.iter_mut().zip(s) {

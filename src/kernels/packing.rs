@@ -5,7 +5,6 @@
 
 use std::array::from_fn;
 
-use bytemuck::{cast_slice, cast_slice_mut};
 use faer::MatRef;
 
 use super::fusion::{Fusion, fused};
@@ -119,15 +118,39 @@ impl<'a> Panels<'a> {
         }
     }
 
-    /// Rounds `pairs` to short integers, four to an entry, for the lanes from `first` on, which starts a
-    /// panel. Products then take a quarter of the time. The last entry of a lane holds its unit.
-    pub fn put_fours(&mut self, first: usize, pairs: &Panels<'_>) {
-        assert!(first.is_multiple_of(self.width) && self.depth == pairs.depth.div_ceil(2) + 1);
-        let own = &mut self.data[first * self.depth..];
+    /// Subtracts from each of the first lanes its entry of `shifts`, and multiplies each term by its entry of
+    /// `weights`. Either may be empty. A weight of minus zero gives zero, whatever the term. The other
+    /// lanes of their last panel are spoilt.
+    pub fn shift_and_weigh(&mut self, lanes: usize, shifts: &[f64], weights: &[f64]) {
         match self.width {
-            4 => round_panels::<8>(own, pairs),
-            _ => round_panels::<16>(own, pairs),
+            4 => self.transform::<4>(lanes, shifts, weights),
+            _ => self.transform::<8>(lanes, shifts, weights),
         }
+    }
+
+    fn transform<const W: usize>(&mut self, lanes: usize, shifts: &[f64], weights: &[f64]) {
+        let panels = self.data.as_chunks_mut::<W>().0.chunks_exact_mut(self.depth);
+        vectorized(
+            #[inline(always)]
+            move || {
+                for (first, panel) in (0..lanes).step_by(W).zip(panels) {
+                    let shift: [f64; W] = from_fn(|l| shifts.get(first + l).map_or(0.0, |&s| s));
+                    if weights.is_empty() {
+                        for slot in &mut *panel {
+                            keep_rolled();
+                            *slot = from_fn(|l| slot[l] - shift[l]);
+                        }
+                    }
+                    for (slot, &weight) in panel.iter_mut().zip(weights) {
+                        keep_rolled();
+                        *slot = match weight.is_sign_negative() {
+                            true => [0.0; W],
+                            false => from_fn(|l| (slot[l] - shift[l]) * weight),
+                        };
+                    }
+                }
+            },
+        );
     }
 
     /// The lanes from `first`, a multiple of the width, on.
@@ -173,47 +196,6 @@ impl<'a> Panels<'a> {
             },
         );
     }
-}
-
-/// The norm to which a lane of integers is scaled. Each then fits 16 bits, and no sum can overflow 32.
-pub(crate) const INTEGER_NORM: f32 = 32700.0;
-
-/// A panel has `H` numbers in single precision for each entry.
-fn round_panels<const H: usize>(fours: &mut [f64], pairs: &Panels<'_>) {
-    /// Adding this leaves the nearest integer in the low bits.
-    const ROUNDING: f32 = (3 << 22) as f32;
-    /// Far more than all squares that can underflow.
-    const TINY: f32 = 1e-32;
-    let from = cast_slice::<f64, f32>(pairs.data).as_chunks::<H>().0.chunks_exact(pairs.depth);
-    let to = fours.chunks_exact_mut((pairs.depth.div_ceil(2) + 1) * H / 2);
-    vectorized(
-        #[inline(always)]
-        move || {
-            for (from, to) in from.zip(to) {
-                let (to, units) = to.split_at_mut(to.len() - H / 2);
-                let to = cast_slice_mut::<f64, u32>(to).as_chunks_mut::<H>().0;
-                let (twos, odd) = from.as_chunks::<2>();
-                let last = odd.first().map(|&odd| [odd, [0.0; H]]);
-                let mut squares = [TINY; H];
-                for [a, b] in twos.iter().chain(&last) {
-                    keep_rolled();
-                    squares = from_fn(|i| squares[i] + (a[i] * a[i] + b[i] * b[i]));
-                }
-                let squares = std::hint::black_box(squares);
-                let scales: [f32; H] =
-                    from_fn(|i| INTEGER_NORM / (squares[i] + squares[i ^ 1]).sqrt());
-                units
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(i, unit)| *unit = 1.0 / f64::from(scales[2 * i]));
-                for (to, [a, b]) in to.iter_mut().zip(twos.iter().chain(&last)) {
-                    keep_rolled();
-                    let round = |x: f32, i: usize| (x * scales[i] + ROUNDING).to_bits();
-                    *to = from_fn(|i| round(a[i], i) & 0xffff | round(b[i], i) << 16);
-                }
-            }
-        },
-    );
 }
 
 /// It is cut between panels.

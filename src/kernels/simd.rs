@@ -34,14 +34,6 @@ pub(crate) fn lanes() -> usize {
     dispatch(Lanes)
 }
 
-/// Whether products of short integers are quicker than those in single precision.
-pub(crate) fn has_quick_integers() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return lanes() == 4 || lanes() == 8 && is_x86_feature_detected!("avx512vnni");
-    #[cfg(not(target_arch = "x86_64"))]
-    false
-}
-
 /// The instructions on four numbers, if they are part of `simd`.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]

@@ -15,6 +15,8 @@ use super::simd::{keep_rolled, prefetch};
 use super::tile::Ahead;
 use crate::base::{Kind, Scalar, Stored};
 
+static ONE: f64 = 1.0;
+
 /// A borrowed matrix whose strides are in bytes, and may be zero, negative or unaligned.
 #[derive(Clone, Copy)]
 pub(crate) struct Strided<'a> {
@@ -76,9 +78,12 @@ impl<'a> Strided<'a> {
 
     /// A column of ones.
     pub fn ones(rows: usize) -> Self {
-        static ONE: f64 = 1.0;
         // SAFETY: with zero strides every index reads the one static number.
         unsafe { Self::from_raw((&raw const ONE).cast(), [rows, 1], [0, 0], Kind::F64) }
+    }
+
+    pub fn is_ones(self) -> bool {
+        std::ptr::addr_eq(self.start, &raw const ONE)
     }
 
     pub fn shape(self) -> [usize; 2] {

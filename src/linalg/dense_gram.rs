@@ -14,10 +14,8 @@ use crate::kernels::{
 
 /// Up to so many columns, a sum and its panels stay near the processor.
 const CACHED: usize = 576;
-/// The most rows that share a unit, as integers. More would each keep fewer digits.
-pub(super) const INTEGER_ROWS: usize = 768;
 
-/// Each entry of a panel holds so many `TERMS`: one in double precision, two in single, or four as integers.
+/// Each entry of a panel holds so many `TERMS`: one in double precision, or two in single.
 pub(super) fn of_dense<T: Scalar, const TERMS: usize>(
     cx: Context<'_>,
     parts: &[View<'_, T>],
@@ -115,28 +113,17 @@ fn of_rows<T: Scalar, const TERMS: usize>(
     let height = match (TERMS, (16..=CACHED).contains(&padded)) {
         (1, true) => DEPTH / 2,
         (2, true) => 160,
-        (4, true) => 320,
-        (4, false) => INTEGER_ROWS,
         _ => TERMS * DEPTH,
     };
     let tiles = (padded / width()).pow(2) / 6 + padded / width() / 2;
     for rows in pieces(rows, height) {
-        let depth = rows.len().div_ceil(TERMS) + usize::from(TERMS == 4);
+        let depth = rows.len().div_ceil(TERMS);
         let mut panels = Panels::new(&mut room, n * T::PARTS, depth)?;
         // The parts of a complex number go to lanes far apart.
         let split =
             grain(if T::PARTS == 1 && n > CACHED { 128 } else { usize::MAX }, 8 * height / TERMS);
         cx.for_each((0..n * T::PARTS, panels.all()), split, &|_, (lanes, mut panels)| {
-            if TERMS < 4 {
-                return pack::<T, TERMS>(parts, rows.clone(), lanes, &mut panels);
-            }
-            let mut room = Scratch::default();
-            pieces(lanes.clone(), 64).try_for_each(|some| {
-                let mut pairs = Panels::new(&mut room, some.len(), rows.len().div_ceil(2))?;
-                pack::<T, 2>(parts, rows.clone(), some.clone(), &mut pairs)?;
-                panels.put_fours(some.start - lanes.start, &pairs);
-                Ok(())
-            })
+            pack::<T, TERMS>(parts, rows.clone(), lanes, &mut panels)
         })?;
         let mut ahead = parts[0].ahead(rows.end..end.min(rows.end + height)).spread_over(tiles);
         for (band, out) in sum.bands() {
@@ -156,7 +143,11 @@ fn pack<T: Scalar, const TERMS: usize>(
     let (n, mut room) = (total_cols(parts), Scratch::default());
     for (at, part) in with_offsets(parts) {
         let singles = part.in_place::<f32>().filter(|_| TERMS == 2);
-        let direct = part.in_place::<T>();
+        // The first part is shifted and weighed in the panels, which saves a copy. Later parts
+        // overwrite the lanes that this spoils.
+        let is_adjusted = at == 0 && TERMS == 1 && T::PARTS == 1 && part.in_place::<T>().is_none();
+        let stored = part.with_shifts(&[]).weighted(&[]);
+        let direct = if is_adjusted { stored } else { *part }.in_place::<T>();
         // What has to be converted passes through a small buffer.
         let most = if direct.is_some() || singles.is_some() { part.cols } else { 128 };
         for own in pieces(lanes.start.max(at)..lanes.end.min(at + part.cols), most) {
@@ -168,12 +159,17 @@ fn pack<T: Scalar, const TERMS: usize>(
             }
             let block = match direct {
                 Some(all) => all.submatrix(rows.start, cols.start, rows.len(), cols.len()),
-                None => part.subcols(cols).block(rows.clone(), &mut room)?,
+                None => part.subcols(cols.clone()).block(rows.clone(), &mut room)?,
             }
             .transpose();
             match TERMS {
                 2 => panels.put_pairs(first, part_of(block, 0)),
                 _ => (0..T::PARTS).for_each(|k| panels.put(k * n + first, part_of(block, k))),
+            }
+            if is_adjusted && direct.is_some() {
+                let shifts = part.subcols(cols).shifts();
+                let weights = part.weight.get(rows.clone()).unwrap_or(&[]);
+                panels.shift_and_weigh(own.len(), bytemuck::cast_slice(&shifts), weights);
             }
         }
     }

@@ -5,12 +5,10 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
-use super::dense_gram::{INTEGER_ROWS, of_dense};
+use super::dense_gram::of_dense;
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{Scaled, Store, View, correlate, read_all, total_cols, with_offsets};
-use crate::kernels::{
-    INTEGER_NORM, Mat, Scratch, column, column_mut, dot, prefer_huge_pages, width,
-};
+use crate::kernels::{Mat, Scratch, column, column_mut, dot, prefer_huge_pages, width};
 
 /// So many targets ride along as columns of the Gram matrix. More would waste work on `Y* Y`.
 const RIDING_TARGETS: usize = 8;
@@ -53,36 +51,10 @@ pub(crate) fn gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<
     })
 }
 
-/// How a Gram matrix of real data can be formed sooner.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Rough {
-    /// In half the time: products and short sums are in single precision.
-    Single,
-    /// In a quarter, where the processor [has the instructions](crate::kernels::has_quick_integers):
-    /// each run of a column is rounded to 16-bit integers, whose sums are exact.
-    Integers,
-}
-
-impl Rough {
-    /// The most by which that moves a column, as a share of its norm.
-    pub fn rounding(self) -> f64 {
-        match self {
-            Self::Single => 0.0,
-            Self::Integers => 0.51 * (INTEGER_ROWS as f64).sqrt() / f64::from(INTEGER_NORM),
-        }
-    }
-}
-
-pub(crate) fn rough_gram<T: Scalar>(
-    cx: Context<'_>,
-    parts: &[View<'_, T>],
-    rough: Rough,
-) -> Result<Mat<T>> {
+/// That of real data in half the time: products and short sums are in single precision.
+pub(crate) fn single_gram<T: Scalar>(cx: Context<'_>, parts: &[View<'_, T>]) -> Result<Mat<T>> {
     assert!(T::PARTS == 1);
-    with_penalties(parts, |parts| match rough {
-        Rough::Single => of_dense::<T, 2>(cx, parts),
-        Rough::Integers => of_dense::<T, 4>(cx, parts),
-    })
+    with_penalties(parts, |parts| of_dense::<T, 2>(cx, parts))
 }
 
 /// Gives `of_data` the plainest views of the data, and adds any ridge term to its diagonal.

@@ -6,7 +6,7 @@
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
-use super::power::inverse_iteration;
+use super::power::{inverse_iteration, largest_value, times_upper, times_upper_adjoint};
 use super::triangle::{Inverse, solve};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
@@ -42,6 +42,28 @@ impl<T: Scalar> Lu<T> {
         let growths =
             norms.iter().enumerate().map(|(j, of_a)| norm(&self.factors.col(j)[..=j]) / of_a);
         growths.fold(1.0, f64::max)
+    }
+
+    /// `v ← L U v`, which is `A v` with its rows in another order.
+    pub fn times(&self, v: &mut [T]) {
+        times_upper(self.factors.view(), v);
+        for j in (0..v.len()).rev() {
+            let (known, rest) = v.split_at_mut(j + 1);
+            axpy(rest, known[j], &self.factors.col(j)[j + 1..]);
+        }
+    }
+
+    /// As [`largest_value`], for `A`.
+    pub fn largest_value(&self, norms: &[f64]) -> Result<f64> {
+        largest_value(norms, |v| {
+            self.times(v);
+            for j in 0..v.len() {
+                let below = dot(&self.factors.col(j)[j + 1..], &v[j + 1..]);
+                v[j] += below;
+            }
+            times_upper_adjoint(self.factors.view(), v);
+            Ok(())
+        })
     }
 
     /// As [`inverse_iteration`], for `A`.

@@ -6,6 +6,7 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod conjugate_gradients;
+mod deferred_shifts;
 mod deferred_weights;
 mod dense_gram;
 pub(crate) mod gram;

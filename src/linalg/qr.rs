@@ -9,7 +9,7 @@ use std::ops::Range;
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
-use super::reflections::{BROAD, BlockReflection};
+use super::reflections::{BROAD, BlockReflection, Reflections};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, read_all, total_cols};
 use crate::kernels::{
@@ -96,6 +96,28 @@ impl<T: Scalar> Compression<T> {
         }
         Ok(out)
     }
+}
+
+/// An orthonormal basis of the columns of `a`, which must be independent and in safe units.
+pub(crate) fn orthonormal_basis<T: Scalar>(cx: Context<'_>, a: View<'_, T>) -> Result<Mat<T>> {
+    Compression::of(cx, a)?.0.expand(cx, Mat::identity(a.cols)?)
+}
+
+/// An orthonormal basis of all that is orthogonal to the columns of `a`, which must be independent.
+pub(crate) fn orthogonal_complement<T: Scalar>(cx: Context<'_>, mut a: Mat<T>) -> Result<Mat<T>> {
+    let (m, rank, mut taus) = (a.rows(), a.cols(), Vec::new());
+    for j in 0..rank {
+        cx.check()?;
+        let (v, rest) = a.view_mut().subrows_mut(j, m - j).split_at_col_mut(j + 1);
+        let (head, tail) = column_mut(v, j).split_at_mut(1);
+        let (tau, (heads, tails)) =
+            (Reflection::clearing(head[0], tail).tau, rest.split_at_row_mut(1));
+        head[0] = T::ONE;
+        reflect(tau, tail, heads, tails);
+        taus.push(tau);
+    }
+    let mut basis = Mat::from_fn(m, m - rank, |i, k| T::real(f64::from(i == rank + k)))?;
+    Reflections { vectors: a, taus }.apply(cx, basis.view_mut(), false).map(|()| basis)
 }
 
 /// Adds the rows of `block`, which it overwrites, to a compressed factor.

@@ -1,4 +1,5 @@
-//! Iterative refinement with the triangle in hand: `w += (R* R)⁻¹ A* (y - A w)`.
+//! Iterative refinement. With a triangle it is `w += (R* R)⁻¹ A* (y - A w)`: the corrected semi-normal
+//! equations (Björck, 1987), repeated.
 //!
 //! With the residual, the gradient and `w` itself in twice the working precision, this converges
 //! to the exact solution of the stored data. In the working precision it reaches what a backward
@@ -8,7 +9,7 @@ use super::residual::{DoubleDouble, Pass};
 use super::triangle::{Inverse, Upper};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
-use crate::kernels::{Mat, norm, squared_norm};
+use crate::kernels::{Mat, collect, norm, squared_norm, zeros};
 
 pub(crate) const MOST_PASSES: usize = 12;
 /// Coefficients below this share of the whole are not pursued to their last digit.
@@ -25,7 +26,7 @@ pub(crate) fn is_extra_precise(refine: Option<bool>, targets: usize) -> bool {
     refine.unwrap_or(targets <= 4)
 }
 
-/// How far to trust a triangle.
+/// How far to trust a factorisation.
 #[derive(Clone, Copy)]
 pub(crate) struct Quality {
     /// About `‖R⁻¹‖`.
@@ -34,21 +35,17 @@ pub(crate) struct Quality {
     pub from_gram: bool,
     /// Of the arithmetic that it comes from.
     pub epsilon: f64,
-    /// The share of its norm by which each column may have been moved before that.
-    pub rounding: f64,
 }
 
 impl Quality {
     pub fn new(condition: f64, from_gram: bool) -> Self {
-        Self { condition, from_gram, epsilon: EPS, rounding: 0.0 }
+        Self { condition, from_gram, epsilon: EPS }
     }
 
     /// A bound on the factor by which one pass shrinks the error, for `n` columns.
     pub fn contraction(self, n: usize) -> f64 {
         let (root, power) = ((n as f64).sqrt(), if self.from_gram { 2 } else { 1 });
-        let of_arithmetic = self.epsilon * (8.0 + 2.0 * root) * self.condition.powi(power);
-        // Zero times an infinite condition number would not be a number.
-        of_arithmetic + 2.0 * self.rounding * root * self.condition.min(f64::MAX)
+        self.epsilon * (8.0 + 2.0 * root) * self.condition.powi(power)
     }
 
     /// Whether a solution from the triangle alone is as good as LAPACK's, and its residual norm,
@@ -69,10 +66,110 @@ pub(crate) struct Refiner<'a, T> {
 
 pub(crate) struct Refined<T> {
     pub w: Mat<T>,
+    /// What the rounding of `w` has lost. It has no columns without extra precision.
+    pub low: Mat<T>,
     /// The squared residual norm of each target.
     pub rss: Vec<f64>,
     /// Whether the corrections came down to the level of rounding.
     pub converged: bool,
+}
+
+/// What one pass over the data gives.
+pub(crate) struct Correction<T> {
+    pub steps: Mat<T>,
+    /// How far each step moves the fit, `‖A step‖`.
+    pub sizes: Vec<f64>,
+    /// The squared residual norms before the steps.
+    pub rss: Vec<f64>,
+}
+
+/// One target's last step, by which a stop rule judges.
+#[derive(Clone, Copy)]
+pub(crate) struct Step {
+    size: f64,
+    /// That of the step before, or infinite.
+    last_size: f64,
+    rss: f64,
+    /// The norm of the coefficients, and the smallest of them.
+    w_norm: f64,
+    least: f64,
+}
+
+/// The loop of refinement, for any factorisation of columns with these `norms`.
+#[derive(Clone, Copy)]
+pub(crate) struct Refinement<'a> {
+    pub norms: &'a [f64],
+    pub quality: Quality,
+    pub extra_precise: bool,
+}
+
+impl Refinement<'_> {
+    /// Applies up to so many `passes` of corrections to `w`, until each target `is_done` or a step is no
+    /// smaller than the one before. The `rss` is that of `w` with its low part.
+    pub fn run<T: Scalar>(
+        self,
+        w: Mat<T>,
+        passes: usize,
+        correct: impl Fn(&DoubleDouble<T>) -> Result<Correction<T>>,
+        mut is_done: impl FnMut(usize, Step) -> bool,
+    ) -> Result<Refined<T>> {
+        let (p, mut w) = (w.cols(), DoubleDouble::new(w, self.extra_precise)?);
+        // The size of each target's last step, while it is unfinished.
+        let mut open = collect(std::iter::repeat_n(Some(f64::INFINITY), p))?;
+        let (mut rss, mut last_steps, mut converged) = (zeros(p)?, Mat::<T>::zeros(0, 0)?, true);
+        for _ in 0..passes {
+            let Correction { steps, sizes, rss: before } = correct(&w)?;
+            for (t, size) in sizes.into_iter().enumerate() {
+                let Some(last_size) = open[t].take() else { continue };
+                let (w_norm, least) = self.extent(w.high.col(t));
+                let step = Step { size, last_size, rss: before[t], w_norm, least };
+                if size >= last_size || size.is_nan() {
+                    // The last correction did no good, so it is taken back.
+                    if last_size.is_finite() {
+                        last_steps.col_mut(t).iter_mut().for_each(|step| *step = -*step);
+                        w.add_to_column(t, last_steps.col(t));
+                        rss[t] += last_size * last_size;
+                    }
+                    converged &= last_size <= 16.0 * self.rounding(step);
+                    continue;
+                }
+                w.add_to_column(t, steps.col(t));
+                rss[t] = (before[t] - size * size).max(0.0);
+                open[t] = (!is_done(t, step)).then_some(size);
+            }
+            last_steps = steps;
+            if open.iter().all(Option::is_none) {
+                break;
+            }
+        }
+        converged &= open.iter().all(Option::is_none);
+        Ok(Refined { w: w.high, low: w.low, rss, converged })
+    }
+
+    /// The usual stop rule: the next step would not reach the last digit of any coefficient, or the steps
+    /// have stalled at the level of rounding.
+    pub fn has_all_digits(self, step: Step) -> bool {
+        let (Step { size, last_size, w_norm, least, .. }, rounding) = (step, self.rounding(step));
+        let wanted = match self.extra_precise {
+            true => EPS * least.max(NEGLIGIBLE_SHARE * w_norm) / self.quality.condition,
+            false => rounding,
+        };
+        self.quality.contraction(self.norms.len()) * size <= wanted
+            || size > 0.5 * last_size && size <= 16.0 * rounding
+    }
+
+    /// The size of a step that the working precision alone can cause.
+    fn rounding(self, step: Step) -> f64 {
+        EPS * (step.w_norm + self.quality.condition * step.rss.sqrt())
+    }
+
+    /// The norm of `w` and its smallest entry.
+    fn extent<T: Scalar>(self, w: &[T]) -> (f64, f64) {
+        let sizes = w.iter().zip(self.norms).map(|(w, norm)| w.abs_squared() * norm * norm);
+        let (sum, least) =
+            sizes.fold((0.0, f64::INFINITY), |(sum, least), size| (sum + size, least.min(size)));
+        (sum.sqrt(), least.sqrt())
+    }
 }
 
 impl<T: Scalar> Refiner<'_, T> {
@@ -89,52 +186,18 @@ impl<T: Scalar> Refiner<'_, T> {
         w: Mat<T>,
         passes: usize,
     ) -> Result<Refined<T>> {
-        let (p, condition) = (y.cols, self.quality.condition);
-        let contraction = self.quality.contraction(self.norms.len());
-        let mut w = DoubleDouble::new(w, self.extra_precise)?;
-        // Per target: the size of its last correction while it is unfinished, and its residual.
-        let (mut open, mut rss) = (vec![Some(f64::INFINITY); p], vec![0.0; p]);
-        let (mut last_steps, mut converged) = (Mat::<T>::zeros(0, 0)?, true);
-        for _ in 0..passes {
-            let (steps, sizes, before) = self.correction(cx, y, &w)?;
-            for (t, size) in sizes.into_iter().enumerate() {
-                let Some(last_size) = open[t].take() else { continue };
-                let (w_norm, least) = self.extent(w.high.col(t));
-                let rounding = EPS * (w_norm + condition * before[t].sqrt());
-                if size >= last_size || size.is_nan() {
-                    // The last correction did no good, so it is taken back.
-                    if last_size.is_finite() {
-                        w.add_to_column(
-                            t,
-                            &last_steps.col(t).iter().map(|&step| -step).collect::<Vec<_>>(),
-                        );
-                        rss[t] += last_size * last_size;
-                    }
-                    converged &= last_size <= 16.0 * rounding;
-                    continue;
-                }
-                w.add_to_column(t, steps.col(t));
-                rss[t] = (before[t] - size * size).max(0.0);
-                let wanted = match self.extra_precise {
-                    true => EPS * least.max(NEGLIGIBLE_SHARE * w_norm) / condition,
-                    false => rounding,
-                };
-                let stalled = size > 0.5 * last_size && size <= 16.0 * rounding;
-                open[t] = (contraction * size > wanted && !stalled).then_some(size);
-            }
-            last_steps = steps;
-            if open.iter().all(Option::is_none) {
-                break;
-            }
+        let &Self { norms, quality, extra_precise, .. } = self;
+        let refinement = Refinement { norms, quality, extra_precise };
+        let correct = |w: &DoubleDouble<T>| self.correction(cx, y, w);
+        let mut found = refinement.run(w, passes, correct, |_, s| refinement.has_all_digits(s))?;
+        for (t, rss) in found.rss.iter_mut().enumerate().take(found.low.cols()) {
+            *rss += self.r.squared_image_norm(found.low.col(t));
         }
-        for (t, rss) in rss.iter_mut().enumerate().take(w.low.cols()) {
-            *rss += self.r.squared_image_norm(w.low.col(t));
-        }
-        Ok(Refined { w: w.high, rss, converged: converged && open.iter().all(Option::is_none) })
+        Ok(found)
     }
 
-    /// The same for a triangle from a rough Gram matrix, whose first corrections need no extra precision.
-    /// They may be all that results need which will be rounded to a relative `spacing`.
+    /// Mixed-precision refinement, for a triangle from a Gram matrix in single precision. Its first
+    /// corrections need no extra precision, and may suffice for results that will be rounded to a relative `spacing`.
     pub fn refine_from_low_precision(
         &self,
         cx: Context<'_>,
@@ -142,56 +205,37 @@ impl<T: Scalar> Refiner<'_, T> {
         w: Mat<T>,
         spacing: f64,
     ) -> Result<Refined<T>> {
-        let growth = self.quality.contraction(self.norms.len()) * self.quality.condition;
-        let (mut w, mut last) = (DoubleDouble::new(w, false)?, vec![None; y.cols]);
-        for _ in 0..MOST_PASSES / 2 {
-            let (steps, sizes, mut rss) = self.correction(cx, y, &w)?;
-            let (mut is_done, mut may_be_done, mut is_near) = (spacing > EPS, spacing > EPS, true);
-            for (t, &size) in sizes.iter().enumerate() {
-                w.add_to_column(t, steps.col(t));
-                let (w_norm, least) = self.extent(w.high.col(t));
-                let whole = w_norm + rss[t].sqrt();
-                let rounding = 4.0 * EPS * self.quality.condition * whole;
-                let suffices = |size: f64| {
-                    growth * size + rounding <= spacing / 8.0 * least
-                        && growth * size * size + rounding * rss[t].sqrt() < spacing / 8.0 * rss[t]
-                };
-                is_done &= suffices(size);
-                may_be_done &= suffices(rounding);
-                is_near &= size * size <= NEAR * whole * last[t].replace(size).unwrap_or(whole);
-                rss[t] -= size * size;
-            }
-            if is_done {
-                return Ok(Refined { w: w.high, rss, converged: true });
-            }
-            if is_near && !may_be_done {
-                break;
-            }
-        }
-        self.least_squares(cx, y, w.high)
+        let &Self { norms, quality, .. } = self;
+        let (growth, mut finished) = (quality.contraction(norms.len()) * quality.condition, 0);
+        let is_done = |_, Step { size, last_size, rss, w_norm, least }: Step| {
+            let whole = w_norm + rss.sqrt();
+            let rounding = 4.0 * EPS * quality.condition * whole;
+            let suffices = |size: f64| {
+                spacing > EPS
+                    && growth * size + rounding <= spacing / 8.0 * least
+                    && growth * size * size + rounding * rss.sqrt() < spacing / 8.0 * rss
+            };
+            finished += usize::from(suffices(size));
+            let is_near = size * size <= NEAR * whole * last_size.min(whole);
+            suffices(size) || is_near && !suffices(rounding)
+        };
+        let plain = Refinement { norms, quality, extra_precise: false };
+        let found = plain.run(w, MOST_PASSES / 2, |w| self.correction(cx, y, w), is_done)?;
+        if finished == y.cols { Ok(found) } else { self.least_squares(cx, y, found.w) }
     }
 
-    /// One pass: the corrections to `w`, how far they move the fit, and the squared residual norms before.
     fn correction(
         &self,
         cx: Context<'_>,
         y: View<'_, T>,
         w: &DoubleDouble<T>,
-    ) -> Result<(Mat<T>, Vec<f64>, Vec<f64>)> {
+    ) -> Result<Correction<T>> {
         let pass = Pass { a: self.a, norms: self.norms, y, w }.run(cx)?;
         let mut steps = pass.gradient.high;
         self.r.solve(cx, Inverse::Adjoint, &mut steps)?;
-        let sizes = (0..y.cols).map(|t| norm(steps.col(t))).collect();
+        let sizes = collect((0..y.cols).map(|t| norm(steps.col(t))))?;
         self.r.solve(cx, Inverse::Plain, &mut steps)?;
-        Ok((steps, sizes, pass.rss))
-    }
-
-    /// The norm of `w` and its smallest entry.
-    fn extent(&self, w: &[T]) -> (f64, f64) {
-        let sizes = w.iter().zip(self.norms).map(|(w, norm)| w.abs_squared() * norm * norm);
-        let (sum, least) =
-            sizes.fold((0.0, f64::INFINITY), |(sum, least), size| (sum + size, least.min(size)));
-        (sum.sqrt(), least.sqrt())
+        Ok(Correction { steps, sizes, rss: pass.rss })
     }
 
     /// The shortest `w` with `A* w = b`, built as `A t`, and the defect `b - A* w`. The flag says
@@ -210,7 +254,7 @@ impl<T: Scalar> Refiner<'_, T> {
             if self.extra_precise { EPS } else { (4.0 * EPS * self.quality.condition).min(1e-3) };
         // Near the rank's cutoff a pass gains under a digit, and here the residual would show an early end.
         for _ in 0..if self.extra_precise { 3 * MOST_PASSES } else { MOST_PASSES } {
-            let mut t = defect.clone();
+            let mut t = defect.try_clone()?;
             self.r.solve(cx, Inverse::Adjoint, &mut t)?;
             if w_norms.is_empty() {
                 w_norms =

@@ -76,7 +76,10 @@ impl<T: Scalar> Pass<'_, T> {
         if let [whole] = self.a
             && let Some(parts) = whole.parts()
         {
-            return Pass { a: &parts, ..*self }.run_into(cx, kept);
+            return match parts[0].shifted_by(&parts[1]).filter(|_| self.w.is_precise()) {
+                Some(unit) => self.with_deferred_shifts(cx, parts, unit, kept),
+                None => Pass { a: &parts, ..*self }.run_into(cx, kept),
+            };
         }
         if let [part] = self.a
             && let Some((whole, picked)) = part.unpicked().filter(|_| p <= 4 && self.y.rows >= 256)

@@ -116,6 +116,21 @@ pub(crate) fn inverse_of<T: Scalar>(cx: Context<'_>, r: MatRef<'_, T>) -> Result
     Ok(inverse)
 }
 
+/// `F F*` for an `F` that is zero below its diagonal, in a sixth of the work of a general product.
+pub(crate) fn times_own_adjoint<T: Scalar>(cx: Context<'_>, f: MatRef<'_, T>) -> Result<Mat<T>> {
+    const BAND: usize = 96;
+    let ((n, k), mut out) = (f.shape(), Mat::zeros(f.nrows(), f.nrows())?);
+    prefer_huge_pages(out.data_mut());
+    let columns = (0..n, out.view_mut().transpose_mut());
+    cx.for_each(columns, grain(BAND, n * k / 16), &|cx, (some, columns)| {
+        let right = f.submatrix(0, some.start, some.end, k - some.start);
+        let own = adjoint(right.subrows(some.start, some.len()));
+        let above = columns.transpose_mut().subrows_mut(0, some.end);
+        gemm(cx.sequential(), above, 1.0, plain(right), own)
+    })?;
+    super::mirror(cx, &mut out).map(|()| out)
+}
+
 /// `b ← (R* R)⁻¹ b`.
 pub(crate) fn solve_normal<T: Scalar>(
     cx: Context<'_>,

@@ -38,6 +38,8 @@ pub(super) fn present<T: Number>(py: Python<'_>, fits: Fits<T>) -> PyResult<Reco
     record.set_item("residual_norm", vector(py, fits.residual_norms))?;
     record.set_item("rank", (!fits.remarks.lacks_rank).then(|| vector(py, counts(fits.ranks))))?;
     record.set_item("rows", vector(py, counts(fits.rows)))?;
+    record.set_item("route", vector(py, fits.routes))?;
+    record.set_item("condition", vector(py, fits.conditions))?;
     record.set_item("errors", vector(py, fits.errors))?;
     record.set_item("figures", vector(py, fits.sigma_and_r2.into_flattened()))?;
     record.set_item("covariance", vector(py, fits.covariances))?;
@@ -67,13 +69,13 @@ fn of_matrix<T: Scalar>(
     pool::run(py, work, n_threads, |cx, _| batch::of_matrix(cx, [x, y], &options))
 }
 
-/// With the default options, in as few steps as can be: the coefficients, the residual norms, the rank
-/// and any warning.
+/// With the default options, in as few steps as can be: the coefficients, the residual norms, the rank,
+/// the route, the condition number and any warning.
 #[pyfunction]
 pub(super) fn plain_min_norm<'py>(
     x: &Object<'py>,
     y: &Object<'py>,
-) -> PyResult<(Object<'py>, Object<'py>, usize, Option<String>)> {
+) -> PyResult<(Object<'py>, Object<'py>, usize, u8, f64, Option<String>)> {
     let (py, x, y) = (x.py(), Dense::new(x)?, Dense::new(y)?);
     expect_length("the number of axes of X", 2, x.axes)?;
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
@@ -82,7 +84,7 @@ pub(super) fn plain_min_norm<'py>(
             1 => (vector(py, fits.coef), PyFloat::new(py, fits.residual_norms[0]).into_any()),
             _ => (matrix(py, Mat::from_vec(fits.coef, x.shape()[1], y.shape()[1])), vector(py, fits.residual_norms)),
         };
-        Ok((coef, norms, fits.ranks[0], warning(fits.remarks)))
+        Ok((coef, norms, fits.ranks[0], fits.routes[0], fits.conditions[0], warning(fits.remarks)))
     })
 }
 

@@ -20,6 +20,7 @@ mod allocator;
 #[allow(unsafe_code)]
 mod arrays;
 mod dictionaries;
+mod factor;
 mod hilbert;
 mod min_norm;
 mod operators;
@@ -67,6 +68,8 @@ mod _core {
     #[pymodule_export]
     use super::dictionaries::{Functions, Unstored, monomials, polynomial_columns};
     #[pymodule_export]
+    use super::factor::Factor;
+    #[pymodule_export]
     use super::hilbert::integral_equation;
     #[pymodule_export]
     use super::min_norm::{lstsq, min_norm, min_norm_stack, p_values, pinv, plain_min_norm};
@@ -89,6 +92,8 @@ mod _core {
     use super::select::{Selection, select};
     #[pymodule_export]
     use super::{MemberError, NonFiniteError};
+    #[pymodule_export]
+    const ROUTES: &[&str] = crate::solver::route::Route::NAMES;
     #[pymodule_export]
     const LARGEST_FACTOR: usize = super::min_norm::LARGEST_FACTOR;
 

@@ -1,21 +1,21 @@
-//! Standard errors and covariances, from a triangle that has the digits.
+//! Standard errors and covariances, from the triangle that has solved the problem.
 //!
 //! With `A = Aₛ M` and `R` the triangle of `Aₛ`, `(A* A)⁺ = F F*` for `F = M⁺ R⁻¹`. The data determines
 //! a combination of the coefficients only if no dependent column needs it.
 
 use super::design::Design;
-use crate::base::{Arithmetic, Context, EPS, Method, Result, Scalar};
-use crate::input::{Rounding, Scaled, Store, View, default_rcond};
+use crate::base::{Arithmetic, Context, EPS, Result, Scalar};
+use crate::input::{Rounding, SAFE_SQUARES, Scaled, View, default_rcond, pass};
 use crate::kernels::{Mat, adjoint, axpy, collect, norm, plain, product, scale_by_power, zeros};
-use crate::linalg::{Quality, RankTest, inverse_of};
-use crate::solver::dispatch::Solver;
-use crate::solver::ladder::{Factorization, Route, climb};
+use crate::linalg::{RankTest, times_own_adjoint};
+use crate::solver::dense::two_step::scatter;
+use crate::solver::factor::Factor;
+use crate::solver::subspaces::Independent;
 use crate::solver::system::{Answer, Settings};
 
-/// Up to this condition number, a Cholesky factor gives the errors to 12 digits.
-const GRAM_HAS_THE_DIGITS: f64 = 100.0;
-/// The same to 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
-const THIN_GRAM_HAS_THE_DIGITS: f64 = 3000.0;
+/// Below this share of the target's squared norm, what the constant leaves of it is measured, and not
+/// found by subtraction.
+const CANCELLED_BELOW: f64 = 1e-2;
 /// A dependent column needs a combination if that gives it more than the rounding of the data, and this
 /// many times that of the arithmetic.
 const MARGIN: f64 = 16.0;
@@ -48,48 +48,76 @@ pub(crate) fn sigma_and_r2(
     [residual_norm / freedom.sqrt(), 1.0 - (residual_norm / total_norm).powi(2)]
 }
 
+/// For the design matrix `x`, which `factor` has given the `answer` of, with its norms in the user's units.
 pub(super) fn of<T: Scalar>(
     cx: Context<'_>,
     design: &Design<'_, T>,
-    solver: Solver,
+    factor: &mut Factor<T>,
+    [x, y]: [View<'_, T>; 2],
     answer: &Answer<T>,
 ) -> Result<Covariance<T>> {
     let (n, weights) = (design.problem.x.cols, &design.problem.weights);
-    let rank = answer.rank + usize::from(design.free.is_some());
-    let rcond = solver.settings.rcond.max(default_rcond(EPS, n.min(weights.rows)));
-    let solver = Solver { method: Method::Auto, settings: Settings::new(rcond, false), ..solver };
-    let (Inverted { mut factor, errors }, totals) = design.with(cx, |x, y| {
-        if let Store::Sparse(matrix) = x.store {
-            matrix.complete(cx)?;
-        }
-        let constant = x.subcols(n..x.cols).to_mat(cx)?;
-        let totals = solver.shortest(cx, View::of(constant.view()), y)?.residual_norms;
-        Ok((invert(cx, design, solver, x, rank)?, totals))
-    })?;
-    let of_columns = factor.block(0..n, 0..factor.cols());
-    let mut covariance = product(cx, plain(of_columns), adjoint(of_columns))?;
-    scale_by_power(covariance.data_mut(), -2 * weights.exponent);
-    let norms = answer.residual_norms.iter().zip(totals);
-    let sigma_and_r2 = collect(
-        norms.map(|(&norm, total)| sigma_and_r2(norm, design.unscaled(total), weights.rows, rank)),
-    )?;
+    let rcond = factor.settings.rcond.max(default_rcond(EPS, n.min(weights.rows)));
+    // Rows of zeros make a wide matrix square, so that it is split by columns.
+    let tall = x.bordered(x.cols.saturating_sub(x.rows), 0.0);
+    let settings = Settings { needs_inverse: true, ..Settings::new(rcond, false) };
+    let mut of_wide = (x.rows < x.cols).then(|| Factor::for_min_norm(&tall, 0, settings));
+    let Inverted { mut root, is_triangular, errors } = match x.cols {
+        0 => Inverted { root: Mat::zeros(0, 0)?, is_triangular: true, errors: Vec::new() },
+        _ => (of_wide.as_mut().unwrap_or(factor)).with_independent(cx, tall, |system, found| {
+            invert(cx, design, &system.a, &found, rcond)
+        })?,
+    };
+    scale_by_power(root.data_mut(), -weights.exponent);
+    let of_columns = root.block(0..n, 0..root.cols());
+    let unscaled = match is_triangular {
+        true => times_own_adjoint(cx, of_columns),
+        false => product(cx, plain(of_columns), adjoint(of_columns)),
+    }?;
+    if let Some(free) = design.free {
+        (0..root.cols()).for_each(|k| root[(free, k)] *= design.in_intercept(free));
+    }
+    let fitted = answer.rank.max(usize::from(design.free.is_some()));
+    let norms = answer.residual_norms.iter().zip(total_norms(cx, x.subcols(n..x.cols), y)?);
+    let sigma_and_r2 =
+        collect(norms.map(|(&norm, total)| {
+            sigma_and_r2(norm, design.unscaled(total), weights.rows, fitted)
+        }))?;
     let error = |j: usize, t: usize| {
         errors.get(j).map_or(0.0, |unit| unit * sigma_and_r2[t][0].ldexp(-weights.exponent))
     };
     let errors = Mat::from_fn(n + 1, sigma_and_r2.len(), error)?;
-    scale_by_power(factor.data_mut(), -weights.exponent);
-    for (free, k) in design.free.into_iter().flat_map(|free| (0..rank).map(move |k| (free, k))) {
-        if k < factor.cols() {
-            factor[(free, k)] = factor[(free, k)] * design.in_intercept(free);
-        }
-    }
     let shifts = collect((0..n).map(|j| -design.in_intercept(j)))?;
-    Ok(Covariance { unscaled: covariance, root: factor, shifts, errors, sigma_and_r2 })
+    Ok(Covariance { unscaled, root, shifts, errors, sigma_and_r2 })
+}
+
+/// The norm of what the `constant`, which may have no column, leaves of each target.
+fn total_norms<T: Scalar>(
+    cx: Context<'_>,
+    constant: View<'_, T>,
+    y: View<'_, T>,
+) -> Result<Vec<f64>> {
+    let ones = constant.to_mat(cx)?;
+    let (ones, length) = (View::of(ones.view()), norm(ones.data()).max(f64::MIN_POSITIVE));
+    let (sums, mut squares) = pass(cx, y, ones, true)?;
+    for (t, square) in squares.iter_mut().enumerate() {
+        let of_mean = (0..ones.cols).map(|k| sums[(t, k)].times(1.0 / length).abs_squared());
+        let left = *square - of_mean.sum::<f64>();
+        if !(SAFE_SQUARES.contains(square) && left >= CANCELLED_BELOW * *square) {
+            let settings = Settings::new(0.0, false);
+            return Ok(Factor::for_min_norm(&ones, y.cols, settings)
+                .shortest(cx, ones, y)?
+                .residual_norms);
+        }
+        *square = left.sqrt();
+    }
+    Ok(squares)
 }
 
 struct Inverted<T> {
     /// `F`.
-    factor: Mat<T>,
+    root: Mat<T>,
+    is_triangular: bool,
     /// For a noise of 1, with that of the intercept in the place of the constant's.
     errors: Vec<f64>,
 }
@@ -97,72 +125,36 @@ struct Inverted<T> {
 fn invert<T: Scalar>(
     cx: Context<'_>,
     design: &Design<'_, T>,
-    solver: Solver,
-    x: View<'_, T>,
-    rank: usize,
+    a: &Scaled<'_, T>,
+    found: &Independent<'_, T>,
+    rcond: f64,
 ) -> Result<Inverted<T>> {
-    if x.cols == 0 {
-        return Ok(Inverted { factor: Mat::zeros(0, 0)?, errors: Vec::new() });
-    }
-    let routes: &[Route] = match rank == x.cols {
-        true => &[Route::Cholesky, Route::Qr],
-        false => &[Route::PivotedCholesky, Route::PivotedQr],
+    let (inverse, support) = (found.inverse(cx, a)?, &found.support()?);
+    let (rows, interpolation_matrix) =
+        (&Mat::copy_of(inverse.view().transpose())?, found.interpolation_matrix());
+    let errors = Estimable { a, support, rows, interpolation_matrix }.errors(design, rcond)?;
+    let root = match interpolation_matrix.map(|m| View::of(m.view())) {
+        Some(m) => {
+            Factor::for_min_norm(&m, inverse.cols(), Settings::new(0.0, false))
+                .shortest_but_for(cx, m, View::of(inverse.view()), design.free)?
+                .coef
+        }
+        None if found.split.is_some() => scatter(&inverse, support, support.len())?,
+        None => inverse,
     };
-    let most = if x.is_thin() { THIN_GRAM_HAS_THE_DIGITS } else { GRAM_HAS_THE_DIGITS };
-    let has_the_digits = |quality: Quality| !quality.from_gram || quality.condition <= most;
-    // Rows of zeros make a wide matrix square, so that it is split by columns.
-    let (tall, all) = (x.bordered(x.cols.saturating_sub(x.rows), 0.0), collect(0..x.cols)?);
-    let found =
-        climb(cx, tall, View::nothing(tall.rows), routes, solver.settings, |system, found| {
-            let (r, support, interpolation_matrix) = match found {
-                Factorization::Triangle(found) if has_the_digits(found.quality) => {
-                    (found.r(), &all, None)
-                }
-                Factorization::Split(split, _) if has_the_digits(split.triangle.quality) => {
-                    (split.r(), &split.support, split.interpolation_matrix.as_ref())
-                }
-                _ => return Ok(None),
-            };
-            let (a, inverse) = (&system.a, inverse_of(cx, r)?);
-            // A column for each row of `R⁻¹`, in the user's units.
-            let entry = |k: usize, l: usize| inverse[(l, k)].ldexp(a.units.exponent(support[l]));
-            let rows = Mat::from_fn(support.len(), support.len(), entry)?;
-            drop(inverse);
-            let errors = Independent { a, support, rows: &rows, interpolation_matrix }
-                .errors(design, solver.settings.rcond)?;
-            let factor = match interpolation_matrix {
-                Some(interpolation_matrix) => {
-                    let exact = Solver { settings: Settings::new(0.0, false), ..solver };
-                    let inverse = View::of(rows.view().transpose());
-                    exact
-                        .shortest_but_for(
-                            cx,
-                            View::of(interpolation_matrix.view()),
-                            inverse,
-                            design.free,
-                        )?
-                        .coef
-                }
-                None => {
-                    let mut places = zeros::<usize>(x.cols)?;
-                    support.iter().enumerate().for_each(|(l, &j)| places[j] = l);
-                    Mat::from_fn(x.cols, x.cols, |j, k| rows[(k, places[j])])?
-                }
-            };
-            Ok(Some(Inverted { factor, errors }))
-        })?;
-    Ok(found.expect("the last route serves").0)
+    Ok(Inverted { root, is_triangular: found.split.is_none(), errors })
 }
 
-/// `Aₛ`, with the `rows` of the inverse of its triangle.
-struct Independent<'a, T> {
+/// `Aₛ`, with a column for each of the `rows` of the inverse of its triangle.
+struct Estimable<'a, T> {
     a: &'a Scaled<'a, T>,
     support: &'a [usize],
     rows: &'a Mat<T>,
     interpolation_matrix: Option<&'a Mat<T>>,
 }
 
-impl<T: Scalar> Independent<'_, T> {
+impl<T: Scalar> Estimable<'_, T> {
+    /// NaN for a coefficient that some dependent column needs.
     fn errors(&self, design: &Design<'_, T>, rcond: f64) -> Result<Vec<f64>> {
         let Self { a, support, rows, interpolation_matrix } = *self;
         let mut errors = collect(std::iter::repeat_n(f64::NAN, a.raw.cols))?;

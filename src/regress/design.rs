@@ -2,8 +2,8 @@
 
 use crate::base::{Arithmetic, Context, Error, Result, Scalar, exponent_of, power_of_two};
 use crate::input::{Compressed, Problem, Rounding, Store, Units, View};
-use crate::kernels::{Mat, collect, norm};
-use crate::solver::sparse;
+use crate::kernels::{Mat, add_term, collect, norm};
+use crate::solver::policy;
 
 /// Rows from which the size of the entries is judged.
 const SAMPLED_ROWS: usize = 16;
@@ -37,7 +37,13 @@ impl<'a, T: Scalar> Design<'a, T> {
             return Ok(design);
         }
         // The rank of a wide matrix is judged on its rows, which know nothing of shifts.
-        let shifted = if x.rows > x.cols { problem.centring(0)? } else { Units::NONE };
+        let shifted = match x.rows > x.cols {
+            true if x.is_dense() && problem.shifts.is_none() => {
+                Units::near_means(x.weighted(&problem.weights.roots))?
+            }
+            true => problem.centring(0)?,
+            false => Units::NONE,
+        };
         let size = |view: View<'_, T>| {
             let rows = SAMPLED_ROWS.min(view.rows);
             let sample =
@@ -74,7 +80,7 @@ impl<'a, T: Scalar> Design<'a, T> {
             return work(*x, *y);
         }
         let constant = constant.subcols(0..usize::from(self.free.is_some()));
-        let stays_sparse = !x.is_dense() && sparse::suits(x);
+        let stays_sparse = !x.is_dense() && policy::suits_sparse(x);
         // Refinement weighs exactly only where the weights are on the whole. A copy has them in its
         // entries, and so must a wide matrix, which is turned.
         let (on_parts, on_whole) = match stays_sparse || x.rows < x.cols + constant.cols {
@@ -96,12 +102,19 @@ impl<'a, T: Scalar> Design<'a, T> {
         }
     }
 
-    /// Turns the last row of `coef` into the intercepts, if there are any.
-    pub fn take_intercepts(&self, coef: &mut Mat<T>) -> Result<Vec<T>> {
+    /// Turns the last row of `coef` into the intercepts, if there are any. The shifts cancel in them,
+    /// which costs no digit where the coefficients have their `low` parts.
+    pub fn take_intercepts(&self, coef: &mut Mat<T>, low: Option<Mat<T>>) -> Result<Vec<T>> {
         let Some(n) = self.free else { return Ok(Vec::new()) };
         let intercept = |t: usize| {
-            let terms = coef.col(t).iter().enumerate().map(|(j, &w)| w * self.in_intercept(j));
-            terms.sum::<T>() + self.units[2].shift(t)
+            let mut sum = [self.units[2].shift(t), T::ZERO];
+            for (j, &w) in coef.col(t).iter().enumerate() {
+                match &low {
+                    Some(low) => add_term(&mut sum, self.in_intercept(j), [w, low[(j, t)]]),
+                    None => sum[0] += w * self.in_intercept(j),
+                }
+            }
+            sum[0] + sum[1]
         };
         let intercepts = collect((0..coef.cols()).map(intercept))?;
         coef.truncate(n, coef.cols());

@@ -179,11 +179,14 @@ impl<T: Scalar> Fits<T> {
         };
         let remarks = Remarks::of(answer, 0);
         if shape.is_by_target || shape.has_errors {
-            let mut fits = Self { remarks, ..Self::zeros(shape)? };
+            // The covariance is large, and is moved in afterwards.
+            let mut fits = Self { remarks, ..Self::zeros(Shape { covariances: 0, ..shape })? };
             fits.slots().store(0, 0..shape.targets, &fit, 0);
-            return Ok(fits);
+            let covariances = fit.covariance.map_or(Vec::new(), |found| found.unscaled.into_vec());
+            return Ok(Self { shape, covariances, ..fits });
         }
-        let Answer { coef, intercepts, residual_norms, rank, route, condition, .. } = fit.answer;
+        let condition = answer.condition_number();
+        let Answer { coef, intercepts, residual_norms, rank, route, .. } = fit.answer;
         let (coef, ranks, rows) = (coef.into_vec(), vec![rank], vec![fit.rows]);
         Ok(Self {
             shape,
@@ -245,7 +248,7 @@ impl<T: Scalar> Slots<'_, T> {
 
     fn describe(&mut self, at: usize, Fit { answer, rows, .. }: &Fit<T>) {
         (self.ranks[at], self.rows[at]) = (answer.rank, *rows);
-        (self.routes[at], self.conditions[at]) = (answer.route as u8, answer.condition);
+        (self.routes[at], self.conditions[at]) = (answer.route as u8, answer.condition_number());
     }
 
     /// `fit` is that of some `targets` of the `member`, whose covariance has this `place` among the member's.
@@ -257,7 +260,7 @@ impl<T: Scalar> Slots<'_, T> {
         place: usize,
     ) {
         let (Fit { answer, covariance, .. }, shape, n) = (fit, self.shape, self.shape.columns);
-        if let Some(covariance) = covariance {
+        if let Some(covariance) = covariance.as_ref().filter(|_| shape.covariances > 0) {
             let at = member * shape.covariances + place;
             self.covariances[at * n * n..][..n * n].copy_from_slice(covariance.unscaled.data());
         }

@@ -7,6 +7,7 @@ use super::student::p_value;
 use crate::base::{Caveat, Element, Result, Scalar};
 use crate::input::{Matrix, predict};
 use crate::kernels::{Mat, collect};
+use crate::solver::route::Route;
 
 /// The result of [`min_norm`](crate::min_norm).
 #[derive(Clone, Debug)]
@@ -24,6 +25,12 @@ pub struct MinNorm<T> {
     pub ranks: Vec<usize>,
     /// For each target, the rows that it keeps and that have weight.
     pub n_rows: Vec<usize>,
+    /// An estimate of the condition number of the independent columns, each scaled to unit norm, and centred
+    /// if there is an intercept. It is that of the rows for a wide matrix, and NaN after an iteration. Where
+    /// targets have gaps of their own, it is the largest.
+    pub condition: f64,
+    /// The factorisation that has served, for people to read. The names may change.
+    pub route: &'static str,
     /// For each target, with the option `covariance`. Else empty.
     pub uncertainty: Vec<Uncertainty>,
     /// Set where [`Method::OneStep`](crate::Method::OneStep) has spoilt the answer: its relative
@@ -79,6 +86,9 @@ impl<T: Scalar> MinNorm<T> {
             coef: matrix(&fits.coef, targets.start, p)?,
             intercept: fits.intercepts.get(targets.clone()).map_or(vec![T::ZERO; p], <[T]>::to_vec),
             residual_norm: fits.residual_norms[targets.clone()].to_vec(),
+            condition: fits.conditions[shared.clone()].iter().copied().fold(f64::NAN, f64::max),
+            route: Route::NAMES
+                [usize::from(fits.routes[shared.clone()].iter().copied().max().unwrap_or(0))],
             rank: fits.ranks[shared].iter().copied().max().unwrap_or(0),
             ranks: targets.clone().map(|at| fits.ranks[fit_of(at)]).collect(),
             n_rows: targets.clone().map(|at| fits.rows[fit_of(at)]).collect(),

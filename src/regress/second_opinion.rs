@@ -1,13 +1,13 @@
 //! Whether the default `rcond` suits the data. Heavy rows want a smaller one, and so do exact numbers
 //! that are nearly dependent. Centred columns want a larger one.
 
-use super::at_rounding;
 use super::design::Design;
 use super::fits::Fit;
+use super::{Factors, at_rounding};
 use crate::base::{Arithmetic, Caveat, Context, Method, MinNormOptions, Result, Scalar};
-use crate::input::{FinerFit, Fitted, Problem, Rounding, Scaled, Store, Units};
+use crate::input::{FinerFit, Fitted, Problem, Rounding, Scaled, Units};
 use crate::kernels::collect;
-use crate::solver::ladder;
+use crate::solver::shortest::{self, complete};
 use crate::solver::system::{Answer, Settings};
 
 /// The fit `at` the problem's own rounding, or at a finer one where heavy rows call for that.
@@ -15,10 +15,11 @@ pub(super) fn on<T: Scalar>(
     cx: Context<'_>,
     problem: &Problem<'_, T>,
     options: &MinNormOptions<'_>,
+    factors: &mut Factors<T>,
 ) -> Result<Fit<T>> {
-    let (model, at) = (options.model, |rounding| at_rounding(cx, problem, options, rounding));
-    let (mut fit, constants) = (at(problem.rounding)?, usize::from(model.intercept));
-    if !fit.answer.is_by_iteration
+    let (model, constants) = (options.model, usize::from(options.model.intercept));
+    let mut fit = at_rounding(cx, problem, options, problem.rounding, factors)?;
+    if !fit.answer.route.is_sparse()
         && fit.answer.rank < problem.x.cols.min(problem.weights.rows.saturating_sub(constants))
         && let Some(balanced) = problem.balanced(cx, None)?
     {
@@ -28,22 +29,22 @@ pub(super) fn on<T: Scalar>(
         let rank = |rounding: Rounding| {
             let settings = Settings { most_rank, ..Settings::new(rounding.rcond(), true) };
             let design = Design::of(cx, &balanced, model.intercept, rounding)?;
-            let found = design.with(cx, |x, _| ladder::rank(cx, x, settings));
+            let found = design.with(cx, |x, _| shortest::rank(cx, x, settings));
             found.map(|rank| rank.saturating_sub(constants))
         };
         let sure = rank(balanced.rounding.clear())?;
         if let Some(exact) = exact.filter(|_| fit.answer.rank < sure) {
-            let finer = at(exact.rounding)?;
+            let finer = at_rounding(cx, problem, options, exact.rounding, factors)?;
             if finer.answer.rank <= sure || finer.answer.rank <= rank(balanced.rounding)? {
-                fit = finer;
+                (fit, factors.chosen) = (finer, factors.place_of(exact.rounding).unwrap_or(0));
             }
         }
         fit.answer.caveat = (fit.answer.rank < sure).then_some(Caveat::HeavyRows);
     }
     if model.ridge == 0.0 && fit.answer.caveat.is_none() && fit.answer.is_truncated {
-        fit.answer.caveat = truncation(cx, problem, options, &fit.answer)?;
+        fit.answer.caveat = truncation(cx, problem, options, &fit.answer, factors)?;
     }
-    if model.ridge == 0.0 && fit.answer.caveat.is_none() && !fit.answer.is_by_iteration {
+    if model.ridge == 0.0 && fit.answer.caveat.is_none() && !fit.answer.route.is_sparse() {
         let rcond = hidden_rounding(cx, problem, model.intercept, &fit.answer)?;
         fit.answer.caveat = rcond.map(|rcond| Caveat::CentredColumns { rcond });
     }
@@ -57,6 +58,7 @@ fn truncation<T: Scalar>(
     problem: &Problem<'_, T>,
     options: &MinNormOptions<'_>,
     answer: &Answer<T>,
+    factors: &mut Factors<T>,
 ) -> Result<Option<Caveat>> {
     let (rows, intercept) = (problem.weights.rows, options.model.intercept);
     let mut y = Scaled::new("y", problem.y.weighted(&problem.weights.roots));
@@ -64,7 +66,7 @@ fn truncation<T: Scalar>(
     let (y, finest) = (y.measured(cx)?, problem.at_finest());
     let plain =
         MinNormOptions { method: Method::Auto, covariance: false, refine: Some(false), ..*options };
-    let finer = at_rounding(cx, &finest, &plain, finest.rounding)?.answer;
+    let finer = at_rounding(cx, &finest, &plain, finest.rounding, factors)?.answer;
     let all = collect(0..problem.x.cols)?;
     for t in 0..problem.y.cols {
         let norm = y.squared_norms[t].sqrt().ldexp(problem.weights.exponent - y.units.exponent(t));
@@ -75,9 +77,7 @@ fn truncation<T: Scalar>(
             freedom: rows.saturating_sub(finer.rank + usize::from(intercept)),
         };
         let Some(caveat) = fit.caveat(problem.rounding, rows.min(problem.x.cols)) else { continue };
-        if let Store::Sparse(matrix) = problem.x.store {
-            matrix.complete(cx)?;
-        }
+        complete(cx, problem.x)?;
         let terms = [answer, &finer].map(|found| {
             (&all[..], found.coef.col(t), found.intercepts.get(t).copied().unwrap_or(T::ZERO))
         });

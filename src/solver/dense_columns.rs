@@ -5,7 +5,7 @@
 //! those leave, `E = D - S Z`, gets the dense rank test, in which each column has its own rounding.
 //! The null vectors of `E` give those of `X`, and the solution is projected off them.
 
-use super::ladder;
+use super::factor;
 use super::sparse::{self, Attempt};
 use super::system::{Answer, Settings, System, residual_norms};
 use crate::base::{Arithmetic, Caveat, Context, Error, Result, Scalar};
@@ -113,7 +113,7 @@ pub(crate) fn solve<T: Scalar>(
     let mut d = Mat::zeros(k, p)?;
     if rank > 0 {
         let chosen = View::of(e.view()).pick(&of_left.support).to_mat(cx)?;
-        let fit = ladder::automatic(cx, View::of(chosen.view()), View::of(left), exact)?.coef;
+        let fit = factor::solve(cx, View::of(chosen.view()), View::of(left), exact)?.coef;
         d = scatter(&fit, &of_left.support, k)?;
     }
     // Coefficients `d` of the kept columns come with `-Z d` on the sparse ones.
@@ -136,7 +136,7 @@ pub(crate) fn solve<T: Scalar>(
     let within = scatter(&of_dense.null_basis(dense.len())?, dense, n)?;
     (0..within.cols()).try_for_each(|t| basis.push_col(within.col(t)))?;
     if basis.cols() > 0 {
-        let amounts = ladder::automatic(cx, View::of(basis.view()), View::of(coef.view()), exact)?;
+        let amounts = factor::solve(cx, View::of(basis.view()), View::of(coef.view()), exact)?;
         gemm(cx, coef.view_mut(), -1.0, plain(basis.view()), plain(amounts.coef.view()))?;
     }
 
@@ -168,5 +168,5 @@ fn split_of<T: Scalar>(
     let mut view = View::of(columns.view());
     view.offsets = offsets;
     let system = System::survey(cx, view, View::nothing(view.rows), false)?.0;
-    Ok(InterpolativeDecomposition::of(cx, &system, None, &[], Pivoting::ByNorm, settings)?.0)
+    InterpolativeDecomposition::of(cx, &system, None, &[], Pivoting::ByNorm, settings)
 }

@@ -2,12 +2,11 @@
 
 use ndarray::{Array2, ArrayView2};
 
-use super::dispatch::Solver;
-use super::ladder::{Factorization, Route, climb};
+use super::factor::{Factor, Factorization};
+use super::policy;
 use super::system::{Answer, Settings, System, is_squarish};
 use crate::base::{
-    Arithmetic, Context, CutoffOptions, EPS, Element, Error, MinNormOptions, Result, Scalar,
-    expect_length,
+    Arithmetic, Context, CutoffOptions, EPS, Element, Error, Result, Scalar, expect_length,
 };
 use crate::input::{Matrix, View, default_rcond};
 use crate::kernels::{Mat, adjoint, product};
@@ -92,10 +91,11 @@ pub(crate) fn run<T: Scalar>(
     let rcond = cutoff_of(rcond, a.rows.max(a.cols))?;
     let solve_finite = |b: View<'_, T>| match a.rows.min(a.cols) {
         0 => Ok(Found {
-            answer: Solver::new(&MinNormOptions::new(), b.cols, 0.0).shortest(cx, a, b)?,
+            answer: Factor::for_min_norm(&a, b.cols, Settings::new(0.0, false))
+                .shortest(cx, a, b)?,
             singular_values: Vec::new(),
         }),
-        _ => Ok(by_ladder(cx, a, b, rcond)?.0),
+        _ => at_cutoff(cx, a, b, rcond),
     };
     match solve_finite(b) {
         Err(Error::NonFinite { argument: "y", .. }) => {}
@@ -114,26 +114,20 @@ pub(crate) fn run<T: Scalar>(
 }
 
 /// Any factorisation will do whose rank is the number of singular values above the cutoff.
-pub(crate) fn by_ladder<T: Scalar>(
+fn at_cutoff<T: Scalar>(
     cx: Context<'_>,
     a: View<'_, T>,
     b: View<'_, T>,
     cutoff: f64,
-) -> Result<(Found<T>, Route)> {
+) -> Result<Found<T>> {
     let short = a.rows.min(a.cols);
     let settings = Settings {
         cutoff,
         ..Settings::new(default_rcond(EPS, short), is_extra_precise(None, b.cols))
     };
-    // Dependence to within rounding leaves the same answer as dropping as many singular values. A
-    // cutoff below rounding would keep some of those.
-    let mut routes =
-        vec![Route::Lu, Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::Svd];
-    routes.retain(|&route| {
-        route != Route::PivotedCholesky || is_squarish(&a) && cutoff >= settings.rcond
-    });
+    let mut factor = Factor::new(policy::for_lstsq(&a, settings), settings);
     let (mut known, mut has_met_qr, exact) = (None, false, Settings { rcond: 0.0, ..settings });
-    let found = climb(cx, a, b, &routes, settings, |system, factorization| {
+    let found = factor.offer(cx, a, b, |system, factorization| {
         has_met_qr |= matches!(factorization, Factorization::Triangle(r) if !r.quality.from_gram);
         let (rank, source) = match factorization {
             Factorization::Svd(svd) => {
@@ -149,10 +143,10 @@ pub(crate) fn by_ladder<T: Scalar>(
                 return Ok(None);
             }
             Factorization::Triangle(triangle) if has_the_values(triangle) => {
-                (short, Some(*triangle))
+                (short, Some(triangle))
             }
             Factorization::Triangle(_) if !is_squarish(&a) => return Ok(None),
-            Factorization::Split(split, _) => {
+            Factorization::Interpolative(split) => {
                 if known.is_none() {
                     known = values_of_split(cx, system, split, cutoff)?;
                 }
@@ -169,7 +163,9 @@ pub(crate) fn by_ladder<T: Scalar>(
         let answer = factorization.solve(cx, system, exact)?;
         Ok(answer.map(|answer| Found { answer, singular_values }))
     })?;
-    Ok(found.expect("the last route serves"))
+    let mut found = found.expect("the last route serves");
+    found.answer.route = factor.route();
+    Ok(found)
 }
 
 fn has_the_values<T>(triangle: &Triangle<T>) -> bool {

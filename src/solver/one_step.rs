@@ -1,7 +1,8 @@
 //! The one-step route: solve `X X* W̃ = Y`, and return `X* W̃`.
 
-use super::ladder::{self, Route, automatic};
-use super::system::{Answer, Settings, residual_norms};
+use super::factor::Factor;
+use super::route::Route;
+use super::system::{Answer, residual_norms};
 use crate::base::{Arithmetic, Context, EPS, Options, Result, Scalar};
 use crate::input::{Problem, Scaled, View, correlate};
 use crate::kernels::{Mat, axpy, norm, probe};
@@ -13,21 +14,20 @@ const TOLERATED: f64 = 1e-10;
 
 pub(crate) fn one_step<T: Scalar>(
     cx: Context<'_>,
+    factor: &mut Factor<T>,
     x: View<'_, T>,
     y: View<'_, T>,
-    settings: Settings,
 ) -> Result<Answer<T>> {
     let m = x.rows;
     probe::<T>((2 * m as u128).saturating_mul(m as u128))?;
-    // With full row rank the order of selection is immaterial, and the pursuit is Cholesky.
-    if m <= x.cols
-        && let Some((answer, _)) = ladder::solve(cx, x, y, &[Route::Cholesky], settings)?
-    {
-        return Ok(answer);
-    }
     // Squaring can hide whole directions from the pursuit, and nothing in its own numbers shows
-    // that. So the answer is compared with that of the automatic route, which costs less.
-    let truth = automatic(cx, x, y, settings)?;
+    // that. So the answer is compared with that of the automatic routes, which cost less.
+    let (truth, settings) =
+        (factor.solve(cx, x, y)?.expect("the last route serves"), factor.settings);
+    // With full row rank the order of selection is immaterial, and the pursuit is Cholesky.
+    if m <= x.cols && truth.route == Route::Cholesky {
+        return Ok(truth);
+    }
     let (mut a, y) = (Scaled::adjoint("X", x), Scaled::new("y", y).measured(cx)?);
     a.one_scale = true;
     a.measure(cx)?;
@@ -56,5 +56,5 @@ pub(crate) fn one_step<T: Scalar>(
     };
     let worst = (0..coef.cols()).map(|t| distance(t).max(misfit(t))).fold(0.0, f64::max);
     let inaccuracy = (worst > TOLERATED.max(8.0 * x.epsilon)).then_some(worst);
-    Ok(Answer { coef, residual_norms, inaccuracy, ..truth })
+    Ok(Answer { coef, residual_norms, inaccuracy, low: None, route: Route::OneStep, ..truth })
 }

@@ -3,14 +3,15 @@
 use faer::MatRef;
 use ndarray::Array2;
 
-use super::ladder::{Factorization, Route, climb};
+use super::factor::{Factor, Factorization};
+use super::policy;
+use super::route::Route;
 use super::system::{Settings, System};
 use crate::base::{Context, CutoffOptions, EPS, Error, Result, Scalar};
 use crate::input::{Matrix, View, default_rcond, squared_norms, with_matrix};
 use crate::kernels::{Mat, adjoint, axpy, largest, plain, product, squared_norm};
 use crate::linalg::{Inverse, arbitrary, inverse_of, solve};
 use crate::solver::dense::interpolative::InterpolativeDecomposition;
-use crate::solver::dense::semidefinite;
 use crate::solver::dense::triangle::{Triangle, solve_gram};
 
 pub(crate) const DEFAULT_CUTOFF: f64 = 1e-15;
@@ -22,8 +23,6 @@ const QR_SERVES: f64 = 1e13;
 /// `(Q* Q)⁻¹` is cheaper on the small side, where it adds `(κε)²` to the residuals. From this κ on, that
 /// shows if the rows differ in size by about `1 / κε`. Otherwise their own `κε` hides it.
 const SQUARE_SHOWS: f64 = 1e7;
-/// With a shorter side, the SVD is as quick as a split.
-const LEAST_SPLIT: usize = 64;
 /// Of `R⁻¹ R - I`, for each unit of the condition number.
 const MOST_DEFECT: f64 = 8.0 * EPS;
 
@@ -60,40 +59,28 @@ pub(crate) fn run<T: Scalar>(cx: Context<'_>, x: View<'_, T>, rcond: f64) -> Res
     if x.rows == 0 || x.cols == 0 {
         return Mat::zeros(x.rows, x.cols);
     }
-    Ok(by_ladder(cx, x, rcond)?.0)
+    Ok(at_cutoff(cx, x, rcond)?.0)
 }
 
-pub(crate) fn by_ladder<T: Scalar>(
+pub(super) fn at_cutoff<T: Scalar>(
     cx: Context<'_>,
     x: View<'_, T>,
     cutoff: f64,
 ) -> Result<(Mat<T>, Route)> {
-    if let Some(inverse) = semidefinite::pinv(cx, x, cutoff)? {
-        return Ok((inverse, Route::Semidefinite));
-    }
-    let routes = &[Route::Cholesky, Route::PivotedCholesky, Route::Qr, Route::Svd];
-    let routes = if x.rows.min(x.cols) < LEAST_SPLIT {
-        &[Route::Cholesky, Route::Qr, Route::Svd][..]
-    } else {
-        routes
-    };
     let settings =
         Settings { cutoff, ..Settings::new(default_rcond(EPS, x.rows.min(x.cols)), false) };
-    let found =
-        climb(cx, x, View::nothing(x.rows), routes, settings, |system, found| match found {
-            Factorization::Triangle(triangle) => by_triangle(cx, system, triangle, cutoff),
-            Factorization::Split(split, _) => by_split(cx, system, split, cutoff),
-            Factorization::Svd(svd) => assemble(
-                cx,
-                system,
-                &svd.small_factor(cx)?,
-                svd.long_factor(cx)?.view(),
-                svd.exponent,
-            )
-            .map(Some),
-            Factorization::Lu(_) => Ok(None),
-        })?;
-    Ok(found.expect("the last route serves"))
+    let mut factor = Factor::new(policy::for_pinv(cx, x)?, settings);
+    let found = factor.offer(cx, x, View::nothing(x.rows), |system, found| match found {
+        Factorization::Inverse(inverse) => inverse.try_clone().map(Some),
+        Factorization::Triangle(triangle) => by_triangle(cx, system, triangle, cutoff),
+        Factorization::Interpolative(split) => by_split(cx, system, split, cutoff),
+        Factorization::Svd(svd) => {
+            assemble(cx, system, &svd.small_factor(cx)?, svd.long_factor(cx)?.view(), svd.exponent)
+                .map(Some)
+        }
+        Factorization::Lu(_) | Factorization::Single(_) => Ok(None),
+    })?;
+    Ok((found.expect("the last route serves"), factor.route()))
 }
 
 /// The result, where `A⁺ = 2^exponent small long*`.
@@ -174,7 +161,7 @@ fn by_split<T: Scalar>(
     if least <= 2.0 * cutoff * whole.sqrt() {
         return Ok(None);
     }
-    let of_interpolation = by_ladder(cx, View::of(interpolation_matrix.view()), 0.0)?.0;
+    let of_interpolation = at_cutoff(cx, View::of(interpolation_matrix.view()), 0.0)?.0;
     let of_interpolation = of_interpolation.view().transpose();
     if split.leftover > 0.5 * cutoff * (whole / rank as f64).sqrt()
         && split.next_value_share(cx, a, of_interpolation)? > 0.5 * cutoff
@@ -183,7 +170,7 @@ fn by_split<T: Scalar>(
     }
     // This is the transpose of `Aₛ⁺`, and `assemble` wants the adjoint.
     let mut long =
-        by_ladder(cx, View::of(a.view().pick(&split.support).to_mat(cx)?.view()), 0.0)?.0;
+        at_cutoff(cx, View::of(a.view().pick(&split.support).to_mat(cx)?.view()), 0.0)?.0;
     long.data_mut().iter_mut().for_each(|entry| *entry = entry.conj());
     assemble(cx, system, &Mat::copy_of(of_interpolation)?, long.view(), 0).map(Some)
 }

@@ -1,14 +1,14 @@
 //! Each route is forced and gives the known answer, and each is taken where it is meant to be.
 
-use super::ladder::{AUTOMATIC, Route, solve};
-use super::lstsq;
-use super::pinv;
-use super::system::Settings;
+use super::factor::Factor;
+use super::policy::{self, Routes};
+use super::route::Route;
+use super::system::{Answer, Settings};
+use super::{lstsq, pinv};
 use crate::base::Context;
 use crate::input::View;
 use crate::kernels::{Mat, adjoint, plain, product};
 use crate::linalg::{Pivots, arbitrary, gram, pivoted};
-use crate::solver::dense::single;
 
 const CX: Context<'_> = Context::SEQUENTIAL;
 const SETTINGS: Settings = Settings::new(1e-14, true);
@@ -31,17 +31,34 @@ fn with_total(unit: f64) -> Mat<f64> {
     Mat::from_fn(60, 9, entry).unwrap()
 }
 
-/// The route of a solve whose answer, a vector of the row space, is checked.
-fn route_of(x: &Mat<f64>, routes: &[Route], error: f64) -> Option<Route> {
-    let t = Mat::from_fn(x.rows(), 1, |i, _| (i % 3) as f64 - 1.0).unwrap();
+/// A vector of the row space, which differs with the `seed`, and its image.
+fn known(x: &Mat<f64>, seed: usize) -> [Mat<f64>; 2] {
+    let t = Mat::from_fn(x.rows(), 1, |i, _| ((i + seed) % 3) as f64 - 1.0).unwrap();
     let w = product(CX, adjoint(x.view()), plain(t.view())).unwrap();
     let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
-    let (answer, route) =
-        solve(CX, View::of(x.view()), View::of(y.view()), routes, SETTINGS).unwrap()?;
-    let size = w.data().iter().fold(0.0, |most, w| w.abs().max(most));
-    let mut pairs = answer.coef.data().iter().zip(w.data());
-    assert!(pairs.all(|(found, w)| (found - w).abs() <= error * size), "{route:?}");
-    Some(route)
+    [w, y]
+}
+
+fn solve(factor: &mut Factor<f64>, x: &Mat<f64>, y: &Mat<f64>) -> Option<Answer<f64>> {
+    factor.solve(CX, View::of(x.view()), View::of(y.view())).unwrap()
+}
+
+fn automatic(x: &Mat<f64>) -> Routes {
+    policy::for_min_norm(&View::of(x.view()), 1, SETTINGS)
+}
+
+/// The route that gives the known answer, first for a target that rides along, and then for a later one.
+fn route_of(x: &Mat<f64>, routes: Routes, error: f64) -> Option<Route> {
+    let (mut factor, mut taken) = (Factor::new(routes, SETTINGS), None);
+    for seed in 0..if routes.first() == Some(Route::Svd) { 1 } else { 2 } {
+        let [w, y] = known(x, seed);
+        let Answer { coef, route, .. } = solve(&mut factor, x, &y)?;
+        let size = w.data().iter().fold(0.0, |most, w| w.abs().max(most));
+        let mut pairs = coef.data().iter().zip(w.data());
+        assert!(pairs.all(|(found, w)| (found - w).abs() <= error * size), "{route:?}");
+        assert_eq!(*taken.get_or_insert(route), route);
+    }
+    taken
 }
 
 #[test]
@@ -60,7 +77,10 @@ fn each_route_that_suits_a_matrix_solves_it_and_the_others_decline() {
     for (x, mut suited) in cases {
         suited.extend([PivotedQr, Pursuit, Svd]);
         for route in [Lu, Cholesky, PivotedCholesky, Qr, PivotedQr, Pursuit, Svd] {
-            assert_eq!(route_of(&x, &[route], 1e-10), suited.contains(&route).then_some(route));
+            if route != Lu || x.rows() == x.cols() {
+                let taken = route_of(&x, Routes::of(&[route]), 1e-10);
+                assert_eq!(taken, suited.contains(&route).then_some(route));
+            }
         }
     }
 }
@@ -85,9 +105,9 @@ fn each_function_takes_the_cheapest_route_that_serves() {
     for (x, expected) in cases {
         let (a, b) = (View::of(x.view()), View::ones(x.rows()));
         let taken = [
-            route_of(&x, AUTOMATIC, 1e-5).unwrap(),
-            lstsq::by_ladder(CX, a, b, 1e-13).unwrap().1,
-            pinv::by_ladder(CX, a, 1e-13).unwrap().1,
+            route_of(&x, automatic(&x), 1e-5).unwrap(),
+            lstsq::run(CX, a, b, Some(1e-13)).unwrap().answer.route,
+            pinv::at_cutoff(CX, a, 1e-13).unwrap().1,
         ];
         assert_eq!(taken, expected);
     }
@@ -99,7 +119,7 @@ fn only_a_semidefinite_matrix_is_its_own_gram_matrix() {
         let (left, mut right) = (matrix(rank, 80, 1.0, 1.0), matrix(rank, 80, 1.0, 1.0));
         (0..80).for_each(|j| right[(0, j)] *= sign);
         let a = product(CX, adjoint(left.view()), plain(right.view())).unwrap();
-        let route = pinv::by_ladder(CX, View::of(a.view()), 1e-13).unwrap().1;
+        let route = pinv::at_cutoff(CX, View::of(a.view()), 1e-13).unwrap().1;
         assert_eq!(route == Route::Semidefinite, is_own);
     }
 }
@@ -108,7 +128,7 @@ fn only_a_semidefinite_matrix_is_its_own_gram_matrix() {
 fn dependent_rows_need_no_pursuit_where_columns_differ_in_size() {
     let rows = matrix(400, 9, 0.0, 1.0);
     let x = Mat::from_fn(9, 400, |i, j| rows[(j, i)] * 2f64.powi(j as i32 % 16)).unwrap();
-    assert_eq!(route_of(&x, AUTOMATIC, 1e-10), Some(Route::PivotedCholesky));
+    assert_eq!(route_of(&x, automatic(&x), 1e-10), Some(Route::PivotedCholesky));
 }
 
 #[test]
@@ -118,29 +138,30 @@ fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
     let x = product(CX, plain(left.view()), plain(graded.view())).unwrap();
     let found = pivoted(CX, gram(CX, &[View::of(x.view())]).unwrap(), 1e-14).unwrap();
     assert!(matches!(found, Pivots::Falling(lead) if lead.len() >= 48));
-    let (a, b) = (View::of(x.view()), View::ones(300));
-    assert_eq!(solve(CX, a, b, AUTOMATIC, SETTINGS).unwrap().unwrap().1, Route::PivotedQr);
+    let answer = solve(&mut Factor::new(automatic(&x), SETTINGS), &x, &known(&x, 0)[1]);
+    assert_eq!(answer.unwrap().route, Route::PivotedQr);
 }
 
 #[test]
-fn a_probe_admits_short_data_to_single_precision_unless_two_columns_are_close() {
-    for (gap, vanishes) in [(1000.0, true), (0.01, false), (0.0, false), (f64::NAN, false)] {
-        let x = matrix(10_000, 1600, gap, 1.0);
-        assert_eq!(
-            single::condition_by_probe(CX, View::of(x.view())).unwrap().is_some(),
-            vanishes,
-            "{gap}"
-        );
-    }
+fn a_factor_that_is_declined_moves_on_to_a_stronger_one() {
+    let x = matrix(4700, 90, 1.0, 1.0);
+    let mut factor = Factor::new(automatic(&x), SETTINGS);
+    assert_eq!(solve(&mut factor, &x, &known(&x, 0)[1]).unwrap().route, Route::SingleCholesky);
+    let (a, nothing) = (View::of(x.view()), View::nothing(4700));
+    factor.offer(CX, a, nothing, |_, found| Ok(found.triangle().map(drop))).unwrap().unwrap();
+    let [w, y] = known(&x, 1);
+    let answer = solve(&mut factor, &x, &y).unwrap();
+    assert_eq!((answer.route, answer.coef), (Route::Cholesky, w));
 }
 
 #[test]
-fn very_many_targets_go_by_blocks() {
+fn very_many_targets_go_by_blocks_on_the_same_factor() {
     let (x, w) = (matrix(30, 4, 1.0, 1.0), matrix(4, 1100, 1.0, 1.0));
     let y = product(CX, plain(x.view()), plain(w.view())).unwrap();
-    let settings = Settings::new(1e-14, false);
-    let (answer, route) =
-        solve(CX, View::of(x.view()), View::of(y.view()), AUTOMATIC, settings).unwrap().unwrap();
-    assert_eq!(route, Route::ByBlocks);
-    assert!(answer.coef.data().iter().zip(w.data()).all(|(found, w)| (found - w).abs() < 1e-13));
+    let mut factor = Factor::new(automatic(&x), Settings::new(1e-14, false));
+    for _ in 0..2 {
+        let Answer { coef, route, .. } = solve(&mut factor, &x, &y).unwrap();
+        assert_eq!(route, Route::Cholesky);
+        assert!(coef.data().iter().zip(w.data()).all(|(found, w)| (found - w).abs() < 1e-13));
+    }
 }

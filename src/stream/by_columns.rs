@@ -59,7 +59,9 @@ pub(crate) fn solve<T: Scalar>(
         Some(rcond) => Some(Caveat::CentredColumns { rcond }),
         None => (error > SPOILT).then_some(Caveat::IllConditioned { error }),
     };
-    Ok(Answer { caveat, ..Answer::new(coef, column_norms(&residual), rank, inverse.condition) })
+    let Answer { condition, largest_value, route, .. } = inverse;
+    let answer = Answer::new(coef, column_norms(&residual), rank, condition);
+    Ok(Answer { caveat, largest_value, route, ..answer })
 }
 
 fn column_norms<T: Scalar>(mat: &Mat<T>) -> Vec<f64> {

@@ -1,4 +1,4 @@
-"""Long, well-conditioned data takes a rough Gram matrix. No digit may show that."""
+"""Long, well-conditioned data takes a Gram matrix in single precision. No digit may show that."""
 
 import numpy as np
 import pytest
@@ -56,16 +56,8 @@ def test_a_gap_that_the_sample_misses_is_named(name, rng):
 
 
 @pytest.mark.parametrize("wide", [False, True])
-def test_data_too_short_for_a_sample(wide, rng):
-    X = rng.integers(-9, 10, (10_000, 1600)).astype(float)
-    X = X.T if wide else X
-    coef = X.T @ rng.integers(1, 4, len(X))
-    assert np.abs(poafd.min_norm(X, X @ coef).coef - coef).max() <= 2e-16 * np.abs(coef).max()
-
-
-@pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("kind", ["plain", "outliers", "counts", "units", "a hidden twin"])
-def test_hundreds_of_columns_lose_nothing_to_short_integers(kind, wide, rng):
+def test_hundreds_of_columns_lose_nothing_to_single_precision(kind, wide, rng):
     X = gaussian(rng, (7403, 305))
     if kind == "outliers":
         X[rng.integers(len(X), size=305), np.arange(305)] = 1e4
@@ -80,12 +72,3 @@ def test_hundreds_of_columns_lose_nothing_to_short_integers(kind, wide, rng):
     out, coef = poafd.min_norm(X, y), svd_solution(X, y, 305)
     np.testing.assert_allclose(out.coef, coef, rtol=1e-7, atol=1e-11 * np.abs(coef).max())
     assert np.array_equal(out.coef, poafd.min_norm(X, y, n_threads=1).coef)
-
-
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.parametrize("name", ["X", "y"])
-def test_short_integers_hide_no_gap(name, value, rng):
-    X, y = gaussian(rng, (7403, 305), np.float32), gaussian(rng, 7403, np.float32)
-    {"X": X[:, 5], "y": y}[name][7397] = value
-    with pytest.raises(ValueError, match=r"7397"):
-        poafd.min_norm(X, y)

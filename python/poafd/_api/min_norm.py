@@ -97,7 +97,7 @@ def min_norm(
         # A small problem takes a few microseconds, so plain arrays go straight in. If they are
         # refused, the general way below converts them or says why.
         try:
-            coef, norms, rank, warning = _core.plain_min_norm(X, Y)
+            coef, norms, rank, route, condition, warning = _core.plain_min_norm(X, Y)
         except (TypeError, ValueError):
             pass
         else:
@@ -105,7 +105,8 @@ def min_norm(
                 warn(warning)
             dtype = result_dtype(X.dtype, Y.dtype)
             coef = coef if dtype is DOUBLE else narrowed(coef, dtype)
-            return MinNorm(coef, norms, rank, method, None, {"rows": len(X)})
+            more = {"rows": len(X), "route": _core.ROUTES[route], "condition": condition}
+            return MinNorm(coef, norms, rank, method, None, more)
     X, Y, weights = unwrapped(X), unwrapped(Y), unwrapped(weights)
     settings = MinNormSettings(
         method, rcond, refine, n_threads, intercept, weights, ridge, missing, covariance

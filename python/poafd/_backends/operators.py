@@ -53,6 +53,8 @@ def min_norm(X: Any, Y: Any, settings: MinNormSettings, solver: Solver | None) -
     method = by_lsmr(method) if solver is None else method
     more = {
         "rows": len(y),
+        "route": "iteration" if solver is None else "the given solver",
+        "condition": float("nan"),
         "names": frames.names_of(X) if frames.is_frame(X) else labels_of(X, "X"),
     }
     if y.ndim == 1:

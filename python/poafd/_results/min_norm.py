@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _core
 from .._errors import check_version, warn
 from .._input.arrays import Array, frozen, narrowed
 from .._input.options import MinNormSettings
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from .coefficients import Coefficients
 
 # Version 1 had four fields. Version 2 added the nullity, version 3 the dictionary, and version 4
-# its key "drops".
+# its keys "drops", "route" and "condition".
 _VERSION = 4
 
 
@@ -113,6 +114,25 @@ class MinNorm:
     def method(self) -> str:
         """The method that was asked for. If LSMR stood in: "lsmr", or like "two-step (lsmr)"."""
         return self._fields[3]
+
+    @property
+    def route(self) -> Any:
+        """The factorisation that has served, such as "cholesky", for people to read.
+
+        The names may change. It is shaped like `n_rows`, and None in an older stored result.
+        """
+        route = self._more.get("route")
+        return np.array(route[0])[route[1]] if isinstance(route, tuple) else route
+
+    @property
+    def condition(self) -> Any:
+        """An estimate of the condition number of the independent columns, each at unit norm.
+
+        With an intercept they are centred first. For a wide X it is that of the rows, and with a
+        ridge term that of the penalised problem. It is shaped like `n_rows`: NaN after an
+        iteration, and None in an older stored result.
+        """
+        return self._more.get("condition")
 
     def _kept(self, name: str) -> Array:
         """With an axis over the targets, or over those that differ, just after those of a stack."""
@@ -269,14 +289,16 @@ def presented(
     def counts(values: Array | None) -> Any:
         if values is None:
             return None
-        if settings.missing == "drop":
-            return values.reshape(targets) if targets else int(values[0])
-        return values.reshape(stack) if stack else int(values[0])
+        shape = targets if settings.missing == "drop" else stack
+        return values.reshape(shape) if shape else values.item(0)
 
     coef = found["coef"].reshape(*stack, p, n).swapaxes(-1, -2)
     norms, rank = found["residual_norm"].reshape(targets), counts(found["rank"])
     more = {"rows": counts(found["rows"]), "names": outline.names, "coding": outline.coding}
     more["stack_axes"], more["drops"] = len(stack), drops or settings.missing == "drop"
+    route, more["condition"] = counts(found["route"]), counts(found["condition"])
+    # Many members share the few names.
+    more["route"] = _core.ROUTES[route] if type(route) is int else (tuple(_core.ROUTES), route)
     if settings.intercept:
         more["intercept"] = frozen(found["intercept"].reshape(targets))
     if settings.covariance:

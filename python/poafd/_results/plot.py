@@ -1,7 +1,7 @@
-"""The pictures of a pursuit and of the best subsets."""
+"""The pictures of a pursuit, of the best subsets and of a ridge path."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ _SMALL_TYPE, _ROOM = 7, 8
 _LINEAR_SPAN = 100
 # The axis of a criterion is scaled to its rise over this many sizes, from the preferred one on.
 _SIZES_IN_VIEW = 6
+# So many of the largest coefficients of a ridge path get a colour and a name.
+_NAMED_LINES = 8
 
 
 def plot(record: Record, ax: Any) -> Any:
@@ -102,6 +104,37 @@ def plot_subsets(record: Record, ax: Any) -> Any:
         _draw_line(panels[1], norms[first:], heights)
         panels[1].set_xlabel("residual norm")
     for panel in panels[1:]:
+        panel.grid(alpha=0.25)
+    return ax
+
+
+def plot_ridges(
+    ridges: Array, errors: Array, coef: Array, names: Sequence[Hashable], best: int, ax: Any
+) -> Any:
+    """The leave-one-out error, and the coefficients, against the penalty."""
+    ax = _new_pair(4.5, 5, 3.8) if ax is None else ax
+    (first, *rest), order = _panels(ax), np.argsort(ridges)
+    _draw_line(first, ridges[order], errors[order])
+    first.plot(ridges[best], errors[best], "o", color="C3", markersize=8)
+    first.set(ylabel="leave-one-out mean squared error", yscale=_scale(errors))
+    values = np.abs(coef) if np.iscomplexobj(coef) else coef
+    largest = np.argsort(-np.abs(coef[best]), kind="stable")[:_NAMED_LINES]
+    for panel in rest:
+        panel.plot(ridges[order], np.delete(values, largest, axis=1)[order], color="0.8", lw=0.6)
+        lines = panel.plot(ridges[order], values[order][:, largest])
+        if lines:
+            labels = [_shortened(printable(names[j])) for j in largest]
+            for text in panel.legend(lines, labels, fontsize=8).get_texts():
+                text.set(parse_math=False, usetex=False)
+        panel.set(ylabel="modulus of coefficient" if np.iscomplexobj(coef) else "coefficient")
+    for panel in (first, *rest):
+        panel.axvline(ridges[best], color="C3", lw=0.8)
+        if ridges.min() > 0:
+            panel.set_xscale("log")
+        elif ridges.max() > 0:
+            panel.set_xscale("symlog", linthresh=ridges[ridges > 0].min())
+            panel.set_xlim(left=0)
+        panel.set(xlabel="ridge")
         panel.grid(alpha=0.25)
     return ax
 

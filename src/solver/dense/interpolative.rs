@@ -1,4 +1,5 @@
-//! Revealing the rank: `A = Aₛ M`, where `Aₛ` are independent columns and `M` holds an identity.
+//! The interpolative decomposition `A = Aₛ M`, by rank-revealing QR. `Aₛ` are independent columns, and the
+//! interpolation matrix `M` holds an identity.
 
 use std::collections::BTreeSet;
 
@@ -15,14 +16,14 @@ use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
 use crate::pursuit::{Halt, Pursuit};
-use crate::solver::system::{Settings, System};
+use crate::solver::system::{Measures, Settings, System};
 
 /// A larger entry of `M` shows that pivoting has been misled, as it is by Kahan's matrix: a chosen
 /// column nearly depends on later ones, and sound columns then look dependent.
 const MOST_INTERPOLATION: f64 = 1024.0;
 /// The pursuit is then run again, with the remainder of that column counted at this share.
 const HANDICAP: f64 = LEAST_PIVOT / 2.0;
-/// Up to this entry, one by norm is not repeated if those columns have left to no effect.
+/// Stop restarting pivoted QR once max|M| is below this and the last restart did not halve it.
 const HARMLESS_INTERPOLATION: f64 = 4.0 * MOST_INTERPOLATION;
 const MOST_RUNS: usize = 16;
 /// Rows reveal the same rank as columns if the norms of the columns differ by no more than this.
@@ -44,7 +45,9 @@ pub(crate) struct InterpolativeDecomposition<T> {
     pub norms: Vec<f64>,
     /// `M` in the user's units, unless it is a permutation.
     pub interpolation_matrix: Option<Mat<T>>,
-    /// Of the targets on `Aₛ`, where a pursuit has found it on its way.
+    /// Set where `A` is a wide `X` itself, and not the long side of its system.
+    pub columns: Option<Measures<T>>,
+    /// Of the targets that rode along, on `Aₛ`, where a pursuit has found it on its way.
     pub fit: Option<Mat<T>>,
     /// `‖A - Aₛ M‖`, in the Frobenius norm, at most, where a pass has measured it. Else infinite.
     pub leftover: f64,
@@ -54,15 +57,15 @@ pub(crate) struct InterpolativeDecomposition<T> {
 
 impl<T: Scalar> InterpolativeDecomposition<T> {
     /// By a pursuit. A wide `X` is split by rows, as its `A` is, where that shows the same rank.
-    /// Otherwise its columns are returned too. Earlier routes may have left its `qr`, or its first pivots.
-    pub fn of<'a>(
+    /// Otherwise it is split by columns. Earlier routes may have left its `qr`, or its first pivots.
+    pub fn of(
         cx: Context<'_>,
-        system: &System<'a, T>,
+        system: &System<'_, T>,
         qr: Option<Triangle<T>>,
         lead: &[usize],
         pivoting: Pivoting,
         settings: Settings,
-    ) -> Result<(Self, Option<Scaled<'a, T>>)> {
+    ) -> Result<Self> {
         let (x, n) = (system.x, system.a.raw.cols);
         if system.is_wide() && (x.is_dense() || x.rows * x.cols <= ONE_BLOCK) {
             let columns = Scaled::new("X", x).measured(cx)?;
@@ -75,14 +78,14 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
                     pivoting,
                     settings,
                 )?;
-                return Ok((split, Some(columns)));
+                return Ok(Self { columns: Some(Measures::of(columns)), ..split });
             }
         }
         let (a, least) = (&system.a, least_foreseen(settings.rcond));
         if skips_qr(a, lead) {
             let (copied, lead) =
                 ([a.view(), system.riding_targets()], if least < RESOLVED { lead } else { &[] });
-            return Ok((Self::by_pursuit(cx, a, copied, lead, pivoting, settings)?, None));
+            return Self::by_pursuit(cx, a, copied, lead, pivoting, settings);
         }
         let order = led_by(lead, n);
         let columns = if lead.is_empty() { a.view() } else { a.view().pick(&order) };
@@ -99,7 +102,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
             [0..n, n..factor.cols()].map(|cols| View::of(factor.block(0..n + 1, cols)));
         let copied = [columns.pick(&places), targets];
         let pivoting = if system.is_wide() { Pivoting::ByNorm } else { pivoting };
-        Ok((Self::by_pursuit(cx, a, copied, lead, pivoting, settings)?, None))
+        Self::by_pursuit(cx, a, copied, lead, pivoting, settings)
     }
 
     /// It works on a copy of the `copied` columns and targets: `a` and its own, or their compression.
@@ -216,6 +219,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
             triangle,
             norms,
             interpolation_matrix,
+            columns: None,
             fit: Some(fit),
             leftover: f64::INFINITY,
             is_truncated: false,
@@ -235,6 +239,12 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
             basis[(j, k)] = -T::ONE;
         }
         Ok(basis)
+    }
+
+    /// The columns of `X` that it has split, unless it has split the rows of a wide one.
+    pub fn columns_of<'a>(&self, system: &System<'a, T>) -> Option<Scaled<'a, T>> {
+        let of_wide = self.columns.clone().map(|found| found.on(Scaled::new("X", system.x)));
+        of_wide.or_else(|| system.tall_columns())
     }
 
     pub fn r(&self) -> MatRef<'_, T> {

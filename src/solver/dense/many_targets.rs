@@ -67,23 +67,23 @@ impl<T: Scalar> Operator<T> {
     }
 }
 
-/// `None` unless it suits the data. It leaves all refusals of `y` to the other routes.
+pub(crate) fn suits<T>(x: &View<'_, T>, y: &View<'_, T>, settings: Settings) -> bool {
+    let is_small = x.rows >= x.cols && x.rows.saturating_mul(x.cols) <= MOST_ENTRIES;
+    is_small && y.cols >= LEAST_TARGETS && !settings.extra_precise && !settings.needs_inverse
+}
+
+/// With Cholesky's `triangle` of a `system` without targets. `None` leaves `y`, and any refusal of it, to
+/// the general solve.
 pub(crate) fn solve<T: Scalar>(
     cx: Context<'_>,
-    x: View<'_, T>,
+    system: &System<'_, T>,
+    triangle: &Triangle<T>,
     y: View<'_, T>,
-    settings: Settings,
 ) -> Result<Option<Answer<T>>> {
-    let (m, n, p) = (x.rows, x.cols, y.cols);
-    if m < n || m.saturating_mul(n) > MOST_ENTRIES || p < LEAST_TARGETS || settings.extra_precise {
+    if !system.a.units.scale.is_empty() {
         return Ok(None);
     }
-    let (system, mut gram) = System::survey(cx, x, View::nothing(m), true)?;
-    let found = Triangle::by_cholesky(cx, &system, &mut gram)?.filter(|found| {
-        found.quality.condition <= system.most_condition(settings.rcond)
-            && system.a.units.scale.is_empty()
-    });
-    let Some(triangle) = found else { return Ok(None) };
+    let (x, m, n, p) = (system.x, system.x.rows, system.x.cols, y.cols);
     let (a, norms, quality) = (x.to_mat(cx)?, system.a.norms(), triangle.quality);
     let inverse = inverse_of(cx, triangle.r())?;
     let q_star = product(cx, adjoint(inverse.view()), adjoint(a.view()))?;

@@ -1,4 +1,4 @@
-//! A split that the Gram matrix proposes, and a pass over the data confirms.
+//! An interpolative decomposition that pivoted Cholesky proposes, and a pass over the data confirms.
 
 use super::interpolative::{InterpolativeDecomposition, MOST_SPREAD, is_evenly_scaled, skips_qr};
 use super::triangle::Triangle;
@@ -122,6 +122,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
             triangle,
             norms,
             interpolation_matrix: None,
+            columns: None,
             fit: None,
             leftover: f64::INFINITY,
             is_truncated: false,

@@ -7,14 +7,14 @@ use faer::MatRef;
 use super::triangle::Triangle;
 use crate::base::{Context, EPS, Result, Scalar, exponent_of, pieces};
 use crate::input::{Scaled, View, with_matrix};
-use crate::kernels::{Mat, adjoint, largest, norm, plain, product, scale_by_power, squared_norm};
+use crate::kernels::{
+    Mat, adjoint, as_column, as_column_mut, largest, plain, product, scale_by_power, squared_norm,
+};
 use crate::linalg::{
-    DoubleDouble, Inverse, Pass, Svd, arbitrary, cholesky, gram, inverse_of, mirror, pivots_above,
-    solve, take_out,
+    DoubleDouble, Inverse, Pass, Svd, cholesky, gram, inverse_of, mirror, pivots_above,
+    power_iteration, solve, take_out,
 };
 
-/// A smaller matrix takes no longer by the general routes.
-const LEAST_SIDE: usize = 64;
 /// A pivot that keeps less of its entry suggests a short rank.
 const LEAST_SHARE: f64 = 1e-9;
 /// Pivots up to this share of the largest, for each row, may be rounding. A gap has the others far above that.
@@ -25,25 +25,19 @@ const MOST_CONDITION: f64 = 1e4;
 /// Larger eigenvalues than this share would tilt the basis, even if the cutoff drops them.
 const MOST_LEFT_OUT: f64 = 16.0 * EPS;
 
-/// The transpose of the pseudo-inverse. `None` unless `x` is such a matrix, and nothing but its
-/// rounding is shown to lie outside the basis.
+/// The transpose of the pseudo-inverse of a matrix that [`suits`]. `None` unless it is semidefinite, and
+/// nothing but its rounding is shown to lie outside the basis.
 pub(crate) fn pinv<T: Scalar>(
     cx: Context<'_>,
-    x: View<'_, T>,
+    a: &Scaled<'_, T>,
     cutoff: f64,
 ) -> Result<Option<Mat<T>>> {
-    if x.rows != x.cols || x.rows < LEAST_SIDE || !x.is_dense() || !may_be_semidefinite(cx, x)? {
-        return Ok(None);
-    }
-    let a = Scaled::new("X", x).measured(cx)?;
     if !a.units.scale.is_empty() {
         return Ok(None);
     }
-    let mut inverse = match cholesky(cx, x.to_mat(cx)?, LEAST_SHARE)? {
-        Some(r) => {
-            whole_inverse(cx, &a, Mat::adjoint_of(inverse_of(cx, r.view())?.view())?, cutoff)
-        }
-        None => on_its_range(cx, &a, cutoff),
+    let mut inverse = match cholesky(cx, a.raw.to_mat(cx)?, LEAST_SHARE)? {
+        Some(r) => whole_inverse(cx, a, Mat::adjoint_of(inverse_of(cx, r.view())?.view())?, cutoff),
+        None => on_its_range(cx, a, cutoff),
     }?;
     if let Some(inverse) = inverse.as_mut().filter(|_| T::PARTS == 2) {
         inverse.data_mut().iter_mut().for_each(|entry| *entry = entry.conj());
@@ -65,8 +59,11 @@ fn whole_inverse<T: Scalar>(
     Ok((cutoff.max(EPS) * ratio < 0.5).then_some(inverse))
 }
 
-/// Hermitian, with no negative diagonal. Most other matrices fail in the first corner.
-fn may_be_semidefinite<T: Scalar>(cx: Context<'_>, x: View<'_, T>) -> Result<bool> {
+/// Dense and Hermitian, with no negative diagonal. Most other matrices fail in the first corner, of 16 rows.
+pub(crate) fn suits<T: Scalar>(cx: Context<'_>, x: View<'_, T>) -> Result<bool> {
+    if x.rows != x.cols || !x.is_dense() {
+        return Ok(false);
+    }
     let suits = |a: MatRef<'_, T>| {
         for rows in pieces(0..a.nrows(), 16) {
             cx.check()?;
@@ -152,21 +149,18 @@ fn share_outside<T: Scalar>(
     basis: MatRef<'_, T>,
 ) -> Result<f64> {
     const STEPS: usize = 6;
-    let (n, norms) = (a.raw.cols, a.norms());
-    let (mut v, zero) =
-        (Mat::from_fn(n, 2, |j, k| T::real(arbitrary(k * n + j)))?, Mat::zeros(n, 2)?);
-    let mut sizes = [1.0; 2];
-    for step in 0..=STEPS {
-        for _ in 0..2 {
-            take_out(cx, basis, v.view_mut().subcols_mut(1, 1))?;
-        }
-        sizes = [0, 1].map(|k| norm(v.col(k)).max(f64::MIN_POSITIVE));
-        if step < STEPS {
-            let unit = Mat::from_fn(n, 2, |j, k| v[(j, k)].times(1.0 / sizes[k]))?;
-            let w = DoubleDouble::new(unit, true)?;
-            Pass { a: &[a.view()], norms: &norms, y: View::of(zero.view()), w: &w }
-                .run_into(cx, v.view_mut())?;
-        }
-    }
-    Ok(sizes[1] / sizes[0])
+    let (n, norms, zero) = (a.raw.cols, a.norms(), Mat::zeros(a.raw.cols, 1)?);
+    let multiply = |v: &mut [T], is_precise: bool| {
+        let w = DoubleDouble::new(Mat::copy_of(as_column(v))?, is_precise)?;
+        let pass = Pass { a: &[a.view()], norms: &norms, y: View::of(zero.view()), w: &w };
+        pass.run_into(cx, as_column_mut(v)).map(drop)
+    };
+    let project =
+        |v: &mut [T]| (0..2).try_for_each(|_| take_out(cx, basis, as_column_mut(v)).map(drop));
+    let outside = power_iteration(n, STEPS, 0.0, |v| {
+        project(v)?;
+        multiply(v, true)?;
+        project(v)
+    })?;
+    Ok(outside / power_iteration(n, STEPS, 0.0, |v| multiply(v, false))?)
 }

@@ -176,7 +176,7 @@ impl<T: Scalar> Truncated<T> {
             Some(u) => product(cx, plain(u.view()), plain(inner.view()))?,
             None => self.svd.expand(cx, right, &inner)?,
         };
-        let (coef, _) = unscaled(w, &[], |_| self.exponent, &system.y);
+        let (coef, _) = unscaled(w, vec![], |_| self.exponent, &system.y);
         let residual_norms = residual_norms(cx, system.x, &system.y, &coef)?;
         Ok(Answer::new(coef, residual_norms, self.rank, 1.0))
     }

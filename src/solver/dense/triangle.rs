@@ -2,10 +2,13 @@
 
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, exponent_of};
 use crate::input::{Scaled, View, correlate};
-use crate::kernels::{Mat, plain, prefer_huge_pages, product, scale_by_power, squared_norm};
+use crate::kernels::{
+    Mat, collect, plain, prefer_huge_pages, product, scale_by_power, squared_norm,
+};
 use crate::linalg::{
     Inverse, Quality, Refined, Refiner, Upper, cholesky, clear_lower, compress, factor_upper, gram,
-    inverse_norm, mirror, restore, solve, solve_normal,
+    inverse_norm, is_extra_precise, largest_value, mirror, restore, solve, solve_normal,
+    times_upper, times_upper_adjoint,
 };
 use crate::solver::system::{Answer, Settings, System, residual_norms, unscaled};
 
@@ -16,7 +19,7 @@ const LEAST_PIVOT_SHARE: f64 = 1e-13;
 /// Beyond this, refinement cannot be relied on to converge, whatever `rcond` is.
 const MOST_CONDITION: f64 = 1e14;
 
-/// Beyond this, refining a wide system needs extra precision, which many targets make dearer than `Q`.
+/// Beyond this, refinement from a triangle alone needs extra precision, which many targets make dearer than `Q`.
 const BASIS_FROM: f64 = 1e7;
 /// Of a wide system, as a share of the terms that add up to its fit.
 const MOST_MISFIT: f64 = 256.0 * EPS;
@@ -39,11 +42,30 @@ impl<T: Scalar> Triangle<T> {
         self.factor.block(0..n, 0..n)
     }
 
-    /// Takes the Gram matrix if it is at hand, and gives it back unless it is accurate enough.
+    /// Of the columns, which have these `norms`, scaled to unit norm.
+    pub fn largest_value(&self, norms: &[f64]) -> Result<f64> {
+        largest_value(norms, |v| {
+            times_upper(self.factor.view(), v);
+            times_upper_adjoint(self.factor.view(), v);
+            Ok(())
+        })
+    }
+
+    /// How targets that have not ridden along are refined: whether in extra precision, or `None` where
+    /// it is quicker to factor again with them.
+    pub fn precision_for_later(&self, targets: usize, settings: Settings) -> Option<bool> {
+        let is_needed = !self.quality.from_gram && self.quality.condition > BASIS_FROM;
+        let extra_precise = settings.extra_precise || is_needed && is_extra_precise(None, targets);
+        (extra_precise || !is_needed).then_some(extra_precise)
+    }
+
+    /// Takes the Gram matrix if it is at hand, and gives it back unless the triangle shows full rank
+    /// and is accurate enough to refine with.
     pub fn by_cholesky(
         cx: Context<'_>,
         system: &System<'_, T>,
         kept: &mut Option<Mat<T>>,
+        rcond: f64,
     ) -> Result<Option<Self>> {
         let a = &system.a;
         let mut gram = kept.take().map_or_else(|| gram(cx, &[a.view()]), Ok)?;
@@ -51,7 +73,9 @@ impl<T: Scalar> Triangle<T> {
         mirror(cx, &mut gram)?;
         if factor_upper(cx, &mut gram, LEAST_PIVOT_SHARE)? {
             let mut triangle = Self::new(cx, gram, &a.norms(), true)?;
-            if triangle.quality.contraction(a.raw.cols) <= SLOWEST_CONTRACTION {
+            if triangle.quality.contraction(a.raw.cols) <= SLOWEST_CONTRACTION
+                && triangle.quality.condition <= system.most_condition(rcond)
+            {
                 clear_lower(&mut triangle.factor);
                 return Ok(Some(triangle));
             }
@@ -82,7 +106,8 @@ impl<T: Scalar> Triangle<T> {
         let (q, mut b) = (self.basis(cx, system.a.view())?, system.y.view().to_mat(cx)?);
         solve(cx, self.r(), Inverse::Adjoint, b.view_mut())?;
         let Some(b) = solve_gram(cx, &q, b)? else { return Ok(None) };
-        let w = unscaled(product(cx, plain(q.view()), plain(b.view()))?, &[], |_| 0, &system.y).0;
+        let w =
+            unscaled(product(cx, plain(q.view()), plain(b.view()))?, vec![], |_| 0, &system.y).0;
         let residual_norms = residual_norms(cx, system.x, &system.y, &w)?;
         Ok(Some(Answer::new(w, residual_norms, q.cols(), self.quality.condition)))
     }
@@ -97,8 +122,12 @@ impl<T: Scalar> Triangle<T> {
         if self.quality.condition > MOST_CONDITION.min(system.most_condition(settings.rcond)) {
             return Ok(None);
         }
+        if system.y.raw.cols == 0 {
+            let (coef, rank) = (Mat::zeros(system.x.cols, 0)?, system.a.raw.cols);
+            return Ok(Some(Answer::new(coef, Vec::new(), rank, self.quality.condition)));
+        }
         let (a, norms, n) = ([system.a.view()], system.a.norms(), system.a.raw.cols);
-        let refiner = Refiner {
+        let mut refiner = Refiner {
             a: &a,
             norms: &norms,
             r: Upper::Square(self.r()),
@@ -109,29 +138,37 @@ impl<T: Scalar> Triangle<T> {
             return self.solve_wide(cx, system, refiner);
         }
         let (p, y) = (system.y.raw.cols, system.y.view());
+        let is_reflected = !self.quality.from_gram && system.has_ridden;
         let mut w = match &system.correlations {
-            _ if !self.quality.from_gram => Mat::copy_of(self.factor.block(0..n, n..n + p))?,
+            _ if is_reflected => Mat::copy_of(self.factor.block(0..n, n..n + p))?,
             Some(correlations) => correlations.try_clone()?,
-            None => correlate(cx, a[0], y)?,
+            None if self.quality.from_gram && !settings.extra_precise => correlate(cx, a[0], y)?,
+            // The first correction of zero is the solution of the semi-normal equations.
+            None => {
+                let Some(extra_precise) = self.precision_for_later(p, settings) else {
+                    return Ok(None);
+                };
+                refiner.extra_precise = extra_precise;
+                let found = refiner.least_squares(cx, y, Mat::zeros(n, p)?)?;
+                return Ok(system.answer(found, self.quality.condition));
+            }
         };
-        let rss: Vec<f64> = if self.quality.from_gram {
-            solve(cx, self.r(), Inverse::Adjoint, w.view_mut())?;
-            (0..p).map(|t| system.y.squared_norms[t] - squared_norm(w.col(t))).collect()
+        let rss = if is_reflected {
+            collect((0..p).map(|t| self.factor[(n, n + t)].abs_squared()))?
         } else {
-            (0..p).map(|t| self.factor[(n, n + t)].abs_squared()).collect()
+            solve(cx, self.r(), Inverse::Adjoint, w.view_mut())?;
+            collect((0..p).map(|t| system.y.squared_norms[t] - squared_norm(w.col(t))))?
         };
         solve(cx, self.r(), Inverse::Plain, w.view_mut())?;
         let suffices = rss
             .iter()
             .zip(&system.y.squared_norms)
             .all(|(&rss, &squared_norm)| self.quality.suffices(rss, squared_norm));
-        let found = match suffices && !settings.extra_precise || p == 0 {
-            true => Refined { w, rss, converged: true },
+        let found = match suffices && !settings.extra_precise {
+            true => Refined { w, low: Mat::zeros(n, 0)?, rss, converged: true },
             false => refiner.least_squares(cx, y, w)?,
         };
-        let (w, residual_norms) =
-            unscaled(found.w, &found.rss, |j| system.a.units.exponent(j), &system.y);
-        Ok(found.converged.then(|| Answer::new(w, residual_norms, n, self.quality.condition)))
+        Ok(system.answer(found, self.quality.condition))
     }
 
     fn solve_wide(

@@ -26,22 +26,26 @@ const LARGE_RANK: usize = 96;
 type SecondStep<'a, T> = &'a dyn Fn(View<'_, T>, View<'_, T>) -> Result<Mat<T>>;
 
 impl<T: Scalar> InterpolativeDecomposition<T> {
-    /// It is of the `columns` of a wide `X` if those are given, and else of the system's `a`.
+    /// `None` where targets that have not ridden along need a factorisation of their own.
     pub fn solve(
         &self,
         cx: Context<'_>,
         system: &System<'_, T>,
-        columns: Option<&Scaled<'_, T>>,
         settings: Settings,
         second_step: SecondStep<'_, T>,
-    ) -> Result<Answer<T>> {
-        let System { x, a, y, .. } = system;
-        let found = match columns.or((!system.is_wide()).then_some(a)) {
+    ) -> Result<Option<Answer<T>>> {
+        let System { x, y, .. } = system;
+        let found = match self.columns_of(system) {
             _ if self.support.is_empty() || y.raw.cols == 0 => {
-                Ok((Mat::zeros(x.cols, y.raw.cols)?, None))
+                Ok((Mat::zeros(x.cols, y.raw.cols)?, Vec::new()))
             }
-            Some(columns) => self.by_columns(cx, system, columns, settings, second_step),
-            None => self.by_rows(cx, system, settings, second_step).map(|coef| (coef, None)),
+            Some(columns) => {
+                let Some((w, norms)) = self.first_step(cx, system, &columns, settings)? else {
+                    return Ok(None);
+                };
+                self.onto_row_space(cx, w, &columns, second_step).map(|coef| (coef, norms))
+            }
+            None => self.by_rows(cx, system, settings, second_step).map(|coef| (coef, Vec::new())),
         };
         // The user's numbers have been checked, so any that are not finite are our own.
         let (coef, first_norms) = found.map_err(|error| {
@@ -50,53 +54,66 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
         // The second step moves the fit only by what the split leaves over.
         let stands =
             |(t, &first): (usize, &f64)| self.leftover * norm(coef.col(t)) < UNMOVED * first;
-        let residual_norms = first_norms
-            .filter(|norms| norms.iter().enumerate().all(stands))
+        let residual_norms = Some(first_norms)
+            .filter(|norms| !norms.is_empty() && norms.iter().enumerate().all(stands))
             .map_or_else(|| residual_norms(cx, *x, y, &coef), Ok)?;
         let answer = Answer::new(coef, residual_norms, self.support.len(), self.condition());
-        Ok(Answer { is_truncated: self.is_truncated, ..answer })
+        Ok(Some(Answer { is_truncated: self.is_truncated, ..answer }))
     }
 
-    /// `X⁺ Y = M⁺ Xₛ⁺ Y`, and the residual norms of the first step if a pass has measured them.
-    fn by_columns(
+    /// `Xₛ⁺ Y`, and its residual norms if a pass has measured them.
+    fn first_step(
         &self,
         cx: Context<'_>,
         system: &System<'_, T>,
         x: &Scaled<'_, T>,
         settings: Settings,
-        second_step: SecondStep<'_, T>,
-    ) -> Result<(Mat<T>, Option<Vec<f64>>)> {
-        let (chosen, y) = ([x.view().pick(&self.support)], &system.y);
-        let refiner = self.refiner(&chosen, settings.extra_precise);
-        let mut w = match (&self.fit, &system.correlations) {
+    ) -> Result<Option<(Mat<T>, Vec<f64>)>> {
+        let (chosen, y, rank) = ([x.view().pick(&self.support)], &system.y, self.support.len());
+        let fit = self.fit.as_ref().filter(|_| system.has_ridden);
+        let is_later = self.fit.is_some() && !system.has_ridden;
+        let extra_precise = match is_later {
+            true => self.triangle.precision_for_later(y.raw.cols, settings),
+            false => Some(settings.extra_precise),
+        };
+        let Some(extra_precise) = extra_precise else { return Ok(None) };
+        let mut w = match (fit, &system.correlations) {
             (Some(fit), _) => fit.try_clone(),
-            (None, Some(all)) => {
-                Mat::from_fn(self.support.len(), all.cols(), |l, t| all[(self.support[l], t)])
-            }
+            _ if is_later => Mat::zeros(rank, y.raw.cols),
+            (None, Some(all)) => Mat::from_fn(rank, all.cols(), |l, t| all[(self.support[l], t)]),
             (None, None) => correlate(cx, chosen[0], y.view()),
         }?;
         if self.fit.is_none() {
             solve_normal(cx, self.r(), w.view_mut())?;
         }
-        let mut rss = Vec::new();
-        if self.fit.is_none() || settings.extra_precise {
+        let (mut rss, mut converged) = (Vec::new(), true);
+        if fit.is_none() || extra_precise {
             let is_coarse =
                 self.interpolation_matrix.is_some() && self.condition() > COARSE_INTERPOLATION;
             let passes = if is_coarse { FEW_PASSES } else { MOST_PASSES };
-            Refined { w, rss, .. } = refiner.least_squares_within(cx, y.view(), w, passes)?;
+            Refined { w, rss, converged, .. } = self
+                .refiner(&chosen, extra_precise)
+                .least_squares_within(cx, y.view(), w, passes)?;
         }
-        let (w, norms) = unscaled(w, &rss, |l| x.units.exponent(self.support[l]), y);
-        let coef = match &self.interpolation_matrix {
+        let found = unscaled(w, rss, |l| x.units.exponent(self.support[l]), y);
+        Ok((converged || !is_later).then_some(found))
+    }
+
+    /// `M⁺ w`, for coefficients `w` of the chosen columns of `x`.
+    fn onto_row_space(
+        &self,
+        cx: Context<'_>,
+        w: Mat<T>,
+        x: &Scaled<'_, T>,
+        second_step: SecondStep<'_, T>,
+    ) -> Result<Mat<T>> {
+        match &self.interpolation_matrix {
             Some(_) if self.has_few_others(x) => {
-                let all = scatter(&w, &self.support, x.raw.cols)?;
-                self.off_null_space(cx, all, second_step)
+                self.off_null_space(cx, scatter(&w, &self.support, x.raw.cols)?, second_step)
             }
-            Some(interpolation_matrix) => {
-                second_step(View::of(interpolation_matrix.view()), View::of(w.view()))
-            }
+            Some(m) => second_step(View::of(m.view()), View::of(w.view())),
             None => scatter(&w, &self.support, x.raw.cols),
-        }?;
-        Ok((coef, (!norms.is_empty()).then_some(norms)))
+        }
     }
 
     /// The mirror image for a wide `X = M* Xₛ`, with `Xₛ` some rows: `X⁺ Y = Xₛ⁺ (M*)⁺ Y`.

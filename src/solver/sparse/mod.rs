@@ -34,19 +34,12 @@ use crate::kernels::{collect, zeros};
 use crate::solver::route::Route;
 use crate::solver::system::Answer;
 
-/// A dense factorisation of up to this many multiply-adds is as quick as this solver.
-const SMALL: usize = 1 << 24;
 /// The time of one such multiply-add, in the unit of [`Tall::pass_cost`].
 const QR_COST: f64 = 0.25;
 /// A singular value of `A` that is not zero, but below this or near `rcond`, leaves the rank in doubt.
 const CLEAR_RANK: f64 = 1e-7;
 /// If the squared norms of two rows differ by this factor, the probes may not notice the lighter one.
 const HIDDEN_BY_ROWS: f64 = 1e24;
-
-/// Whether a matrix is large enough for this solver.
-pub(crate) fn suits<T>(x: &View<'_, T>) -> bool {
-    x.rows.saturating_mul(x.cols).saturating_mul(x.rows.min(x.cols)) > SMALL
-}
 
 pub(super) struct Attempt<T> {
     pub answer: Answer<T>,
@@ -144,7 +137,6 @@ fn attempt<T: Scalar>(
     answer.knows_rank = nullity.is_some() && answer.caveat.is_none();
     answer.is_truncated = engine.tolerances.data > 0.0;
     answer.route = engine.costs.factor().map_or(Route::Iteration, |_| Route::SparseCholesky);
-    answer.is_by_iteration = true;
     Ok(Attempt { is_sure: answer.knows_rank, answer })
 }
 
