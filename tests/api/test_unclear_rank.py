@@ -27,7 +27,8 @@ def test_singular_values_that_fall_smoothly_to_rounding(rng, shape, dtype, rcond
     assert norm(y - X @ out.coef) < 100 * cutoff * norm(y)
     assert np.array_equal(out.coef, poafd.min_norm(X, y, rcond=rcond, n_threads=1).coef)
     for found in out, poafd.min_norm(X, y, rcond=rcond, method="two-step"):
-        assert norm(found.coef - w) < (10 * cutoff + EPS / values[found.rank - 1]) * norm(w)
+        # Wedin's bound for a consistent system: one rounding of X, and one of y.
+        assert norm(found.coef - w) < (10 * cutoff + 2 * EPS / values[found.rank - 1]) * norm(w)
     found, expected = poafd.lstsq(X, y, 1.1e-9), np.linalg.lstsq(X, y, 1.1e-9)
     assert found[2] == expected[2]
     assert_close(found[0], expected[0], 1e-6)
