@@ -167,8 +167,10 @@ def coefficients(factor: _Array, projections: _Array) -> _Array: ...
 def basis(
     x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None
 ) -> _Array: ...
-def plain_min_norm(x: _Array, y: _Array) -> tuple[_Array, Any, int, int, float, str | None]:
-    """With the default options: coefficients, residual norms, rank, route, condition, warning."""
+def plain_min_norm(
+    x: _Array, y: _Array, intercept: bool
+) -> tuple[_Array, _Array | None, Any, int, int, float, str | None]:
+    """Coefficients, intercepts, residual norms, rank, route, condition number and any warning."""
 
 @final
 class Factor:

@@ -118,35 +118,58 @@ impl<'a> Panels<'a> {
         }
     }
 
-    /// Subtracts from each of the first lanes its entry of `shifts`, and multiplies each term by its entry of
+    /// Puts row `i` of `source` into lane `i`, less entry `i` of `shifts`, and with each term times its entry of
     /// `weights`. Either may be empty. A weight of minus zero gives zero, whatever the term. The other
-    /// lanes of their last panel are spoilt.
-    pub fn shift_and_weigh(&mut self, lanes: usize, shifts: &[f64], weights: &[f64]) {
+    /// lanes of the last panel are spoilt.
+    pub fn put_shifted(&mut self, source: MatRef<'_, f64>, shifts: &[f64], weights: &[f64]) {
         match self.width {
-            4 => self.transform::<4>(lanes, shifts, weights),
-            _ => self.transform::<8>(lanes, shifts, weights),
+            4 => self.fill_shifted::<4>(source, shifts, weights),
+            _ => self.fill_shifted::<8>(source, shifts, weights),
         }
     }
 
-    fn transform<const W: usize>(&mut self, lanes: usize, shifts: &[f64], weights: &[f64]) {
-        let panels = self.data.as_chunks_mut::<W>().0.chunks_exact_mut(self.depth);
+    /// Where the terms follow each other in memory, it does all in one pass, which measures a tenth off the time
+    /// of a regression on 20 columns. The last panel then reads on into the next term.
+    fn fill_shifted<const W: usize>(
+        &mut self,
+        source: MatRef<'_, f64>,
+        shifts: &[f64],
+        weights: &[f64],
+    ) {
+        let ((count, depth), mut entries) = (source.shape(), &[][..]);
+        assert!(depth == self.depth && count <= self.lanes);
+        if count >= W && source.row_stride() == 1 && source.col_stride() == count as isize {
+            // SAFETY: with these strides, the entries of `source` are one run of this length.
+            entries = unsafe { std::slice::from_raw_parts(source.as_ptr(), count * depth) };
+        } else {
+            self.put(0, source);
+            if shifts.is_empty() && weights.is_empty() {
+                return;
+            }
+        }
+        let slots = self.data.as_chunks_mut::<W>().0;
         vectorized(
             #[inline(always)]
             move || {
-                for (first, panel) in (0..lanes).step_by(W).zip(panels) {
-                    let shift: [f64; W] = from_fn(|l| shifts.get(first + l).map_or(0.0, |&s| s));
-                    if weights.is_empty() {
-                        for slot in &mut *panel {
-                            keep_rolled();
-                            *slot = from_fn(|l| slot[l] - shift[l]);
+                // Short runs of the sum keep the reads within a few pages.
+                for run in
+                    pieces(0..depth, if count > 4 * W && !entries.is_empty() { 16 } else { depth })
+                {
+                    for first in (0..count).step_by(W) {
+                        let own = &mut slots[first / W * depth..][run.clone()];
+                        let (shift, rest) =
+                            (padded::<W>(shifts, first), entries.get(run.start * count + first..));
+                        let weights = weights.get(run.clone()).unwrap_or(&[]);
+                        match (rest.filter(|rest| !rest.is_empty()), weights.is_empty()) {
+                            (Some(rest), true) => {
+                                adjust(own, shift, None, |k, _| padded(rest, k * count))
+                            }
+                            (Some(rest), false) => {
+                                adjust(own, shift, Some(weights), |k, _| padded(rest, k * count))
+                            }
+                            (None, true) => adjust(own, shift, None, |_, old| old),
+                            (None, false) => adjust(own, shift, Some(weights), |_, old| old),
                         }
-                    }
-                    for (slot, &weight) in panel.iter_mut().zip(weights) {
-                        keep_rolled();
-                        *slot = match weight.is_sign_negative() {
-                            true => [0.0; W],
-                            false => from_fn(|l| (slot[l] - shift[l]) * weight),
-                        };
                     }
                 }
             },
@@ -195,6 +218,40 @@ impl<'a> Panels<'a> {
                 }
             },
         );
+    }
+}
+
+/// The `values` from `first` on, and zeros beyond their end.
+#[inline(always)]
+fn padded<const W: usize>(values: &[f64], first: usize) -> [f64; W] {
+    #[cold]
+    fn at_the_end<const W: usize>(rest: &[f64]) -> [f64; W] {
+        from_fn(|l| rest.get(l).copied().unwrap_or(0.0))
+    }
+    let rest = values.get(first..).unwrap_or(&[]);
+    match rest.first_chunk() {
+        Some(&whole) => whole,
+        None if rest.is_empty() => [0.0; W],
+        None => at_the_end(rest),
+    }
+}
+
+/// Sets each of the `slots` to what `read` gives for its place and its old value, shifted and weighed.
+#[inline(always)]
+fn adjust<const W: usize>(
+    slots: &mut [[f64; W]],
+    shift: [f64; W],
+    weights: Option<&[f64]>,
+    read: impl Fn(usize, [f64; W]) -> [f64; W],
+) {
+    for (k, slot) in slots.iter_mut().enumerate() {
+        keep_rolled();
+        let term = read(k, *slot);
+        *slot = match weights.map(|weights| weights[k]) {
+            None => from_fn(|l| term[l] - shift[l]),
+            Some(weight) if weight.is_sign_negative() => [0.0; W],
+            Some(weight) => from_fn(|l| (term[l] - shift[l]) * weight),
+        };
     }
 }
 

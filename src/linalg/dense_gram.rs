@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytemuck::cast_slice;
 use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
 
@@ -145,7 +146,7 @@ fn pack<T: Scalar, const TERMS: usize>(
         let singles = part.in_place::<f32>().filter(|_| TERMS == 2);
         // The first part is shifted and weighed in the panels, which saves a copy. Later parts
         // overwrite the lanes that this spoils.
-        let is_adjusted = at == 0 && TERMS == 1 && T::PARTS == 1 && part.in_place::<T>().is_none();
+        let is_adjusted = at == 0 && TERMS == 1 && T::PARTS == 1;
         let stored = part.with_shifts(&[]).weighted(&[]);
         let direct = if is_adjusted { stored } else { *part }.in_place::<T>();
         // What has to be converted passes through a small buffer.
@@ -162,14 +163,14 @@ fn pack<T: Scalar, const TERMS: usize>(
                 None => part.subcols(cols.clone()).block(rows.clone(), &mut room)?,
             }
             .transpose();
-            match TERMS {
-                2 => panels.put_pairs(first, part_of(block, 0)),
-                _ => (0..T::PARTS).for_each(|k| panels.put(k * n + first, part_of(block, k))),
-            }
             if is_adjusted && direct.is_some() {
-                let shifts = part.subcols(cols).shifts();
-                let weights = part.weight.get(rows.clone()).unwrap_or(&[]);
-                panels.shift_and_weigh(own.len(), bytemuck::cast_slice(&shifts), weights);
+                let (shifts, weights) =
+                    (part.subcols(cols).shifts(), part.weight.get(rows.clone()));
+                panels.put_shifted(part_of(block, 0), cast_slice(&shifts), weights.unwrap_or(&[]));
+            } else if TERMS == 2 {
+                panels.put_pairs(first, part_of(block, 0));
+            } else {
+                (0..T::PARTS).for_each(|k| panels.put(k * n + first, part_of(block, k)));
             }
         }
     }

@@ -60,31 +60,34 @@ fn of_matrix<T: Scalar>(
     let is_single =
         x.is_dense() && x.epsilon.min(y.epsilon) > f64::EPSILON && !options.model.intercept;
     let options = MinNormOptions { stays_sparse: is_large, is_narrowed: is_single, ..options };
-    let is_square = options.method == Method::OneStep || options.covariance;
-    let side = if is_square { x.cols.max(x.rows) } else { x.cols };
-    let work = weighed_by(
-        options.model,
-        work_of(if options.covariance { side } else { x.rows }, side, y.cols),
-    );
+    let side = if options.method == Method::OneStep { x.cols.max(x.rows) } else { x.cols };
+    // The covariance of a wide matrix is that of a square one, and costs about as much again.
+    let rows = if options.covariance { x.rows.max(x.cols) + x.cols } else { x.rows };
+    let work = weighed_by(options.model, work_of(rows, side, y.cols));
     pool::run(py, work, n_threads, |cx, _| batch::of_matrix(cx, [x, y], &options))
 }
 
-/// With the default options, in as few steps as can be: the coefficients, the residual norms, the rank,
-/// the route, the condition number and any warning.
+/// The coefficients, the intercepts, the residual norms, the rank, the route, the condition number and any warning.
+type Plain<'py> = (Object<'py>, Option<Object<'py>>, Object<'py>, usize, u8, f64, Option<String>);
+
+/// With no option but the `intercept`, in as few steps as can be.
 #[pyfunction]
 pub(super) fn plain_min_norm<'py>(
     x: &Object<'py>,
     y: &Object<'py>,
-) -> PyResult<(Object<'py>, Object<'py>, usize, u8, f64, Option<String>)> {
+    intercept: bool,
+) -> PyResult<Plain<'py>> {
     let (py, x, y) = (x.py(), Dense::new(x)?, Dense::new(y)?);
     expect_length("the number of axes of X", 2, x.axes)?;
     in_arithmetic!(x.is_complex() || y.is_complex(), T => {
-        let fits = of_matrix::<T>(py, [x.view(), y.view()], MinNormOptions::new(), None)?;
+        let options = MinNormOptions::new().intercept(intercept);
+        let fits = of_matrix::<T>(py, [x.view(), y.view()], options, None)?;
         let (coef, norms) = match y.axes {
             1 => (vector(py, fits.coef), PyFloat::new(py, fits.residual_norms[0]).into_any()),
             _ => (matrix(py, Mat::from_vec(fits.coef, x.shape()[1], y.shape()[1])), vector(py, fits.residual_norms)),
         };
-        Ok((coef, norms, fits.ranks[0], fits.routes[0], fits.conditions[0], warning(fits.remarks)))
+        let intercepts = intercept.then(|| vector(py, fits.intercepts));
+        Ok((coef, intercepts, norms, fits.ranks[0], fits.routes[0], fits.conditions[0], warning(fits.remarks)))
     })
 }
 

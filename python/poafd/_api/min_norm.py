@@ -8,7 +8,7 @@ import numpy as np
 from .. import _core
 from .._errors import warn
 from .._input import frames, gaps, stacks
-from .._input.arrays import DOUBLE, Array, narrowed, result_dtype
+from .._input.arrays import DOUBLE, Array, frozen, narrowed, result_dtype
 from .._input.options import (
     Method,
     MinNormSettings,
@@ -91,21 +91,25 @@ def min_norm(
         type(X) is type(Y) is np.ndarray
         and rcond is refine is n_threads is weights is None
         and solver is None
-        and intercept is covariance is False
+        and covariance is False
+        and type(intercept) is bool
         and (type(ridge), ridge, missing, method) == (float, 0.0, "raise", "auto")
     ):
         # A small problem takes a few microseconds, so plain arrays go straight in. If they are
         # refused, the general way below converts them or says why.
         try:
-            coef, norms, rank, route, condition, warning = _core.plain_min_norm(X, Y)
+            found = _core.plain_min_norm(X, Y, intercept)
         except (TypeError, ValueError):
             pass
         else:
+            coef, constants, norms, rank, route, condition, warning = found
             if warning:
                 warn(warning)
             dtype = result_dtype(X.dtype, Y.dtype)
             coef = coef if dtype is DOUBLE else narrowed(coef, dtype)
             more = {"rows": len(X), "route": _core.ROUTES[route], "condition": condition}
+            if constants is not None:
+                more["intercept"] = frozen(constants.reshape(Y.shape[1:]))
             return MinNorm(coef, norms, rank, method, None, more)
     X, Y, weights = unwrapped(X), unwrapped(Y), unwrapped(weights)
     settings = MinNormSettings(
