@@ -139,6 +139,8 @@ pub(crate) struct Scaled<'a, T> {
     pub units: Units<T>,
     /// Of the columns of [`Self::view`], once known.
     pub squared_norms: Vec<f64>,
+    /// Empty, unless those are estimates: by how much each may be too large.
+    pub excess: Vec<f64>,
     /// Set where the columns must keep their relative sizes.
     pub one_scale: bool,
     name: &'static str,
@@ -151,6 +153,7 @@ impl<'a, T: Scalar> Scaled<'a, T> {
             raw,
             units: Units::NONE,
             squared_norms: Vec::new(),
+            excess: Vec::new(),
             one_scale: false,
             name,
             is_adjoint: false,

@@ -16,6 +16,8 @@ pub(crate) struct Plan<'a, T> {
     /// Squared norms, and infinity for the columns that are zero or excluded.
     pub starting: Vec<f64>,
     pub inverse_squares: Vec<f64>,
+    /// Empty, unless the squared norms of `X` are estimates: by how much each may be too large.
+    pub excess: &'a [f64],
     pub rcond: f64,
     pub rank_test: RankTest,
     /// No more columns than this can be independent.
@@ -73,6 +75,7 @@ impl<'a, T: Scalar> Plan<'a, T> {
             units,
             constant,
             starting,
+            excess: &x.excess,
             rcond: rounding.rcond(),
             rank_test,
             dimension,

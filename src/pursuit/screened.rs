@@ -6,7 +6,8 @@
 //! are then formed and co-projected in the order of their bounds, until no other can reach the best
 //! exact score. The choice is thus that of exact arithmetic, however coarse the products are.
 //!
-//! Where the norms are only estimates, the bounds are too, and the choice is the best of those seen.
+//! Where the norms are only estimates, their likely excess counts as error, and a column that comes up is
+//! first measured. The choice is then wrong only if the estimate of the best column was far too large.
 
 use std::collections::BinaryHeap;
 
@@ -38,6 +39,8 @@ pub(crate) struct Screened<'a, T> {
     remaining: Vec<f64>,
     /// Bounds on the errors of `remaining`.
     errors: Vec<f64>,
+    /// Which columns have had an estimated norm replaced. Empty if there are no estimates.
+    is_measured: Vec<bool>,
     correlations: Mat<T>,
     /// A bound on the errors of those for unit columns, or `None` if they have to be made afresh.
     drift: Option<f64>,
@@ -85,6 +88,7 @@ impl<'a, T: Scalar> Screened<'a, T> {
             of_constant,
             remaining: zeros(n)?,
             errors: zeros(n)?,
+            is_measured: zeros(plan.excess.len())?,
             correlations: Mat::zeros(n, y.cols())?,
             basis: Basis::new(y)?,
             drift: None,
@@ -101,6 +105,7 @@ impl<'a, T: Scalar> Screened<'a, T> {
         prefer_huge_pages(screened.correlations.data_mut());
         prefer_huge_pages(&mut screened.z);
         screened.remaining.copy_from_slice(&plan.starting);
+        screened.errors[..plan.excess.len()].copy_from_slice(plan.excess);
         Ok(screened)
     }
 
@@ -231,6 +236,11 @@ impl<'a, T: Scalar> Screened<'a, T> {
             let size = (seen / 4).min((1 << 19) / x.rows).clamp(1, 64);
             while batch.len() < size && queue.peek().is_some_and(|top| top.0 >= bar.to_bits()) {
                 match queue.pop().expect("it has a top").1 {
+                    Waiting::Column(j) if self.is_measured.get(j) == Some(&false) => {
+                        self.measure(cx, j)?;
+                        self.bounds(j, &mut bounds[..1]);
+                        queue.push((bounds[0].to_bits(), Waiting::Column(j)));
+                    }
                     Waiting::Column(j) => batch.push(j),
                     Waiting::Run(first) => {
                         let bounds = &mut bounds[..RUN.min(x.cols - first)];
@@ -257,6 +267,15 @@ impl<'a, T: Scalar> Screened<'a, T> {
             self.look_at(cx, path, &batch, &mut leaders)?;
             batch.clear();
         }
+    }
+
+    /// Replaces the estimate of a column's norm, which takes no products with the basis.
+    fn measure(&mut self, cx: Context<'_>, j: usize) -> Result<()> {
+        let square = squared_norm(self.dictionary.columns(cx, &[j])?.data());
+        self.remaining[j] += square - self.plan.starting[j];
+        self.errors[j] = (self.errors[j] - self.plan.excess[j]).max(0.0);
+        self.is_measured[j] = true;
+        cx.check()
     }
 
     /// What remains of some `columns`, and their products with the basis. Gram-Schmidt is repeated
@@ -323,6 +342,8 @@ impl<'a, T: Scalar> Screened<'a, T> {
             if !has_drifted {
                 (self.may_be_rough, self.applied) = (false, 0);
                 self.errors.fill(0.0);
+                self.errors[..self.plan.excess.len()].copy_from_slice(self.plan.excess);
+                self.is_measured.fill(false);
                 let norms = self.remaining.iter_mut().zip(&self.plan.starting);
                 norms.filter(|(now, _)| now.is_finite()).for_each(|(now, first)| *now = *first);
             }

@@ -219,7 +219,7 @@ impl Borrowed<'_> {
             }
             Source::Remote(remote) => {
                 connected = remote.through(caller);
-                LazyMatrix::new(&connected).held_by(&connected)
+                LazyMatrix::on_workers(&connected)
             }
         };
         // When the present pass began, or last reported.

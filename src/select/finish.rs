@@ -118,6 +118,7 @@ fn refine<T: Scalar>(
     if extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
         let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();
         let a = data.dictionary().pick(&path.support);
+        a[1].lazy().map_or(Ok(()), |x| x.prefetch(&path.support[path.first()..]))?;
         // Products with a matrix are quicker for many targets, which repay the copy.
         let square = (path.targets >= 4).then(|| path.triangle()).transpose()?;
         let refiner = Refiner {

@@ -3,6 +3,7 @@
 import math
 import pickle
 import time
+from functools import partial
 from itertools import product
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.fft
+import scipy.sparse
 from numpy.polynomial import hermite_e, legendre
 from oracles import assert_close, brute_force_order, gaussian
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -195,6 +197,7 @@ def test_a_fit_lists_no_names_and_holds_no_data(rng):
     terms = pickle.loads(pickle.dumps(Polynomial(Z)))
     fit = poafd.solve(terms, Z[:, 5] * Z[:, 900], exclude=["x5 x901"], max_terms=1)
     assert fit.names == ["x5 x900"] and len(pickle.dumps(fit)) < 3000
+    assert terms.names.index("x900 x5") == fit.support[0] and "x5 x1000" not in terms.names
 
 
 def test_predict_forms_the_support_of_any_dictionary(rng):
@@ -232,6 +235,7 @@ def test_too_many_terms_are_refused_with_their_count():
         (lambda: poafd.solve(Polynomial([[1]]), [1, 2]), ValueError, "rows"),
         (lambda: poafd.solve(Polynomial([[1]]), [np.nan]), ValueError, "y has NaN"),
         (lambda: poafd.min_norm(Polynomial([[1]]), [1]), TypeError, "Polynomial.*toarray"),
+        (lambda: np.asarray(Polynomial([[1]])), TypeError, "Polynomial.*toarray"),
         (lambda: LazyMatrix((3,), np.ones), ValueError, "shape"),
         (lambda: LazyMatrix((3, 2), np.ones((3, 2))), TypeError, "callable"),
         (lambda: LazyMatrix((3, 2), np.ones, names=["a"]), ValueError, "names has 1"),
@@ -297,6 +301,13 @@ def test_blocks_are_bounded():
     assert max(sizes) * 2000 <= 2**19
 
 
+def test_threads_do_not_each_form_the_same_columns(rng):
+    X, formed = rng.standard_normal((40_000, 40)), []
+    counted = LazyMatrix(X.shape, lambda k: formed.extend(k) or X[:, k])
+    fit = poafd.select(counted, X[:, 7] + rng.standard_normal(len(X)), n_threads=8)
+    assert fit.support.tolist() == [7] and np.bincount(formed)[1:].max() <= 3
+
+
 def test_a_long_pass_reports_and_can_be_ended(rng):
     steps = []
 
@@ -337,6 +348,20 @@ def test_with_estimated_norms_the_fit_is_exact_for_its_support(rng, options):
     columns = np.transpose([X @ np.eye(1, 8192, j)[0] for j in fit.support])
     expected = poafd.min_norm(columns, y, **options)
     assert_close(fit.coef[fit.support], expected.coef, 1e-10)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_estimated_norms_do_not_move_a_spike_to_its_neighbour(rng, intercept):
+    """Neighbours' scores differ by 1%, and the estimates are off by 12%."""
+    n, offsets = 4200, np.arange(-30, 31)
+    taps, spikes = np.exp(-0.5 * (offsets / 6) ** 2), np.zeros(n)
+    spikes[50::350] = rng.uniform(1, 2, 12)
+    blur = partial(np.convolve, v=taps, mode="same")
+    X, band = LinearOperator((n, n), blur, blur, float), scipy.sparse.diags(taps, offsets, (n, n))
+    y = blur(spikes) + 0.01 * rng.standard_normal(n)
+    options = {"max_terms": 12, "intercept": intercept}
+    assert_same_fit(poafd.solve(X, y, **options), poafd.solve(band, y, **options))
+    assert sorted(poafd.select(X, y, intercept=intercept).support) == [*np.flatnonzero(spikes)]
 
 
 def test_given_norms_spare_the_products(rng):

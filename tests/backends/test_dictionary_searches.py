@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.signal
 from oracles import assert_close
 from scipy.sparse.linalg import aslinearoperator
 
@@ -60,6 +61,20 @@ def test_beyond_a_million_terms_the_searches_screen(rng):
     assert sorted(poafd.stepwise(X, y, criterion="ric").names) == true
     assert sorted(poafd.best_subsets(X, y, max_terms=3, search="swap").best.names) == true
     assert sorted(X.names[j] for j in np.flatnonzero(poafd.nnls(X, y, max_terms=3).coef)) == true
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", ["offset", "smooth"])
+def test_screening_finds_terms_that_are_nearly_combinations_of_others(features):
+    """The residual of a wrong support is barely correlated with the true terms that it lacks."""
+    rng = np.random.default_rng(0)
+    Z = rng.standard_normal((300, 1450))
+    Z = Z + 6 if features == "offset" else scipy.signal.lfilter([0.1], [1, -0.995], Z)
+    pairs = np.sort(rng.choice(1450, (8, 2), replace=False))
+    terms = Z[:, pairs[:, 0]] * Z[:, pairs[:, 1]]
+    y = terms / terms.std(axis=0) @ (rng.uniform(1, 2, 8) * rng.choice([-1, 1], 8))
+    fit = poafd.select(Polynomial(Z), y + 0.1 * rng.standard_normal(300))
+    assert set(fit.names) == {f"x{a} x{b}" for a, b in pairs}
 
 
 @pytest.mark.parametrize("kind", KINDS)

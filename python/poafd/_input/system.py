@@ -30,6 +30,17 @@ def is_dask(data: Any) -> bool:
 class Unstored:
     """A matrix of this package that forms its columns on demand."""
 
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        # NumPy would make an array of one object, and scikit-learn then fail on that.
+        raise self._refusal("this")
+
+    def _refusal(self, name: str) -> TypeError:
+        """For an argument that has to be stored."""
+        return TypeError(
+            f"{name} is a {type(self).__name__}, which only the functions that select columns "
+            "take, as their X; to form it, use its toarray()"
+        )
+
 
 def is_operator(data: Any) -> bool:
     """Whether `data` is a linear operator, such as SciPy's or PyLops's."""
@@ -62,10 +73,7 @@ def dense(data: Any, name: str) -> tuple[Array, Names]:
             "columns take, as their X"
         )
     elif isinstance(data, Unstored):
-        raise TypeError(
-            f"{name} is a {type(data).__name__}, which only the functions that select columns "
-            "take, as their X; to form it, use its toarray()"
-        )
+        raise data._refusal(name)
     elif is_dask(data):
         # Unlike a conversion by NumPy, this keeps a mask.
         return dense(data.compute(), name)

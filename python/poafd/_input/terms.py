@@ -48,6 +48,20 @@ class Terms(Sequence[str]):
         for start in range(0, len(self), _LISTED_AT_ONCE):
             yield from self[start : start + _LISTED_AT_ONCE]
 
+    def __contains__(self, name: Any) -> bool:
+        return self.find(name) is not None
+
+    def __repr__(self) -> str:
+        shown = [*map(repr, self[:5]), *(["..."] if len(self) > 5 else [])]
+        return f"<{len(self)} terms: {', '.join(shown)}>"
+
+    def index(self, name: Any, start: int = 0, stop: int | None = None) -> int:
+        """As for a list, without making the other names."""
+        column = self.find(name)
+        if column is None or column not in range(len(self))[start:stop]:
+            raise ValueError(f"{name!r} is not among the terms")
+        return column
+
     def factors(self, columns: Iterable[int]) -> list[list[int]]:
         """The features of each term, in order, and each as often as its power says."""
         tuples = _core.monomials(self.width, self.kind, list(columns))[1]

@@ -25,9 +25,9 @@ const BLOCK: usize = 1 << 19;
 const BYTES_A_COLUMN: u128 = 96;
 pub(crate) const MOST_COLUMNS: usize = u32::MAX as usize;
 
-/// The processes that hold a matrix by columns. Only results may travel, so they apply the weights,
-/// shifts and scales of `survey` themselves.
-pub(crate) trait Workers<T>: Sync {
+/// A [`Supplier`] whose columns lie in other processes. Only results may travel, so these make the
+/// passes themselves, with the weights, shifts and scales of `survey`.
+pub(crate) trait Workers<T>: Supplier<T> {
     /// The units and the squared norms of all columns.
     fn survey(&self, root_weights: &[f64], centre: bool) -> Result<(Units<T>, Vec<f64>)>;
     /// `X* v`.
@@ -62,8 +62,8 @@ impl<'a, T: Scalar> LazyMatrix<'a, T> {
     }
 
     #[cfg(feature = "python")]
-    pub(crate) fn held_by(self, workers: &'a dyn Workers<T>) -> Self {
-        Self { workers: Some(workers), ..self }
+    pub(crate) fn on_workers(workers: &'a dyn Workers<T>) -> Self {
+        Self { workers: Some(workers), ..Self::new(workers) }
     }
 
     pub(crate) fn view(&self) -> View<'_, T> {
@@ -131,6 +131,14 @@ impl<'a, T: Scalar> LazyMatrix<'a, T> {
             }
         }
         Ok(())
+    }
+
+    /// Brings some `columns` into the cache, before threads that share their rows each ask for them all.
+    pub(crate) fn prefetch(&self, columns: &[usize]) -> Result<()> {
+        if self.workers.is_some() || self.supplier.shape().0 == 0 {
+            return Ok(());
+        }
+        self.read(0, &Columns::Picked(columns), Mat::zeros(1, columns.len())?.view_mut())
     }
 
     /// The lock is not held while the supplier works, since that may itself wait for a reader.

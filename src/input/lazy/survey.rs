@@ -16,6 +16,8 @@ use crate::kernels::{Mat, axpy, collect, dot, reserve, squared_norm, zeros};
 const LONGEST_EXACT: usize = 4096;
 /// Beyond it so many random vectors estimate their squares, with a standard error of a quarter.
 const PROBES: usize = 32;
+/// More than this share of an estimate is error for under one column in a thousand.
+const MOST_EXCESS: f64 = 0.5;
 /// A column gets a shift if its entries lie within half of one of them. Its mean then has at least
 /// three quarters of its squared norm.
 const LEAST_SHARE_OF_MEAN: f64 = 0.74;
@@ -28,6 +30,8 @@ const MOST_KEPT: usize = 1 << 20;
 struct Survey<T> {
     units: Units<T>,
     squared_norms: Vec<f64>,
+    /// As in [`Scaled`].
+    excess: Vec<f64>,
     /// With the vectors, in those units.
     products: Mat<T>,
 }
@@ -63,7 +67,7 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             }
             None => self.by_blocks(cx, x.raw, centre, vectors)?,
         };
-        (x.units, x.squared_norms) = (found.units, found.squared_norms);
+        (x.units, x.squared_norms, x.excess) = (found.units, found.squared_norms, found.excess);
         Ok(found.products)
     }
 
@@ -96,7 +100,7 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             scale[..own.units.scale.len()].copy_from_slice(&own.units.scale);
             meter.advance(cols.len())
         })?;
-        Ok(Survey { units: Units::of(shift, scale), squared_norms, products })
+        Ok(Survey { units: Units::of(shift, scale), squared_norms, excess: Vec::new(), products })
     }
 
     /// `constant` has one column, or none.
@@ -108,12 +112,12 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             return self.by_blocks(cx, x, centre, constant);
         }
         let products = self.pass(cx, x, View::of(constant.view()), false)?.0;
-        let squared_norms = match given {
-            Some(given) => given,
+        let (squared_norms, excess) = match given {
+            Some(given) => (given, Vec::new()),
             None => self.probed(cx, x, constant.data(), products.data())?,
         };
         expect_length("the number of norms", n, squared_norms.len())?;
-        let mut found = Survey { units: Units::NONE, squared_norms, products };
+        let mut found = Survey { units: Units::NONE, squared_norms, excess, products };
         let (mass, mut doubtful) = (squared_norm(constant.data()), Vec::new());
         if centre {
             found.units.shift = self.shifts(cx, x, &found, mass)?;
@@ -140,6 +144,7 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             (shift[j], scale[j]) =
                 (measured.units.shift(k), power_of_two(measured.units.exponent(k)));
             found.squared_norms[j] = measured.squared_norms[k];
+            found.excess.get_mut(j).into_iter().for_each(|excess| *excess = 0.0);
             (0..constant.cols()).for_each(|t| found.products[(j, t)] = measured.products[(k, t)]);
         }
         Ok(Survey { units: Units::of(shift, scale), ..found })
@@ -185,14 +190,15 @@ impl<T: Scalar> LazyMatrix<'_, T> {
     }
 
     /// The squared norms, from products with all unit vectors, or with random signs (Hutchinson's
-    /// estimator). The part along any `constant`, with which the columns have these `sums`, is exact.
+    /// estimator), and their excess. The part along any `constant`, with which the columns have these
+    /// `sums`, is exact.
     fn probed(
         &self,
         cx: Context<'_>,
         x: View<'_, T>,
         constant: &[T],
         sums: &[T],
-    ) -> Result<Vec<f64>> {
+    ) -> Result<(Vec<f64>, Vec<f64>)> {
         let (is_exact, mass) = (x.rows <= LONGEST_EXACT, squared_norm(constant));
         let (count, size) =
             if is_exact { (x.rows, 1.0) } else { (PROBES, (PROBES as f64).powf(-0.5)) };
@@ -214,10 +220,12 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             squares.iter_mut().zip(&products).for_each(|(sum, &z)| *sum += seen_square(z));
             self.task(cx).report((k + 1) as f64 / count as f64)?;
         }
+        let estimated = &squares[..if is_exact { 0 } else { x.cols }];
+        let excess = collect(estimated.iter().map(|square| MOST_EXCESS * square))?;
         if mass > 0.0 {
             squares.iter_mut().zip(sums).for_each(|(sum, &z)| *sum += seen_square(z) / mass);
         }
-        Ok(squares)
+        Ok((squares, excess))
     }
 }
 

@@ -99,11 +99,8 @@ impl<T: Scalar> Polynomial<T> {
         let mut singles = zeros(lanes * m.div_ceil(2))?;
         prefer_huge_pages(&mut singles);
         let mut blocks = collect(singles.chunks_mut((lanes * DEPTH).max(1)))?;
-        cx.for_each((0..blocks.len(), &mut blocks[..]), grain(1, 8 * lanes * DEPTH), &|_,
-                                                                                       (
-            at,
-            own,
-        )| {
+        let split = grain(1, 8 * lanes * DEPTH);
+        cx.for_each((0..blocks.len(), &mut blocks[..]), split, &|_, (at, own)| {
             for (k, block) in at.zip(own) {
                 let rows = k * ROUGH_HEIGHT..m.min((k + 1) * ROUGH_HEIGHT);
                 let mut panels = Panels::within(block, features, rows.len().div_ceil(2));

@@ -26,6 +26,7 @@ use super::survey::Surveyed;
 use super::{Targets, pursue_all};
 use crate::base::{Context, Options, Result, Scalar};
 use crate::input::{Problem, Store, View};
+use crate::kernels::collect;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::plan::Plan;
 
@@ -83,6 +84,9 @@ pub(super) fn run<T: Scalar, R>(
                 return Ok(answer);
             }
         }
+    }
+    if let Some(matrix) = problem.x.lazy() {
+        matrix.prefetch(&collect(0..problem.x.cols)?)?;
     }
     let answer = search(&Round { problem, options: *options, outside: None })?;
     Ok(answer.expect("a search on all columns admits none"))
@@ -169,7 +173,7 @@ impl<T: Scalar> Round<'_, T> {
         self.outside.is_none()
     }
 
-    /// Whether columns are admitted by their correlation with the residual alone.
+    /// Whether columns are admitted only by what they would add to one support.
     pub fn screens(&self) -> bool {
         self.outside.is_some_and(|outside| outside.whole.screens())
     }
@@ -294,7 +298,7 @@ impl<T: Scalar> Round<'_, T> {
                 match new.last() {
                     None => Vec::new(),
                     Some(last) if whole.screens() => {
-                        screen.best(cx, whole.data, &goal, last, moves)?
+                        screen.best(cx, whole.data, &goal, outside.columns, last, moves)?
                     }
                     Some(_) => {
                         let wanted = Wanted { moves, counts: ADMITTED, most };

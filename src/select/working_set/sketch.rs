@@ -109,6 +109,10 @@ impl<T: Scalar> Sketch<T> {
         let (plan, known) = (goal.plan, self.basis.cols());
         if self.left.is_empty() {
             self.left = collect(plan.starting.iter().map(|&square| [square; 2]))?;
+            // An estimated norm has no digits to lose: its column is measured once it overlaps the basis.
+            for ([_, measured], excess) in self.left.iter_mut().zip(plan.excess) {
+                *measured = measured.max(1.5 * excess / REMEASURE_BELOW);
+            }
             self.basis = Mat::zeros(dictionary.x.rows, 0)?;
             for first in [dictionary.constant, goal.y] {
                 extend(cx, &mut self.basis, first.to_mat(cx)?.view(), ROUNDING)?;
@@ -216,6 +220,7 @@ impl<'a, T: Scalar> Plan<'a, T> {
             constant: self.constant.map(place),
             starting: columns.iter().map(|&j| self.starting[j]).collect(),
             inverse_squares: columns.iter().map(|&j| self.inverse_squares[j]).collect(),
+            excess: &[],
             rank_test: self.rank_test.of_columns(columns),
             included: placed(&self.included),
             groups: placed(groups),
