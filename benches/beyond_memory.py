@@ -1,17 +1,7 @@
-"""Time sparse selection, streaming and Dask against what a user would do otherwise.
+"""Streams and Dask against their peers, and the memory that large problems take."""
 
-Usage: python benches/beyond_memory.py [--scale 0.05] [sparse] [stream] [dask] [larger]
-
-Answers are checked before anything is timed. The sides of a comparison take turns, a peer counts at
-the best of its settings, and the figure is the ratio of median times. Memory is the growth of the
-peak resident size in a fresh process, which is read from Linux's /proc. At full scale the Dask
-points need about 16 GB.
-"""
-
-import argparse
 import logging
 import tempfile
-import time
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,26 +11,17 @@ import numpy as np
 import scipy.sparse
 from dask.distributed import Client, LocalCluster, wait
 from peaks import extra_memory, in_fresh_process, peak_bytes
-from threadpoolctl import threadpool_limits
-from timing import alternate
+from problems import assert_near, gaussian, rank_revealing_peers
+from timing import RACE, alternate, main, once, print_header, print_row, race, readable
 
 import poafd
 
 COLUMNS = 100
 TERMS = 100
 WORKERS = 2
+CHUNK = 25_000
 MB = 1e6
-
-
-def compare(title, ours, peer_name, peer, target):
-    print(f"{title}\n  poafd {ours:.3f} s, {peer_name} {peer:.3f} s: ", end="")
-    print(f"{peer / ours:.2f}x as fast (target {target}x)")
-
-
-def check(actual, expected, rtol=1e-10):
-    error = np.linalg.norm(actual - expected) / np.linalg.norm(expected)
-    if not error <= rtol:
-        raise SystemExit(f"wrong answer: its relative error is {error:.1e}")
+agree = partial(assert_near, rtol=1e-10)
 
 
 def sparse_memory(folder):
@@ -49,36 +30,26 @@ def sparse_memory(folder):
     return extra_memory(lambda: poafd.solve(X, y, max_terms=TERMS))
 
 
-def sparse(scale):
+def sparse(m=200_000, n=50_000, entries=5_000_000):
     rng = np.random.default_rng(0)
-    m, n, entries = (round(size * scale) for size in (200_000, 50_000, 5_000_000))
     places = rng.integers(0, m, entries, np.int32), rng.integers(0, n, entries, np.int32)
     X = scipy.sparse.csc_array((rng.standard_normal(entries), places), shape=(m, n))
     support = rng.choice(n, TERMS, replace=False)
     y = X[:, support] @ rng.uniform(1, 2, TERMS) + 0.01 * rng.standard_normal(m)
     expected = np.zeros(n)
     expected[support] = np.linalg.lstsq(X[:, support].toarray(), y, rcond=None)[0]
-    layouts = X, X.tocsr()
-    for layout in layouts:
-        check(poafd.solve(layout, y, max_terms=TERMS).coef, expected)
-
-    def products(transposed):
-        for _ in range(TERMS):
-            transposed @ y
-
-    ours = [partial(poafd.solve, layout, y, max_terms=TERMS) for layout in layouts]
-    seconds = alternate(*ours, *(partial(products, layout.T) for layout in layouts))
-    for layout, taken in zip(layouts, seconds, strict=False):
-        title = f"{TERMS} columns of a {layout.format} {m} x {n} with {X.nnz} entries"
-        compare(title, taken, f"{TERMS} products X.T @ r", min(seconds[2:]), 1)
-        with tempfile.TemporaryDirectory() as folder:
-            scipy.sparse.save_npz(Path(folder, "X.npz"), layout, compressed=False)
-            np.save(Path(folder, "y.npy"), y)
-            extra = in_fresh_process(sparse_memory, folder)
-        size = layout.data.nbytes + layout.indices.nbytes + layout.indptr.nbytes
-        print(
-            f"  extra memory {extra / MB:.0f} MB: {extra / size:.2f}x the input (target under 3x)"
-        )
+    ours = partial(poafd.solve, X, y, max_terms=TERMS)
+    agree(ours().coef, expected)
+    own, *products = alternate(ours, *(partial(A.T.dot, y) for A in (X, X.tocsr())))
+    with tempfile.TemporaryDirectory() as folder:
+        scipy.sparse.save_npz(Path(folder, "X.npz"), X, compressed=False)
+        np.save(Path(folder, "y.npy"), y)
+        extra = in_fresh_process(sparse_memory, folder)
+    return (
+        f"`solve`, {TERMS} columns of a sparse {m} × {n} with {entries} entries",
+        f"{readable(own)}, or {own / min(products):.0f} of SciPy's `X.T @ y`",
+        f"{extra / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes):.1f} times the input",
+    )
 
 
 def streamed(blocks):
@@ -95,26 +66,21 @@ def stream_memory(rows, count):
         for _ in range(count):
             yield rng.standard_normal(out=block), block.sum(axis=1)
 
-    return extra_memory(lambda: check(streamed(blocks()), w))
+    return extra_memory(lambda: agree(streamed(blocks()), w))
 
 
-def stream(scale):
-    rng, rows = np.random.default_rng(0), round(10_000 * scale)
-    X, y = rng.standard_normal((10 * rows, COLUMNS)), rng.standard_normal(10 * rows)
+def stream(rows=10_000):
+    X, y = gaussian(10 * rows, COLUMNS), gaussian(10 * rows, 1)[:, 0]
     blocks = list(zip(np.split(X, 10), np.split(y, 10), strict=True))
+    return (
+        f"`Accumulator`, {len(X)} × {COLUMNS} in ten blocks",
+        *race(partial(streamed, blocks), rank_revealing_peers(X, y), agree),
+    )
 
-    def lstsq(X, threads):
-        with threadpool_limits(threads, "blas"):
-            return np.linalg.lstsq(X, y, rcond=None)[0]
 
-    check(streamed(blocks), lstsq(X, None))
-    peers = [partial(lstsq, A, threads) for A in (X, np.asfortranarray(X)) for threads in (1, None)]
-    ours, *theirs = alternate(partial(streamed, blocks), *peers)
-    title = f"Streaming {len(X)} x {COLUMNS} in blocks of {rows} rows"
-    compare(title, ours, "numpy.linalg.lstsq", min(theirs), 2)
-    for count in 10, 1000:
-        extra = in_fresh_process(stream_memory, rows, count)
-        print(f"  extra memory over {count * rows} rows: {extra / MB:.1f} MB")
+def long_stream(rows, count):
+    extra = in_fresh_process(stream_memory, rows, count)
+    return f"`Accumulator`, {count} blocks of {rows} × {COLUMNS}", "", f"{extra / MB:.0f} MB"
 
 
 @contextmanager
@@ -136,60 +102,51 @@ def cluster(memory_limit):
         yield client
 
 
-def planted(m, chunk):
-    X = da.random.default_rng(0).standard_normal((m, COLUMNS), chunks=(chunk, -1))
+def planted(m):
+    X = da.random.default_rng(0).standard_normal((m, COLUMNS), chunks=(CHUNK, -1))
     w = np.linspace(1, 2, COLUMNS)
     return X, X.map_blocks(lambda block: block @ w, drop_axis=1, dtype=float), w
 
 
-def dask(scale):
-    """Both sides start from data in the workers' memory, and each counts at its best chunk size."""
-    m, ours, theirs = round(4_000_000 * scale), [], []
-    for chunk in m // 160, m // 40:
-        with cluster(memory_limit=None) as client:
-            X, y, w = planted(m, chunk)
-            X, y = client.persist([X, y])
-            wait([X, y])
-            sides = (
-                lambda X=X, y=y: poafd.min_norm(X, y).coef,
-                lambda X=X, y=y: da.linalg.lstsq(X, y)[0].compute(),
-            )
-            for side in sides:
-                check(side(), w)
-            for times, taken in zip((ours, theirs), alternate(*sides, rounds=3), strict=True):
-                times.append(taken)
-    title = f"Dask, {m} x {COLUMNS} on {WORKERS} workers"
-    compare(title, min(ours), "dask.array.linalg.lstsq", min(theirs), 3)
+def on_workers(m=1_000_000):
+    """Both sides start from data in the workers' memory."""
+    with cluster(memory_limit=None) as client:
+        X, y = client.persist(planted(m)[:2])
+        wait([X, y])
+        peers = {"`dask.array.linalg.lstsq`": lambda: da.linalg.lstsq(X, y)[0].compute()}
+        cells = race(lambda: poafd.min_norm(X, y).coef, peers, agree)
+    return f"`min_norm`, Dask, {m} × {COLUMNS} in chunks of {CHUNK} rows, {WORKERS} workers", *cells
 
 
-def larger(scale):
-    """Blocks are made as they are needed. At a small scale the data is less than the limit."""
-    limit = 400 * MB
-    m = round(4 * WORKERS * limit / (8 * COLUMNS) * scale)
+def larger_than_the_workers(m=4_000_000, limit=400 * MB):
+    """The blocks are made as they are needed, which counts in the time."""
     with cluster(int(limit)) as client:
-        X, y, w = planted(m, 25_000)
-        workers, start = set(client.nthreads()), time.perf_counter()
-        check(poafd.min_norm(X, y).coef, w)
-        seconds, peak = time.perf_counter() - start, max(client.run(peak_bytes).values())
-        restarted = len(workers - set(client.nthreads()))
-    print(f"Dask, {X.nbytes / MB:.0f} MB on {WORKERS} workers of {limit / MB:.0f} MB each")
-    print(
-        f"  {X.nbytes / (WORKERS * limit):.1f}x their limit (target 4x) in {seconds:.1f} s", end=""
+        X, y, w = planted(m)
+        workers = set(client.nthreads())
+        seconds, out = once(partial(poafd.min_norm, X, y))
+        agree(out.coef, w)
+        assert workers == set(client.nthreads()), "a worker was restarted"
+        peak = max(client.run(peak_bytes).values())
+    return (
+        f"`min_norm`, Dask, {X.nbytes / MB:.0f} MB on {WORKERS} workers of {limit / MB:.0f} MB",
+        readable(seconds),
+        f"{peak / MB:.0f} MB in all, in a worker",
     )
-    print(f", with a peak of {peak / MB:.0f} MB and {restarted} workers restarted")
 
 
-def main(arguments=None):
-    points = {point.__name__: point for point in (sparse, stream, dask, larger)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("points", nargs="*", help=f"any of {', '.join(points)}; by default all")
-    parser.add_argument("--scale", type=float, default=1.0, help="of the sizes, from 0.01 up")
-    options = parser.parse_args(arguments)
-    for name in set(options.points) - set(points):
-        parser.error(f"there is no point {name!r}")
-    for name in options.points or points:
-        points[name](options.scale)
+def speed():
+    print_header("problem", *RACE)
+    print_row(*stream())
+    print_row(*on_workers())
+
+
+def memory():
+    print_header("problem", "time", "extra memory")
+    print_row(*sparse())
+    for count in 10, 100:
+        print_row(*long_stream(10_000, count))
+    print_row(*larger_than_the_workers())
 
 
 if __name__ == "__main__":
-    main()
+    main(speed, memory)

@@ -1,22 +1,18 @@
 """Peak memory beyond the input, as a share of X. Each case runs in a fresh process, on Linux."""
 
-import sys
-
 import numpy as np
 from peaks import extra_memory, in_fresh_process
-from timing import print_header, print_row
+from timing import main, print_header, print_row
 
 import poafd
 
 # The call, the shape, the kind of X, and the options.
 CASES = [
     ("min_norm", (100_000, 100), "float64", {}),
-    ("min_norm", (100_000, 100), "Fortran order", {}),
     ("min_norm", (100_000, 100), "float32", {}),
     ("min_norm", (100_000, 100), "strided view", {}),
     ("min_norm", (100_000, 100), "ill-conditioned", {}),
     ("min_norm", (1_000_000, 20), "float64", {}),
-    ("min_norm", (1_000_000, 20), "float32", {}),
     ("min_norm", (20_000, 500), "float64", {}),
     ("min_norm", (20_000, 500), "float32", {}),
     ("lstsq", (100_000, 100), "float64", {}),
@@ -41,9 +37,7 @@ def share(call, shape, kind, options):
     return extra_memory(lambda: getattr(poafd, call)(X, y, **options)) / X.nbytes
 
 
-def main():
-    if sys.platform != "linux":
-        return print("Peak memory is measured on Linux only.")
+def peaks():
     print_header("call", "problem", "peak beyond the input")
     for case in CASES:
         call, (m, n), kind, options = case
@@ -52,4 +46,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(peaks)

@@ -1,32 +1,28 @@
-"""Sparse least squares against SciPy: speed, growth and memory.
-
-Usage: python benches/sparse_systems.py [text that the rows to run must contain]
-"""
+"""Sparse least squares against SciPy: speed and memory."""
 
 import csv
 import ctypes
 import gzip
 import os
-import sys
 from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
 from peaks import extra_memory, in_fresh_process
+from problems import assert_near
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsmr, splu
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, main, print_header, print_row, race
 
 import poafd
 
 MILLION = 1_000_000
 
 
-def one_hot(codes, drop=0):
+def one_hot(codes):
     columns = np.unique(codes, return_inverse=True)[1]
-    X = sparse.csr_array((np.ones(len(codes)), columns, np.arange(len(codes) + 1)))
-    return X[:, drop:] if drop else X
+    return sparse.csr_array((np.ones(len(codes)), columns, np.arange(len(codes) + 1)))
 
 
 def side_by_side(blocks):
@@ -35,10 +31,10 @@ def side_by_side(blocks):
     return X
 
 
-def factors(m, *levels, drop=0, numeric=3):
-    """Indicators, less `drop` levels of each factor but the first, and columns of growing size."""
+def factors(m, *levels, numeric=3):
+    """Indicators, and columns of growing size."""
     rng = np.random.default_rng(0)
-    blocks = [one_hot(rng.integers(k, size=m), drop * (i > 0)) for i, k in enumerate(levels)]
+    blocks = [one_hot(rng.integers(k, size=m)) for k in levels]
     numbers = rng.standard_normal((m, numeric)) * 100.0 ** np.arange(numeric)
     return side_by_side([*blocks, sparse.csr_array(numbers)])
 
@@ -112,19 +108,24 @@ def normal_equations(X, y):
 
 
 LSMR = {"LSMR": scaled_lsmr}
-BOTH = {**LSMR, "splu": normal_equations}
+BOTH = {**LSMR, "`splu`": normal_equations}
 # The problem, what makes it, and the peers that are quick on it.
 ROWS = [
     ("a million rows, factors of 500 and 300 levels", partial(factors, MILLION, 500, 300), BOTH),
-    ("the same, 2000 and 1500 levels", partial(factors, MILLION, 2000, 1500), LSMR),
-    ("the same, one level dropped", partial(factors, MILLION, 2000, 1500, drop=1), LSMR),
-    ("the same, 20000, 2000 and 50 levels", partial(factors, MILLION, 20_000, 2000, 50), LSMR),
+    (
+        "a million rows, factors of 2000 and 1500 levels",
+        partial(factors, MILLION, 2000, 1500),
+        LSMR,
+    ),
+    (
+        "a million rows, factors of 20000, 2000 and 50 levels",
+        partial(factors, MILLION, 20_000, 2000, 50),
+        LSMR,
+    ),
     ("InstEval, six factors", inst_eval, BOTH),
     ("differences on a 300 × 300 grid", partial(grid, 300), BOTH),
     ("cubic spline, a million points, 3000 knots", partial(spline, MILLION, 3000), BOTH),
-    ("the same, 30000 knots", partial(spline, MILLION, 30_000), BOTH),
-    ("200000 × 3000, 10 scattered entries a row", partial(scattered, 200_000, 3000), LSMR),
-    ("the same, 40000 columns", partial(scattered, 200_000, 40_000), LSMR),
+    ("200000 × 40000, 10 scattered entries a row", partial(scattered, 200_000, 40_000), LSMR),
     (
         "300000 rows, 20000 levels in 2000 in 30, crossed with 3000",
         partial(nested, 300_000, 20_000, 2000, 30, crossed=3000),
@@ -141,14 +142,6 @@ PATHS = [
     )
     for a, b in [(300, 200), (1200, 800), (2400, 1600)]
 ]
-# The change, and the problems before and after it.
-CHANGES = [
-    ("4090 to 4110 columns", *(partial(factors, MILLION, 2087, k) for k in (2000, 2020))),
-    ("full rank to one short", *(partial(factors, MILLION, 2000, 1500, drop=d) for d in (1, 0))),
-    ("ten times the rows", *(partial(factors, m, 2000, 1500) for m in (300_000, 3 * MILLION))),
-    ("CSR to CSC", ROWS[1][1], lambda: ROWS[1][1]().tocsc()),
-    ("tall to wide", ROWS[1][1], lambda: ROWS[1][1]().T.tocsr()),
-]
 
 
 def target(X):
@@ -159,12 +152,12 @@ def target(X):
 
 def compare(X, ours, fitted, peers):
     y = target(X)
-    fit = fitted(ours(X, y))
-    for peer in peers.values():
-        assert np.linalg.norm(X @ peer(X, y) - fit) <= 1e-8 * np.linalg.norm(fit)
-    mine, *theirs = alternate(*(partial(side, X, y) for side in [ours, *peers.values()]), budget=5)
-    times = ", ".join(f"{name} {readable(t)}" for name, t in zip(peers, theirs, strict=True))
-    return readable(mine), times, f"**{min(theirs) / mine:.2g}×**"
+    others = {name: partial(peer, X, y) for name, peer in peers.items()}
+    return race(
+        partial(ours, X, y),
+        others,
+        lambda mine, theirs: assert_near(X @ theirs, fitted(mine), 1e-8),
+    )
 
 
 def memory(make):
@@ -180,26 +173,16 @@ def regress(X, y):
     return POAFDRegressor().fit(X, y)
 
 
-def main(wanted):
-    def chosen(rows):
-        return [row for row in rows if any(text in row[0] for text in wanted)]
-
-    print_header("problem", "ours", "peers", "ratio", "extra memory")
-    for problem, make, peers in chosen(ROWS):
+def systems():
+    print_header("problem", *RACE, "extra memory")
+    for problem, make, peers in ROWS:
         if (X := make()) is not None:
             cells = compare(X, poafd.min_norm, lambda out, X=X: X @ out.coef, peers)
             print_row(problem, *cells, f"{in_fresh_process(memory, make):.0%} of X")
-    for problem, make in chosen(PATHS):
+    for problem, make in PATHS:
         X = make()
         print_row(problem, *compare(X, regress, lambda model, X=X: model.predict(X), LSMR), "")
-    print_header("change", "factor in time")
-    for change, *makers in chosen(CHANGES):
-        matrices = [make() for make in makers]
-        before, after = alternate(
-            *(partial(poafd.min_norm, X, target(X)) for X in matrices), budget=5
-        )
-        print_row(change, f"{after / before:.2f}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [""])
+    main(systems)

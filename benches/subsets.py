@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 from abess import LinearRegression
 from problems import assert_near, gaussian
-from timing import alternate, print_header, print_row, readable, turn
+from timing import alternate, print_header, print_row, readable
 
 import poafd
 
@@ -106,7 +106,7 @@ def auto(shapes=((100, 20000), (30, 30000), (200, 2000), (500, 1000), (1000, 100
     for m, n in shapes:
         X = chained(m, n, 0.5)
         call = partial(poafd.best_subsets, X, planted(X, 5, 1)[0])
-        seconds = turn([partial(call, search="swap"), call], 0)
+        seconds = alternate(partial(call, search="swap"), call, rounds=1)
         print_row(f"{m} × {n}", *map(readable, seconds), call().proven.argmin() - 1)
 
 
