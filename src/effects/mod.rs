@@ -18,7 +18,7 @@ use self::rank::{Connected, Rank};
 use self::rows::{Dropped, Rows};
 use crate::base::{Arithmetic, Context, Error, Result, Scalar, grain};
 use crate::input::{Problem, Scaled, Store, View, Weights, side_by_side};
-use crate::kernels::{Mat, axpy, collect, scale_by_power, zeros};
+use crate::kernels::{Mat, axpy, collect, copied, scale_by_power, zeros};
 
 /// A column that keeps no more than this many times its rounding has been absorbed.
 const MARGIN: f64 = 2.0;
@@ -247,11 +247,11 @@ fn compact(
     if weights.roots == weights.kept {
         return Ok(Weights::equal(rows));
     }
-    let Weights { mut roots, exponent, .. } = weights;
+    let (mut roots, exponent) = (copied(&weights.roots)?, weights.exponent);
     close_up(&mut roots);
     roots.truncate(rows);
     let observations = crate::kernels::squared_norm(&roots).ldexp(2 * exponent);
-    Ok(Weights { roots, exponent, kept: Vec::new(), observations, rows })
+    Ok(Weights { roots: roots.into(), exponent, kept: Default::default(), observations, rows })
 }
 
 /// The weighted norm of `values` about their mean. No `weights` stand for ones.

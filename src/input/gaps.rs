@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::view::View;
 use super::weights::Weights;
 use crate::base::{Context, Error, Missing, Model, Result, Scalar, expect_length, grain, pieces};
-use crate::kernels::{Mat, Scratch, collect, column, reserve, vectorized, zeros};
+use crate::kernels::{Mat, Scratch, collect, column, joined, reserve, vectorized, zeros};
 
 const CACHED_ENTRIES: usize = 1 << 16;
 
@@ -125,11 +125,7 @@ impl<'a, T: Scalar> Gaps<'a, T> {
             Ok(vec![solve(cx, &Problem::new(x, y, weights.of_rows(&kept)?), targets)?])
         };
         let cost = self.x.rows.saturating_mul(self.x.cols).saturating_mul(16).max(1 << 14);
-        cx.reduce(0..self.patterns.len(), grain(1, cost), &solve_one, &|_, mut a, b| {
-            reserve(&mut a, b.len())?;
-            a.extend(b);
-            Ok(a)
-        })
+        cx.reduce(0..self.patterns.len(), grain(1, cost), &solve_one, &|_, a, b| joined(a, b))
     }
 }
 

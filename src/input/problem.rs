@@ -8,7 +8,7 @@ use super::units::Units;
 use super::view::View;
 use super::weights::Weights;
 use crate::base::{Context, EPS, Error, Result, Scalar};
-use crate::kernels::{axpy, norm};
+use crate::kernels::{axpy, copied, norm};
 
 /// A fit: some columns, their coefficients, and the intercept.
 pub(crate) type Combination<'a, T> = (&'a [usize], &'a [T], T);
@@ -46,7 +46,7 @@ impl<'a, T: Scalar> Problem<'a, T> {
     pub fn centring(&self, part: usize) -> Result<Units<T>> {
         match self.shifts {
             Some(shifts) => {
-                Ok(Units { shift: shifts[part].to_vec(), already_shifted: true, ..Units::NONE })
+                Ok(Units { shift: copied(shifts[part])?, already_shifted: true, ..Units::NONE })
             }
             None => Units::centring([self.x, self.y][part].weighted(&self.weights.roots)),
         }

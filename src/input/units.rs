@@ -6,7 +6,7 @@
 use super::products::squared_norms;
 use super::view::View;
 use crate::base::{Context, Error, Result, Scalar, exponent_of, power_of_two};
-use crate::kernels::{Mat, as_column_mut, collect, zeros};
+use crate::kernels::{Mat, as_column_mut, collect, collect_all, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
 pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
@@ -60,7 +60,7 @@ impl<T: Scalar> Units<T> {
                 return Ok(Self::NONE);
             }
         }
-        Ok(Self { shift: shift.data().to_vec(), ..Self::NONE })
+        Ok(Self { shift: shift.into_vec(), ..Self::NONE })
     }
 
     /// Shifts each column by about its mean, unless all lie around zero. An offset of even a few
@@ -209,7 +209,7 @@ impl<'a, T: Scalar> Scaled<'a, T> {
     pub fn accept(&mut self, cx: Context<'_>, squared_norms: Vec<f64>) -> Result<bool> {
         self.squared_norms = squared_norms;
         let is_unsafe = |&j: &usize| !SAFE_SQUARES.contains(&self.squared_norms[j]);
-        let mut suspects: Vec<usize> = (0..self.raw.cols).filter(is_unsafe).collect();
+        let mut suspects = collect_all((0..self.raw.cols).filter(is_unsafe))?;
         if suspects.is_empty() || !self.units.scale.is_empty() {
             return Ok(true);
         }
@@ -217,7 +217,7 @@ impl<'a, T: Scalar> Scaled<'a, T> {
             self.refuse_non_finite(cx, &suspects)?;
         }
         if self.one_scale {
-            suspects = (0..self.raw.cols).collect();
+            suspects = collect(0..self.raw.cols)?;
         }
         let mut largest = zeros::<f64>(suspects.len())?;
         self.view()

@@ -13,7 +13,8 @@ use super::sparse::{Compressed, SparseView};
 use super::units::Units;
 use crate::base::{Context, EPS, Result, Scalar, Stored, grain, pieces};
 use crate::kernels::{
-    Ahead, Block, Columns, Mat, Scratch, Strided, column_mut, prefer_huge_pages, vectorized,
+    Ahead, Block, Columns, Mat, Scratch, Strided, collect, column_mut, prefer_huge_pages,
+    vectorized,
 };
 
 #[derive(Clone, Copy)]
@@ -112,7 +113,7 @@ impl<'a, T: Scalar> View<'a, T> {
     }
 
     /// What is subtracted from each of its columns. Empty for nothing.
-    pub fn shifts(&self) -> Cow<'a, [T]> {
+    pub fn shifts(&self) -> Result<Cow<'a, [T]>> {
         self.of_columns(self.shift)
     }
 
@@ -370,24 +371,24 @@ impl<'a, T: Scalar> View<'a, T> {
             Store::Lazy(matrix) => matrix.read(first_row, &self.columns(), out.rb_mut())?,
         }
         if !self.is_untouched() {
-            self.transform(self.weight.get(rows).unwrap_or(&[]), out);
+            self.transform(self.weight.get(rows).unwrap_or(&[]), out)?;
         }
         Ok(())
     }
 
     /// The `values` of this view's columns, unless there are none.
-    fn of_columns<V: Copy>(&self, values: &'a [V]) -> Cow<'a, [V]> {
-        match self.picked {
+    fn of_columns<V: Copy>(&self, values: &'a [V]) -> Result<Cow<'a, [V]>> {
+        Ok(match self.picked {
             _ if values.is_empty() => Cow::Borrowed(values),
             None => Cow::Borrowed(&values[self.first..][..self.cols]),
-            Some(picked) => picked.iter().map(|&j| values[j]).collect(),
-        }
+            Some(picked) => collect(picked.iter().map(|&j| values[j]))?.into(),
+        })
     }
 
-    fn transform(&self, weight: &[f64], out: MatMut<'_, T>) {
+    fn transform(&self, weight: &[f64], out: MatMut<'_, T>) -> Result<()> {
         let by_rows = out.row_stride() != 1;
         let mut lines = if by_rows { out.transpose_mut() } else { out };
-        let (shift, scale) = (self.of_columns(self.shift), self.of_columns(self.scale));
+        let (shift, scale) = (self.of_columns(self.shift)?, self.of_columns(self.scale)?);
         vectorized(
             #[inline(always)]
             || {
@@ -402,6 +403,7 @@ impl<'a, T: Scalar> View<'a, T> {
                 }
             },
         );
+        Ok(())
     }
 
     /// A column-major copy.

@@ -1,6 +1,6 @@
 //! An owned column-major matrix whose allocation can fail, and helpers for `faer`'s views.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::{Index, IndexMut, Range};
 
 use bytemuck::Zeroable;
@@ -14,12 +14,19 @@ fn out_of_memory<T>(count: u128) -> Error {
     Error::OutOfMemory { bytes: count.saturating_mul(size_of::<T>() as u128) }
 }
 
-/// Small allocations abort the process if they fail, so each large one leaves this many bytes free.
+/// Small allocations abort the process if they fail, so those that can fail leave this many bytes free.
 pub(crate) const HEADROOM: usize = 2 << 20;
 
-fn leave_headroom<T>(allocated: usize) -> Result<()> {
+// The bytes that this thread has asked for since it last made sure of that.
+thread_local!(static UNCHECKED: Cell<usize> = const { Cell::new(0) });
+
+/// Counts so many values as `allocated`, and a little for the small blocks that come with them. A loop
+/// that piles up small blocks calls it too.
+pub(crate) fn leave_headroom<T>(allocated: usize) -> Result<()> {
     let bytes = allocated * size_of::<T>();
-    if bytes < HEADROOM / 8 {
+    let unchecked = UNCHECKED.replace(0) + bytes + 256;
+    if unchecked < HEADROOM / 8 {
+        UNCHECKED.set(unchecked);
         return Ok(());
     }
     probe::<u8>(HEADROOM as u128).map_err(|_| out_of_memory::<u8>((bytes + HEADROOM) as u128))
@@ -57,6 +64,31 @@ pub(crate) fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Result<Vec<
     reserve_to_fill(&mut vec, items.len())?;
     vec.extend(items);
     Ok(vec)
+}
+
+/// For items whose number is not known.
+pub(crate) fn collect_all<T>(mut items: impl Iterator<Item = T>) -> Result<Vec<T>> {
+    let mut vec = Vec::new();
+    items.try_for_each(|item| push(&mut vec, item)).map(|()| vec)
+}
+
+pub(crate) fn copied<T: Copy>(items: &[T]) -> Result<Vec<T>> {
+    let mut vec = Vec::new();
+    reserve(&mut vec, items.len())?;
+    vec.extend_from_slice(items);
+    Ok(vec)
+}
+
+#[inline]
+pub(crate) fn push<T>(vec: &mut Vec<T>, item: T) -> Result<()> {
+    reserve(vec, 1).map(|()| vec.push(item))
+}
+
+/// The items of both.
+pub(crate) fn joined<T>(mut first: Vec<T>, second: Vec<T>) -> Result<Vec<T>> {
+    reserve(&mut first, second.len())?;
+    first.extend(second);
+    Ok(first)
 }
 
 /// Fails now if `count` values could not be allocated later.

@@ -5,7 +5,7 @@ use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 use pulp::{Simd, WithSimd};
 
-use super::mat::column_mut;
+use super::mat::{column_mut, push};
 use super::simd::{dispatch, vectorized};
 use super::vector::axpy_with;
 use crate::base::{Context, Result, Scalar, grain};
@@ -34,7 +34,7 @@ pub(crate) struct Scanned {
 impl Scanned {
     /// Lists, in order, the index of every score of at least `threshold`.
     #[inline]
-    pub fn at_least(&self, found: &mut Vec<usize>, scores: &[f64], threshold: f64) {
+    pub fn at_least(&self, found: &mut Vec<usize>, scores: &[f64], threshold: f64) -> Result<()> {
         let (runs, _) = scores.as_chunks::<STRIDE>();
         // Masks keep the branches few, since none of them could be predicted.
         let mut places =
@@ -46,14 +46,15 @@ impl Scanned {
                 let mut hits =
                     runs.iter().rfold(0, |mask, run| 2 * mask + u64::from(run[k] >= threshold));
                 while hits != 0 {
-                    found.push((64 * group + hits.trailing_zeros() as usize) * STRIDE + k);
+                    push(found, (64 * group + hits.trailing_zeros() as usize) * STRIDE + k)?;
                     hits &= hits - 1;
                 }
             }
             places &= places - 1;
         }
         found.sort_unstable();
-        found.extend((runs.len() * STRIDE..scores.len()).filter(|&j| scores[j] >= threshold));
+        let mut tail = (runs.len() * STRIDE..scores.len()).filter(|&j| scores[j] >= threshold);
+        tail.try_for_each(|j| push(found, j))
     }
 }
 

@@ -23,7 +23,7 @@ impl<T: Scalar> Pass<'_, T> {
         unit: f64,
         kept: MatMut<'_, T>,
     ) -> Result<Residual<T>> {
-        let (n, shifts) = (x.cols, x.shifts());
+        let (n, shifts) = (x.cols, x.shifts()?);
         let offset = |j: usize| shifts[j].modulus() * self.norms[n] / unit;
         let is_deferred = |j: usize| j < n && offset(j) <= MOST_DEFERRED * self.norms[j];
         let applied = match (0..n).all(is_deferred) {

@@ -165,7 +165,7 @@ fn pack<T: Scalar, const TERMS: usize>(
             .transpose();
             if is_adjusted && direct.is_some() {
                 let (shifts, weights) =
-                    (part.subcols(cols).shifts(), part.weight.get(rows.clone()));
+                    (part.subcols(cols).shifts()?, part.weight.get(rows.clone()));
                 panels.put_shifted(part_of(block, 0), cast_slice(&shifts), weights.unwrap_or(&[]));
             } else if TERMS == 2 {
                 panels.put_pairs(first, part_of(block, 0));

@@ -11,8 +11,8 @@ use super::rank::RankTest;
 use super::triangle::{Inverse, back_solve, packed_column, solve, unpacked};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
-    Mat, Reflection, RowReflection, add_columns, as_column, collect, count_row, gemm, plain,
-    product, reserve, rotate_rows, zeros,
+    Mat, Reflection, RowReflection, add_columns, as_column, collect, copied, count_row, gemm,
+    plain, product, reserve, rotate_rows, zeros,
 };
 
 /// So many entries of a strip of columns stay in cache between the two passes of a reflection.
@@ -50,10 +50,10 @@ impl<T: Scalar> Updatable<T> {
     }
 
     /// With no rows, for [`Self::enter_by_products`].
-    pub fn of_measures(remaining: &[f64], correlations: &[T]) -> Self {
+    pub fn of_measures(remaining: &[f64], correlations: &[T]) -> Result<Self> {
         let (rows, support) = (Mat::from_vec(Vec::new(), remaining.len(), 0), Vec::new());
-        let (remaining, correlations) = (remaining.to_vec(), correlations.to_vec());
-        Self {
+        let (remaining, correlations) = (copied(remaining)?, copied(correlations)?);
+        Ok(Self {
             rows,
             support,
             remaining,
@@ -61,7 +61,7 @@ impl<T: Scalar> Updatable<T> {
             factor: Vec::new(),
             has_close_call: false,
             room: Vec::new(),
-        }
+        })
     }
 
     pub fn try_clone(&self) -> Result<Self> {
@@ -69,7 +69,7 @@ impl<T: Scalar> Updatable<T> {
             rows: self.rows.try_clone()?,
             support: self.support.clone(),
             factor: collect(self.factor.iter().copied())?,
-            ..Self::of_measures(&self.remaining, &self.correlations)
+            ..Self::of_measures(&self.remaining, &self.correlations)?
         })
     }
 
@@ -308,6 +308,8 @@ impl<T: Scalar> Updatable<T> {
     fn sweep(&mut self, cx: Context<'_>, pivot: Option<usize>) -> Result<T> {
         let (k, width, last) = (self.len(), self.rows.rows(), self.target());
         let height = self.rows.cols() - k;
+        let more = (3 * height + width).saturating_sub(self.room.len());
+        reserve(&mut self.room, more)?;
         self.room.resize(3 * height + width, T::ZERO);
         let (vectors, sums) = self.room.split_at_mut(3 * height);
         let (y, vectors) = vectors.split_at_mut(height);

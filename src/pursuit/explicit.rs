@@ -14,7 +14,9 @@ use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, grain};
 use crate::input::View;
-use crate::kernels::{CoProjection, Mat, Reflection, axpy, dot, phase, squared_norm};
+use crate::kernels::{
+    CoProjection, Mat, Reflection, axpy, collect_all, copied, dot, phase, squared_norm, zeros,
+};
 use crate::linalg::{BROAD, Inverse, gram, solve};
 
 /// In `remaining`: out of the running, but still co-projected.
@@ -50,7 +52,7 @@ impl<'a, T: Scalar> Explicit<'a, T> {
         with_correlations: bool,
     ) -> Result<Self> {
         let correlations = Mat::zeros(work.cols(), if with_correlations { y.cols() } else { 0 })?;
-        let remaining = plan.starting.clone();
+        let remaining = copied(&plan.starting)?;
         Ok(Self {
             work,
             y,
@@ -225,7 +227,7 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
             tail[..tail.iter().rposition(|&x| x != T::ZERO).map_or(0, |last| last + 1)].to_vec();
         let Reflection { tau, head } = Reflection::clearing(*head, &mut v);
         let turn = phase(head).conj();
-        let remaining = &mut vec![0.0; self.y.cols()];
+        let remaining = &mut zeros(self.y.cols())?;
         let columns = self.y.view_mut().subrows_mut(self.taken.len(), rows - self.taken.len());
         CoProjection { step: Some((tau, &v, turn)), columns, remaining, measure: None }.run();
         self.remaining[column] = f64::INFINITY;
@@ -249,8 +251,7 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
 
     fn retire_dependent(&mut self, cx: Context<'_>, path: &Path<T>) -> Outcome<()> {
         self.sweep(cx, true)?;
-        let live: Vec<usize> =
-            (0..self.work.cols()).filter(|&j| self.remaining[j].is_finite()).collect();
+        let live = collect_all((0..self.work.cols()).filter(|&j| self.remaining[j].is_finite()))?;
         let r = path.triangle()?;
         for batch in live.chunks(1024) {
             let mut c =
@@ -303,7 +304,14 @@ fn is_own_rounding<T>(plan: &Plan<'_, T>, column: usize, remaining: f64) -> bool
 
 /// `⟨r, x⟩`, and the squared norm of what `x` leaves of `r`, without cancellation.
 pub(crate) fn rss_after<T: Scalar>(x: &[T], x_squared: f64, r: &[T]) -> (T, f64) {
-    let (product, mut rest) = (dot(x, r), r.to_vec());
-    axpy(&mut rest, product.times(-1.0 / x_squared), x);
-    (product, squared_norm(&rest))
+    /// Rows at a time, so that nothing is allocated.
+    const PIECE: usize = 256;
+    let (product, mut room) = (dot(x, r), [T::ZERO; PIECE]);
+    let of_piece = |(x, r): (&[T], &[T])| {
+        let rest = &mut room[..r.len()];
+        rest.copy_from_slice(r);
+        axpy(rest, product.times(-1.0 / x_squared), x);
+        squared_norm(rest)
+    };
+    (product, x.chunks(PIECE).zip(r.chunks(PIECE)).map(of_piece).sum())
 }

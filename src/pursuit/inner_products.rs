@@ -5,7 +5,7 @@
 //! Downdating cancels, so it also keeps bounds on its errors, and gives up before they matter.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use faer::MatRef;
 
@@ -20,7 +20,7 @@ use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
 use crate::kernels::{
     Downdate, Mat, adjoint, as_column, as_column_mut, axpy, collect, column, downdate_many, gemm,
-    plain, reserve, squared_norm, zeros,
+    leave_headroom, plain, reserve, squared_norm, zeros,
 };
 use crate::linalg::{
     DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
@@ -81,7 +81,7 @@ pub(crate) struct InnerProducts<'a, T> {
     fresh: Option<(Mat<T>, Mat<T>)>,
     /// Set for thin sparse columns, whose careful way is a dense factorisation of all their rows.
     holds_on: bool,
-    group_grams: HashMap<Vec<usize>, Mat<T>>,
+    group_grams: BTreeMap<Vec<usize>, Mat<T>>,
 }
 
 impl<'a, T: Scalar> InnerProducts<'a, T> {
@@ -113,7 +113,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             holds_on: x.is_thin()
                 && x.rows.saturating_mul(x.cols).saturating_mul(x.cols) > COSTLY_HAND_OVER
                 && x.data_rows >= x.cols,
-            group_grams: HashMap::new(),
+            group_grams: BTreeMap::new(),
         })
     }
 
@@ -346,9 +346,10 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         if !self.group_grams.contains_key(columns) {
             let mut found = gram(cx, &self.dictionary.pick(columns))?;
             mirror(cx, &mut found)?;
+            leave_headroom::<T>(found.data().len())?;
             self.group_grams.insert(columns.to_vec(), found);
         }
-        Ok(self.group_grams[columns].clone())
+        self.group_grams[columns].try_clone()
     }
 }
 

@@ -11,7 +11,7 @@ use super::plan::Plan;
 use super::{Candidates, Outcome, Projector};
 use crate::base::{Context, Result, Scalar, pieces};
 use crate::input::View;
-use crate::kernels::{Mat, squared_norm, zeros};
+use crate::kernels::{Mat, collect_all, copied, reserve, squared_norm, zeros};
 use crate::linalg::{Inverse, RankTest, orthogonalize, solve};
 
 /// Below this share of its last measured value, a downdated squared norm has lost four digits.
@@ -35,8 +35,8 @@ impl<'a, T: Scalar> Lazy<'a, T> {
             dictionary,
             rank_test: &plan.rank_test,
             basis: Basis::new(y)?,
-            remaining: plan.starting.clone(),
-            measured: plan.starting.clone(),
+            remaining: copied(&plan.starting)?,
+            measured: copied(&plan.starting)?,
             correlations: None,
             applied: 0,
         })
@@ -61,7 +61,7 @@ impl<'a, T: Scalar> Lazy<'a, T> {
         let has_fallen = |&j: &usize| {
             self.remaining[j] < REMEASURE_BELOW * self.measured[j] && self.remaining[j].is_finite()
         };
-        let fallen: Vec<usize> = (0..self.dictionary.x.cols).filter(has_fallen).collect();
+        let fallen = collect_all((0..self.dictionary.x.cols).filter(has_fallen))?;
         for (&j, squared_norm) in
             fallen.iter().zip(remaining(cx, self.dictionary.x, &self.basis.vectors, &fallen)?)
         {
@@ -100,6 +100,7 @@ pub(crate) fn remaining<T: Scalar>(
         return workers.remaining(basis, columns);
     }
     let mut squared_norms = Vec::new();
+    reserve(&mut squared_norms, columns.len())?;
     for batch in columns.chunks(((1 << 20) / x.rows.max(1)).clamp(8, 256)) {
         let mut rest = x.pick(batch).to_mat(cx)?;
         orthogonalize(cx, basis.view(), rest.view_mut(), &mut [])?;

@@ -14,7 +14,7 @@ use super::plan::Plan;
 use super::{Halt, Outcome, energies};
 use crate::base::{Context, Result, Rule, Scalar};
 use crate::input::{Store, View};
-use crate::kernels::{Mat, SKINNY, adjoint, axpy, collect, gemm, plain, width, zeros};
+use crate::kernels::{Mat, SKINNY, adjoint, axpy, collect, copied, gemm, plain, width, zeros};
 use crate::linalg::{gram, mirror};
 
 /// Rehearsals seldom miss within so many steps.
@@ -59,18 +59,16 @@ pub(crate) struct LookAhead<T> {
 
 impl<T: Scalar> LookAhead<T> {
     /// `of_constant` is the product of the dictionary with its last column, or empty.
-    pub fn new(of_constant: &[T]) -> Self {
-        let known = of_constant.len().checked_sub(1).map(|column| Cached {
-            column,
-            products: of_constant.to_vec(),
-            applied: 0,
-        });
-        Self {
+    pub fn new(of_constant: &[T]) -> Result<Self> {
+        let products = copied(of_constant)?;
+        let known =
+            products.len().checked_sub(1).map(|column| Cached { column, products, applied: 0 });
+        Ok(Self {
             cache: known.into_iter().collect(),
             expected: Vec::new(),
             last: None,
             scores_mislead: false,
-        }
+        })
     }
 
     pub fn expect(&mut self, columns: &[usize]) {
@@ -159,7 +157,7 @@ impl<T: Scalar> LookAhead<T> {
         self.last = Some(Batch { first_step: applied, size: wanted.len(), by_scores });
         self.cache.drain(..self.cache.len().saturating_sub(LONG_BATCH));
         for (k, &column) in wanted.iter().enumerate() {
-            let products = collect(products.col(k).iter().copied())?;
+            let products = copied(products.col(k))?;
             self.cache.push_back(Cached { column, products, applied });
         }
         Ok(())

@@ -182,6 +182,7 @@ impl<'a, T: Scalar, P: Projector<T>> Pursuit<'a, T, P> {
     }
 
     pub fn run(mut self, cx: Context<'_>, mut chooser: impl Chooser<T>) -> Outcome<StopReason> {
+        self.path.begin(self.goal)?;
         self.enter(cx, self.goal.plan.constant.as_slice())?;
         self.path.begin_after_constant();
         let mut step = Vec::new();
@@ -222,7 +223,7 @@ impl<'a, T: Scalar, P: Projector<T>> Pursuit<'a, T, P> {
             projector.expect(columns);
         }
         for &column in columns {
-            let mut entry = path.take_entry(column);
+            let mut entry = path.take_entry(column)?;
             let possible =
                 goal.plan.starting[column].is_finite() && path.rank() < goal.plan.dimension;
             if possible {

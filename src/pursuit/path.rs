@@ -3,7 +3,9 @@
 use super::goal::Goal;
 use super::plan::Plan;
 use crate::base::{Result, Rule, Scalar};
-use crate::kernels::{Mat, axpy, norm, reserve, reserve_to_fill, squared_norm, weighted_squares};
+use crate::kernels::{
+    Mat, axpy, copied, norm, push, reserve, reserve_to_fill, squared_norm, weighted_squares,
+};
 use crate::linalg::{back_solve, coefficients_from, forward_solve, packed_column, unpacked};
 
 /// What a column would add to the path.
@@ -65,14 +67,18 @@ impl<T: Scalar> Path<T> {
         self.rss_path.splice(.., [goal.squared_norm]);
         self.coef_norms.splice(.., [0.0]);
         self.intercepts.clear();
-        self.intercepts
-            .resize(if goal.plan.constant.is_some() { self.targets } else { 0 }, T::ZERO);
         (self.inverse_square, self.drift2, self.weight, self.first) = (0.0, 0.0, 0.0, 0);
     }
 
     /// Room for a triangle that is known to become large.
     pub fn expect(&mut self, entries: usize) -> Result<()> {
         reserve_to_fill(&mut self.factor, entries * (entries + 1) / 2)
+    }
+
+    /// Before the first entry, all intercepts are zero.
+    pub fn begin(&mut self, goal: &Goal<'_, T>) -> Result<()> {
+        let count = if goal.plan.constant.is_some() { self.targets } else { 0 };
+        reserve(&mut self.intercepts, count).map(|()| self.intercepts.resize(count, T::ZERO))
     }
 
     pub fn begin_after_constant(&mut self) {
@@ -133,13 +139,13 @@ impl<T: Scalar> Path<T> {
             .collect()
     }
 
-    pub fn take_entry(&mut self, column: usize) -> Entry<T> {
+    pub fn take_entry(&mut self, column: usize) -> Result<Entry<T>> {
         let mut entry = std::mem::take(&mut self.spare);
         entry.column = column;
         entry.above.clear();
         entry.combination.clear();
         entry.projections.clear();
-        entry
+        reserve(&mut entry.projections, self.targets).map(|()| entry)
     }
 
     /// The rank test needs `c`, the combination of the path that comes closest to the column.
@@ -156,7 +162,7 @@ impl<T: Scalar> Path<T> {
             let length =
                 plan.starting[entry.column] + weighted_squares(&c, &self.support, &plan.starting);
             self.push(plan, &entry, &c, length / remaining)?;
-            self.record_fit(goal, &mut c);
+            self.record_fit(goal, &mut c)?;
         }
         (self.scratch, self.spare) = (c, entry);
         Ok(independent)
@@ -199,7 +205,7 @@ impl<T: Scalar> Path<T> {
     }
 
     /// Appends the norm of the present coefficients, and the intercepts, in the user's units.
-    fn record_fit(&mut self, goal: &Goal<'_, T>, room: &mut Vec<T>) {
+    fn record_fit(&mut self, goal: &Goal<'_, T>, room: &mut Vec<T>) -> Result<()> {
         let (plan, p) = (goal.plan, self.targets);
         let constants =
             usize::from(self.distinct.first().copied() == plan.constant && plan.constant.is_some());
@@ -212,6 +218,7 @@ impl<T: Scalar> Path<T> {
         let mut values = &self.coef;
         if goal.exponent != 0 || !plan.units.scale.is_empty() {
             room.clear();
+            reserve(room, self.coef.len())?;
             for (&j, coef) in self.distinct.iter().zip(self.coef.chunks(p.max(1))) {
                 room.extend(coef.iter().map(|w| w.ldexp(plan.units.exponent(j) - goal.exponent)));
             }
@@ -224,8 +231,9 @@ impl<T: Scalar> Path<T> {
             let shifts =
                 shifted.iter().enumerate().map(|(i, &j)| plan.units.shift(j) * values[i * p + t]);
             let shift = goal.shift.get(t).copied().unwrap_or(T::ZERO) - shifts.sum::<T>();
-            self.intercepts.push(shift + if constants == 1 { values[t] } else { T::ZERO });
+            push(&mut self.intercepts, shift + if constants == 1 { values[t] } else { T::ZERO })?;
         }
+        Ok(())
     }
 
     /// Drops the later entries. Only [`Self::finish`] may follow.
@@ -261,7 +269,7 @@ impl<T: Scalar> Path<T> {
 
     /// The coefficients of the support from the triangle, a column per target.
     pub fn back_solve(&self) -> Result<Mat<T>> {
-        let mut coef = self.projections.clone();
+        let mut coef = copied(&self.projections)?;
         coefficients_from(&self.factor, &mut coef, self.targets);
         if self.targets == 1 {
             return Ok(Mat::from_vec(coef, self.len(), 1));
@@ -274,7 +282,7 @@ impl<T: Scalar> Path<T> {
     }
 
     /// Replaces the last fit by a better one.
-    pub fn finish(&mut self, goal: &Goal<'_, T>, w: &Mat<T>, rss: f64) {
+    pub fn finish(&mut self, goal: &Goal<'_, T>, w: &Mat<T>, rss: f64) -> Result<()> {
         let (p, last) = (self.targets, self.len());
         self.distinct.truncate(last);
         self.coef.clear();
@@ -286,7 +294,6 @@ impl<T: Scalar> Path<T> {
         self.intercepts.truncate(last * p);
         self.rss_path[last] = rss;
         let mut values = std::mem::take(&mut self.scratch);
-        self.record_fit(goal, &mut values);
-        self.scratch = values;
+        self.record_fit(goal, &mut values).map(|()| self.scratch = values)
     }
 }

@@ -1,10 +1,10 @@
 //! What stays fixed over all pursuits of a call.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use crate::base::{Error, Options, Result, Scalar, expect_length};
 use crate::input::{Rounding, Scaled, Units};
-use crate::kernels::collect;
+use crate::kernels::{collect, push};
 use crate::linalg::RankTest;
 
 /// The options, and the sizes of the columns in their scaled units.
@@ -56,7 +56,7 @@ impl<'a, T: Scalar> Plan<'a, T> {
         }))?;
         let has_roles =
             options.include.len() + options.exclude.len() > 0 || options.groups.is_some();
-        let mut role = vec![Role::Free; if has_roles { n } else { 0 }];
+        let mut role = collect(std::iter::repeat_n(Role::Free, if has_roles { n } else { 0 }))?;
         assign(&mut role, "exclude", options.exclude, Role::Excluded)?;
         assign(&mut role, "include", options.include, Role::Included)?;
         options.exclude.iter().for_each(|&j| starting[j] = f64::INFINITY);
@@ -114,11 +114,13 @@ fn assign(roles: &mut [Role], option: &'static str, columns: &[usize], role: Rol
 /// The groups in the order of their first columns, without the excluded columns.
 fn members(labels: &[usize], roles: &[Role]) -> Result<Vec<Vec<usize>>> {
     expect_length("the length of groups", roles.len(), labels.len())?;
-    let (mut groups, mut place) = (Vec::<Vec<usize>>::new(), HashMap::new());
+    let (mut groups, mut place) = (Vec::<Vec<usize>>::new(), BTreeMap::new());
     for (j, label) in labels.iter().enumerate().filter(|&(j, _)| roles[j] != Role::Excluded) {
         let at = *place.entry(label).or_insert(groups.len());
-        groups.resize(groups.len().max(at + 1), Vec::new());
-        groups[at].push(j);
+        if at == groups.len() {
+            push(&mut groups, Vec::new())?;
+        }
+        push(&mut groups[at], j)?;
     }
     Ok(groups)
 }

@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 
 use super::arrays::weights_of;
 use crate::base::{Criterion, Method, MinNormOptions, Missing, Model, Options, Rule};
+use crate::kernels::push;
 
 pub(super) const CRITERIA: [(&str, Criterion); 4] = [
     ("aic", Criterion::Aic),
@@ -30,6 +31,18 @@ pub(super) fn method_of(method: &str) -> PyResult<Method> {
 
 pub(super) fn missing_of(missing: &str) -> PyResult<Missing> {
     named(missing, &[("raise", Missing::Raise), ("drop", Missing::Drop)])
+}
+
+/// As many numbers as `X` may have columns. PyO3's own `Vec` would abort if they did not fit.
+#[derive(FromPyObject)]
+struct Indices(#[pyo3(from_py_with = indices)] Vec<usize>);
+
+fn indices(given: &Bound<'_, PyAny>) -> PyResult<Vec<usize>> {
+    let mut all = Vec::new();
+    for index in given.try_iter()? {
+        push(&mut all, index?.extract()?)?;
+    }
+    Ok(all)
 }
 
 /// What the options of all functions have.
@@ -81,8 +94,8 @@ pub(super) struct OfSelection<'py> {
     max_norm: Option<f64>,
     rule: String,
     include: Vec<usize>,
-    exclude: Vec<usize>,
-    groups: Option<Vec<usize>>,
+    exclude: Indices,
+    groups: Option<Indices>,
     criterion: Option<String>,
     min_share: Option<f64>,
     audit: bool,
@@ -106,8 +119,8 @@ impl OfSelection<'_> {
             refine: shared.refine,
             model: shared.model()?,
             include: &self.include,
-            exclude: &self.exclude,
-            groups: self.groups.as_deref(),
+            exclude: &self.exclude.0,
+            groups: self.groups.as_ref().map(|labels| &labels.0[..]),
             criterion: self.criterion.as_ref().map(|name| named(name, &CRITERIA)).transpose()?,
             min_share,
             unaudited: !self.audit,

@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 use super::arrays::{Dense, Local, Number, matrix, vector, weights_of};
 use super::pool::{self, work_of};
 use crate::base::expect_length;
+use crate::kernels::{collect, collect_all};
 use crate::linalg::coefficients_from;
 use crate::select::results::Solutions;
 use crate::select::validation::Stages;
@@ -31,15 +32,15 @@ pub(super) fn record<T: Number>(
     record.set_item("observations", found.layout.observations)?;
     record.set_item("rows", found.layout.rows)?;
     let counts = found.own_layouts.iter().map(|own| (own.rows, own.observations));
-    record.set_item("own_counts", counts.collect::<Vec<_>>())?;
+    record.set_item("own_counts", collect(counts)?)?;
     record.set_item("starts", indices(found.starts))?;
     record.set_item("factor_starts", indices(found.factor_starts))?;
     record.set_item(
         "stop_reasons",
-        vector(py, found.endings.iter().map(|ending| ending.reason as u8).collect()),
+        vector(py, collect(found.endings.iter().map(|ending| ending.reason as u8))?),
     )?;
     let missed = found.endings.iter().enumerate().filter_map(|(t, end)| Some((t, end.attainable?)));
-    record.set_item("attainable", missed.collect::<Vec<_>>())?;
+    record.set_item("attainable", collect_all(missed)?)?;
     record
         .set_item("caveat", found.endings.iter().find_map(|end| Some(end.caveat?.to_string())))?;
     record.set_item("support", indices(found.support))?;
@@ -64,7 +65,7 @@ pub(super) fn coefficients<'py>(
     expect_length("the length of the triangle", terms * (terms + 1) / 2, factor.shape()[0])?;
     in_arithmetic!(projections.is_complex(), T => {
         let by_target = projections.to_mat::<T>()?;
-        let mut values: Vec<T> = (0..terms * targets).map(|k| by_target[(k / targets, k % targets)]).collect();
+        let mut values = collect((0..terms * targets).map(|k| by_target[(k / targets, k % targets)]))?;
         coefficients_from(factor.to_mat::<T>()?.data(), &mut values, targets);
         Ok(vector(py, values))
     })
@@ -93,15 +94,16 @@ pub(super) fn basis<'py>(
 #[pyfunction]
 pub(super) fn held_out_errors<'py>(
     x: &Bound<'py, PyAny>,
-    y: Vec<f64>,
-    roots: Vec<f64>,
+    y: PyReadonlyArray1<'py, f64>,
+    roots: PyReadonlyArray1<'py, f64>,
     stages: [Option<PyReadonlyArray1<'py, f64>>; 3],
 ) -> PyResult<Vec<f64>> {
     let [triangle, amounts, intercepts] =
         stages.each_ref().map(|part| part.as_ref().and_then(|part| part.as_slice().ok()));
     let stages =
         Stages { triangle, amounts: amounts.unwrap_or(&[]), intercepts: intercepts.unwrap_or(&[]) };
-    let (py, x) = (x.py(), Local::new(x)?);
+    let [y, roots] = [y, roots].map(|values| collect(values.as_array().iter().copied()));
+    let (py, x, y, roots) = (x.py(), Local::new(x)?, y?, roots?);
     let x = x.prepared::<f64>(true, None)?;
     let x = x.view();
     pool::run(py, work_of(x.rows, x.cols, x.cols), None, |cx, _| stages.errors(cx, x, &y, &roots))

@@ -3,7 +3,7 @@
 use bytemuck::cast_slice;
 
 use crate::base::{Context, EPS, Rule, Scalar};
-use crate::kernels::{Scan, squared_norm, zeros};
+use crate::kernels::{Scan, push, reserve, squared_norm, zeros};
 use crate::pursuit::explicit::rss_after;
 use crate::pursuit::{Halt, MARGIN, Noise, Outcome, Projector, Pursuit, energies};
 
@@ -52,6 +52,7 @@ impl Selector {
         }
         if pursuit.goal.plan.options.rule == Rule::Omp {
             self.normalisers.clear();
+            reserve(&mut self.normalisers, n)?;
             self.normalisers.extend_from_slice(pursuit.candidates(cx)?.remaining);
         }
         Ok(())
@@ -173,16 +174,19 @@ impl Selector {
         let threshold = (best.sqrt() - 2.0 * error(best.sqrt(), least_share)).max(0.0);
         let threshold = threshold * threshold;
         match scanned {
-            Some(all) => all.at_least(&mut self.found, &self.scores, threshold),
+            Some(all) => all.at_least(&mut self.found, &self.scores, threshold)?,
             None => self.found.clear(),
         }
         for j in runs.iter().filter(|run| run.best >= threshold).flat_map(|run| run.columns.clone())
         {
             let correlations = (0..targets).map(|t| candidates.correlations[(j, t)]);
             self.scores[j] = correlations.map(T::abs_squared).sum::<f64>() / remaining[j];
-            self.found.extend((self.scores[j] >= threshold).then_some(j));
+            if self.scores[j] >= threshold {
+                push(&mut self.found, j)?;
+            }
         }
         self.contenders.clear();
+        reserve(&mut self.contenders, self.found.len())?;
         for &column in self.found.iter().filter(|&&j| remaining[j].is_finite()) {
             let (score, denominator) = (self.scores[column], denominators[column]);
             self.contenders.push(Contender {

@@ -2,7 +2,7 @@
 
 use super::best_column::TIE;
 use crate::base::{Context, Scalar};
-use crate::kernels::{Mat, axpy, dot, squared_norm, zeros};
+use crate::kernels::{Mat, axpy, copied, dot, squared_norm, zeros};
 use crate::pursuit::path::Path;
 use crate::pursuit::plan::Plan;
 use crate::pursuit::{Halt, MARGIN, Outcome, Projector, Pursuit, energies};
@@ -24,7 +24,7 @@ pub(super) fn select<T: Scalar>(
 ) -> Outcome<()> {
     let (goal, plan, noise) = (pursuit.goal, pursuit.goal.plan, pursuit.noise());
     let candidates = pursuit.candidates(cx)?;
-    let (remaining, mut energy) = (candidates.remaining.to_vec(), zeros(plan.starting.len())?);
+    let (remaining, mut energy) = (copied(candidates.remaining)?, zeros(plan.starting.len())?);
     energies(candidates.correlations, &mut energy);
     let (path, least_gain) = (&*pursuit.path, goal.least_gain(pursuit.path).powi(2));
     // The merit of the best group so far and its error, and the most that any other could have.

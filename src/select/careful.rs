@@ -10,7 +10,7 @@ use super::results::{Ending, Projection, Solutions};
 use super::survey::{Supply, Surveyed};
 use crate::base::{Context, Result, Rule, Scalar, StopReason, grain};
 use crate::input::{View, side_by_side};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, collect_all, joined};
 use crate::linalg::{compress, led_by, reordered};
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::explicit::Explicit;
@@ -39,8 +39,7 @@ pub(super) fn pursue_carefully<T: Scalar>(
     let Some(first) = doubted.first() else { return Ok(Vec::new()) };
     let (dictionary, p) = (data.dictionary(), data.targets_per_solution());
     let (m, n, sliding) = (dictionary.x.rows, dictionary.len(), plan.options.rule == Rule::Mp);
-    let picked: Vec<usize> =
-        doubted.iter().flat_map(|one| one.index * p..(one.index + 1) * p).collect();
+    let picked = collect_all(doubted.iter().flat_map(|one| one.index * p..(one.index + 1) * p))?;
     let y = data.y.view().pick(&picked);
     let small = match data.supply {
         Supply::Gram(_) | Supply::Table(_) if m >= n && !sliding || m >= 2 * n => {
@@ -83,10 +82,7 @@ pub(super) fn pursue_carefully<T: Scalar>(
     };
     // The scores of one target at a time are all that a lazy matrix has been granted.
     let cost = if dictionary.x.has_dear_products() { 0 } else { n * 4096 };
-    cx.reduce(0..doubted.len(), grain(1, cost), &solve_one, &|_, mut a, b| {
-        a.extend(b);
-        Ok(a)
-    })
+    cx.reduce(0..doubted.len(), grain(1, cost), &solve_one, &|_, a, b| joined(a, b))
 }
 
 /// `start` makes a projector for the target.

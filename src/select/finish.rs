@@ -134,8 +134,7 @@ fn refine<T: Scalar>(
     if is_delicate && data.merge_error > 0.0 {
         row_space::project(cx, data.dictionary(), goal.plan, &path.support, &mut w)?;
     }
-    path.finish(goal, &w, rss);
-    Ok(())
+    path.finish(goal, &w, rss)
 }
 
 fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use super::space::{Neighbour, Space};
 use crate::base::{Context, Result, Scalar};
+use crate::kernels::zeros;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Moves {
@@ -80,7 +81,7 @@ pub(super) fn leaders<T: Scalar>(
     let of_support = |support: &Vec<usize>| {
         let units = space.settle(cx, &mut state, &space.units_of(support))?.units;
         let tie = space.tie(state.rss());
-        let mut slot_of = vec![0; space.units.len()];
+        let mut slot_of = zeros::<usize>(space.units.len())?;
         units.iter().enumerate().for_each(|(slot, &unit)| slot_of[unit] = slot + 1);
         // Sorted, for no unit leaving and then for each.
         let mut slots = vec![Vec::<Neighbour>::new(); units.len() + 1];

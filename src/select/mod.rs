@@ -41,7 +41,7 @@ use self::results::{Ending, Projection, Solution, Solutions};
 use self::survey::{Supply, Surveyed};
 use crate::base::{Context, Element, Options, Result, Rule, Scalar, Step, grain};
 use crate::input::{Gaps, Matrix, Problem, View, left_by_centring};
-use crate::kernels::{Mat, collect, reserve};
+use crate::kernels::{Mat, collect, joined, leave_headroom, push};
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::inner_products::{InnerProducts, Products};
 use crate::pursuit::look_ahead::LookAhead;
@@ -212,7 +212,7 @@ fn pursue_all<T: Scalar>(
     let plan = data.plan(problem, options)?;
     let (mut fast, doubted) = match (options.rule, table.zip(long_steps)) {
         (rule, _) if rule == Rule::Mp || problem.x.has_dear_products() => {
-            (Vec::new(), (0..count).map(|index| Doubted { index, steps: Vec::new() }).collect())
+            (Vec::new(), collect((0..count).map(|index| Doubted { index, steps: Vec::new() }))?)
         }
         (_, Some((table, steps))) => pursue_fast(
             cx,
@@ -236,7 +236,7 @@ fn pursue_all<T: Scalar>(
                         (Products::Overlapping(Overlaps::new(plan.starting.len(), of_constant)?), 0)
                     }
                     (Supply::Passes { of_constant }, _) => {
-                        (Products::Fetched(LookAhead::new(of_constant)), 0)
+                        (Products::Fetched(LookAhead::new(of_constant)?), 0)
                     }
                     (Supply::Table(_), _) => unreachable!("it has been taken"),
                 };
@@ -245,12 +245,8 @@ fn pursue_all<T: Scalar>(
             let per_target = data.dictionary().len() * 256;
             let batch =
                 if matches!(data.supply, Supply::Gram(_)) { (count / 16).clamp(1, 128) } else { 1 };
-            cx.reduce(0..count, grain(batch, per_target), &some, &|_, mut a, b| {
-                reserve(&mut a.0, b.0.len())?;
-                reserve(&mut a.1, b.1.len())?;
-                a.0.extend(b.0);
-                a.1.extend(b.1);
-                Ok(a)
+            cx.reduce(0..count, grain(batch, per_target), &some, &|_, a, b| {
+                Ok((joined(a.0, b.0)?, joined(a.1, b.1)?))
             })?
         }
     };
@@ -331,7 +327,10 @@ fn pursue_fast<'a, T: Scalar>(
                 Ending::new(projection, reason),
                 &mut solved,
             )?,
-            Err(Halt::Doubt) => doubted.push(Doubted { index, steps: path.steps() }),
+            Err(Halt::Doubt) => {
+                leave_headroom::<[usize; 8]>(path.len())?;
+                push(&mut doubted, Doubted { index, steps: path.steps() })?
+            }
             Err(Halt::Failed(error)) => return Err(error),
         }
     }

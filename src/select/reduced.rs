@@ -12,7 +12,7 @@ use super::working_set::is_stored;
 use super::{Targets, as_rounded};
 use crate::base::{Context, Options, Result, Scalar, StopReason};
 use crate::input::{Problem, side_by_side};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, collect_all, zeros};
 use crate::pursuit::explicit::Explicit;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
@@ -105,9 +105,9 @@ impl<'a, T: Scalar> Reduced<'a, T> {
         [forced, columns]: [&[usize]; 2],
         reason: StopReason,
     ) -> Result<Solutions<T>> {
-        let mut is_out = vec![true; self.problem.x.cols + 1];
-        [options.include, forced, columns].concat().into_iter().for_each(|j| is_out[j] = false);
-        let exclude: Vec<usize> = (0..self.problem.x.cols).filter(|&j| is_out[j]).collect();
+        let mut is_in = zeros::<bool>(self.problem.x.cols + 1)?;
+        [options.include, forced, columns].concat().into_iter().for_each(|j| is_in[j] = true);
+        let exclude = collect_all((0..self.problem.x.cols).filter(|&j| !is_in[j]))?;
         let plan = self
             .data
             .plan(self.problem, &Options { max_terms: None, ..options.exclude(&exclude) })?;

@@ -6,7 +6,7 @@ use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
 use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
 use crate::input::{Matrix, Scaled, Units, View, Weights, predict};
-use crate::kernels::{Mat, reserve, reserve_to_fill};
+use crate::kernels::{Mat, push, reserve, reserve_to_fill};
 use crate::linalg::{coefficients_from, extend};
 
 /// What a fit would lose without one of its terms, and the best replacement for that term.
@@ -187,7 +187,7 @@ impl<T: Scalar> Solutions<T> {
         for (from, at) in places {
             match runs.last_mut() {
                 Some((last, run)) if std::ptr::eq(*last, from) && run.end == at => run.end += 1,
-                _ => reserve(&mut runs, 1).map(|()| runs.push((from, at..at + 1)))?,
+                _ => push(&mut runs, (from, at..at + 1))?,
             }
         }
         let mut all = Self::new(layout);

@@ -5,6 +5,7 @@ use super::working_set::is_stored;
 use super::{Targets, pursue_all};
 use crate::base::{Caveat, Context, Options, Result, Scalar, Step, StopReason};
 use crate::input::{FinerFit, Problem, Rounding};
+use crate::kernels::{copied, push};
 use crate::pursuit::plan::Plan;
 
 /// Replaces each solution by one that takes the data for exact, where the rows, once of like size,
@@ -26,7 +27,7 @@ pub(super) fn on_heavy_rows<T: Scalar>(
     if !(first.layout.orthogonal && first.endings.iter().enumerate().any(may_lack_a_column)) {
         return Ok(first);
     }
-    let mut chosen = first.support.clone();
+    let mut chosen = copied(&first.support)?;
     chosen.sort_unstable();
     chosen.dedup();
     let Some(balanced) = problem.balanced(cx, Some(&chosen))? else { return Ok(first) };
@@ -62,8 +63,10 @@ pub(super) fn on_heavy_rows<T: Scalar>(
         {
             best = finer;
         }
-        runs.push((best, t..t + 1));
-        unresolved.extend((options.rcond.is_none() && is_short(best)?).then_some(t));
+        push(&mut runs, (best, t..t + 1))?;
+        if options.rcond.is_none() && is_short(best)? {
+            push(&mut unresolved, t)?;
+        }
     }
     let mut all = Solutions::new(first.layout);
     all.append(cx, &runs)?;

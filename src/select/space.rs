@@ -3,11 +3,12 @@
 //! A *unit* is what enters and leaves as one: a column, or a group. A subset is a list of units, beside
 //! the constant and the included columns, and its size counts the independent columns among all those.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::best_column::TIE;
 use crate::base::{Context, EPS, Penalty, Result, Scalar};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, collect, collect_all, leave_headroom, push};
 use crate::linalg::Updatable;
 use crate::pursuit::goal::Goal;
 
@@ -87,7 +88,8 @@ impl<'a, T: Scalar> Space<'a, T> {
             if !members.is_empty() {
                 members.iter().for_each(|&j| space.unit_of[j] = Some(space.units.len()));
                 space.is_grouped |= members.len() > 1;
-                space.units.push(members);
+                leave_headroom::<usize>(members.len())?;
+                push(&mut space.units, members)?;
             }
         }
         Ok(space)
@@ -177,11 +179,8 @@ impl<'a, T: Scalar> Space<'a, T> {
 
     /// Those that have some of `columns`, in their order.
     pub fn units_of(&self, columns: &[usize]) -> Vec<usize> {
-        let (mut units, mut is_seen) = (Vec::new(), vec![false; self.units.len()]);
-        for unit in columns.iter().filter_map(|&j| self.unit_of[j]) {
-            units.extend((!std::mem::replace(&mut is_seen[unit], true)).then_some(unit));
-        }
-        units
+        let (units, mut seen) = (columns.iter().filter_map(|&j| self.unit_of[j]), BTreeSet::new());
+        units.filter(|&unit| seen.insert(unit)).collect()
     }
 
     pub fn subset(&self, columns: Vec<usize>, rss: f64) -> Subset {
@@ -262,9 +261,10 @@ impl<'a, T: Scalar> Space<'a, T> {
 
     /// All but these `units`.
     fn others(&self, units: &[usize]) -> impl Iterator<Item = usize> {
-        let mut is_out = vec![true; self.units.len()];
-        units.iter().for_each(|&unit| is_out[unit] = false);
-        (0..is_out.len()).filter(move |&unit| is_out[unit])
+        let mut sorted = units.to_vec();
+        sorted.sort_unstable();
+        let starts = std::iter::once(0).chain(sorted.clone().into_iter().map(|unit| unit + 1));
+        starts.zip(sorted.into_iter().chain([self.units.len()])).flat_map(|(start, end)| start..end)
     }
 
     /// Shows `visit` each subset with one more unit than `state` has, which are `units` but for any that `leaves`.
@@ -323,11 +323,9 @@ impl<'a, T: Scalar> Space<'a, T> {
             }
             return self.entries(cx, state, units, None, &mut visit);
         }
-        let others: Vec<[usize; 2]> = self
-            .others(units)
-            .filter(|_| with_exchanges)
-            .map(|unit| [unit, self.units[unit][0]])
-            .collect();
+        let others = collect_all(
+            self.others(units).filter(|_| with_exchanges).map(|unit| [unit, self.units[unit][0]]),
+        )?;
         let (rows, size) = (
             state.leaving_rows(cx, first, if with_exchanges { 0 } else { last })?,
             self.size_of(state),

@@ -15,6 +15,7 @@ use crate::base::{
     expect_length,
 };
 use crate::input::{Gaps, Matrix, Problem};
+use crate::kernels::reserve;
 
 /// A move must lower a criterion by more than this, as in R.
 const LEAST_FALL: f64 = 1e-7;
@@ -198,6 +199,7 @@ fn walk<T: Scalar>(
     };
     'moves: loop {
         let mut better = Vec::new();
+        reserve(&mut better, space.units.len())?;
         let limit = match criterion {
             Penalty::Criterion(_) => score - LEAST_FALL,
             Penalty::Share(_) => score * (1.0 - LEAST_RELATIVE_FALL),
@@ -207,7 +209,12 @@ fn walk<T: Scalar>(
             let value = space.score(criterion, next.rss, next.size);
             better.extend((is_allowed && value < limit).then_some((value, next)));
         })?;
-        better.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let place = |next: &Neighbour| {
+            (next.enters, now.units.iter().position(|&unit| Some(unit) == next.leaves))
+        };
+        better.sort_unstable_by(|a, b| {
+            a.0.total_cmp(&b.0).then_with(|| place(&a.1).cmp(&place(&b.1)))
+        });
         // Among equal columns the first enters.
         if let Some(&(_, best)) = better.first() {
             let most = best.rss + space.tie(now.rss);
@@ -215,7 +222,7 @@ fn walk<T: Scalar>(
                 .iter()
                 .take_while(|(_, next)| next.size == best.size && next.rss <= most)
                 .count();
-            better[..tied].sort_by_key(|(_, next)| next.enters);
+            better[..tied].sort_unstable_by_key(|(_, next)| place(next));
         }
         for (_, next) in better {
             let found = space.settle(cx, &mut state, &next.of(&now.units))?;

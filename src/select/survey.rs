@@ -6,7 +6,7 @@ use crate::base::{Context, Error, Options, Result, Rule, Scalar};
 use crate::input::{
     Problem, Rounding, Scaled, Store, Units, View, pass, side_by_side, squared_norms,
 };
-use crate::kernels::Mat;
+use crate::kernels::{Mat, copied};
 use crate::linalg::{is_extra_precise, mirror, survey};
 use crate::pursuit::blocked::Blocked;
 use crate::pursuit::dictionary::Dictionary;
@@ -162,7 +162,7 @@ fn first_pass<T: Scalar>(
         }
     };
     let mut products = Dictionary { x: x.view(), constant }.with_constant_row(cx, of_x, vectors)?;
-    let of_constant = products.data()[p * products.rows()..].to_vec();
+    let of_constant = copied(&products.data()[p * products.rows()..])?;
     products.truncate(products.rows(), p);
     Ok((Supply::Passes { of_constant }, (p == y.raw.cols).then_some(products)))
 }

@@ -1,11 +1,11 @@
 //! Each way of keeping the co-projected columns is reached, and finds the planted columns.
 
 use super::results::Projection;
-use super::{Targets, run};
-use crate::base::{Context, Options};
+use super::{Targets, of_data, run};
+use crate::base::{Context, Missing, Options};
 use crate::input::polynomial::{Polynomial, Terms};
 use crate::input::{LazyMatrix, Matrix, Problem, SparseMatrix, View};
-use crate::kernels::Mat;
+use crate::kernels::{Mat, levels};
 use crate::linalg::arbitrary;
 
 #[test]
@@ -68,4 +68,25 @@ fn check_blocks(m: usize, n: usize) {
         (Projection::Blocked, by_steps)
     );
     assert_eq!(whole.support[..380], part.support);
+}
+
+#[test]
+fn many_short_pursuits_are_coded_with_each_instruction_set() {
+    let (m, n, p) = (60, 75, 40);
+    let x = Mat::from_fn(m, n, |i, j| (64.0 * arbitrary(i * n + j)).round()).unwrap();
+    let planted = |i: usize, t: usize| 8.0 * x[(i, t)] - 2.0 * x[(i, n - 1 - t / 2)];
+    for has_gaps in [false, true] {
+        let entry = |i, t| if has_gaps && i == t { f64::NAN } else { planted(i, t) };
+        let y = Mat::from_fn(m, p, entry).unwrap();
+        levels::at_each(|level| {
+            let (data, options) = ([x.view(), y.view()].map(View::of), Options::new().max_terms(2));
+            let options = options.missing(Missing::Drop);
+            let found = of_data(Context::SEQUENTIAL, data, &options, Targets::Each).unwrap();
+            for t in 0..p {
+                assert_eq!(found.endings[t].projection, Projection::Coded, "{level:?}");
+                assert_eq!(found.support_of(t), [t, n - 1 - t / 2]);
+                assert_eq!(found.values[2 * t..][..2], [8.0, -2.0]);
+            }
+        });
+    }
 }

@@ -101,16 +101,18 @@ impl<'a> Saved<'a> {
         let (observations, epsilon) =
             (f64::from_bits(observations), [x_epsilon, y_epsilon].map(f64::from_bits));
         let read = |lightened: Option<State<T>>, body: &[[u8; 8]]| {
-            let mut shift = zeros::<T>(count as usize)?;
-            for (number, words) in shift.chunks_mut(1).zip(body.chunks(parts)) {
+            let (mut shift, mut entries) =
+                (zeros::<T>(width as usize)?, zeros((count - width) as usize)?);
+            for (number, words) in
+                shift.chunks_mut(1).chain(entries.chunks_mut(1)).zip(body.chunks(parts))
+            {
                 cast_slice_mut(number)
                     .iter_mut()
                     .zip(words)
                     .for_each(|(part, word)| *part = f64::from_le_bytes(*word));
             }
             let (columns, lightened) = (n as usize, lightened.map(Box::new));
-            let factor =
-                Mat::from_vec(shift.split_off(width as usize), columns + 2, width as usize + 1);
+            let factor = Mat::from_vec(entries, columns + 2, width as usize + 1);
             let state =
                 State { factor, shift, columns, rows, observations, merges, epsilon, lightened };
             let is_triangle = (0..=columns)

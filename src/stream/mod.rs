@@ -14,7 +14,9 @@ use crate::input::{
     Gaps, HEAVY, Matrix, Problem, Rounding, Scaled, Units, View, Weights, default_rcond,
     lightening, side_by_side,
 };
-use crate::kernels::{Mat, axpy, dot, largest, norm, scale_by_power, squared_norm};
+use crate::kernels::{
+    Mat, axpy, collect, collect_all, copied, dot, largest, norm, scale_by_power, squared_norm,
+};
 use crate::linalg::{absorb, compress};
 use crate::regress::fits::Fits;
 use crate::regress::result::MinNorm;
@@ -315,7 +317,7 @@ impl<T: Scalar> State<T> {
         rescale(&mut factor, exponents.map(|exponent| weights.exponent - exponent));
         Ok(Self {
             factor,
-            shift: units.map(|(units, j)| units.shift(j)).collect(),
+            shift: collect_all(units.map(|(units, j)| units.shift(j)))?,
             columns: x.cols,
             rows: weights.rows as u64,
             observations: weights.observations,
@@ -327,13 +329,18 @@ impl<T: Scalar> State<T> {
 
     pub fn try_clone(&self) -> Result<Self> {
         let lightened = self.lightened.as_deref().map(Self::try_clone).transpose()?.map(Box::new);
-        Ok(Self { factor: self.factor.try_clone()?, shift: self.shift.clone(), lightened, ..*self })
+        Ok(Self {
+            factor: self.factor.try_clone()?,
+            shift: copied(&self.shift)?,
+            lightened,
+            ..*self
+        })
     }
 
     /// The same width, and no rows.
     fn emptied(&self) -> Result<Self> {
         let (factor, shift) =
-            (Mat::zeros(self.columns + 2, self.factor.cols())?, self.shift.clone());
+            (Mat::zeros(self.columns + 2, self.factor.cols())?, copied(&self.shift)?);
         Ok(Self { factor, shift, rows: 0, observations: 0.0, lightened: None, ..*self })
     }
 
@@ -374,16 +381,17 @@ impl<T: Scalar> State<T> {
     }
 
     /// The sums of the columns, each times the weights, over `2^(2 exponent)`, and that of the weights.
-    fn sums(&self, exponent: i32) -> (Vec<T>, f64) {
+    fn sums(&self, exponent: i32) -> Result<(Vec<T>, f64)> {
         let constant: Vec<T> =
             self.factor.col(0).iter().map(|root| root.ldexp(-exponent)).collect();
         let sum = |j: usize| dot(&constant, self.factor.col(j + 1)).ldexp(-exponent);
-        ((0..self.shift.len()).map(sum).collect(), squared_norm(&constant))
+        Ok((collect((0..self.shift.len()).map(sum))?, squared_norm(&constant)))
     }
 
     fn absorbed(mut self, cx: Context<'_>, mut other: Self) -> Result<Self> {
         let exponent = exponent_of(largest(self.factor.col(0)).max(largest(other.factor.col(0))));
-        let ((ours, our_mass), (theirs, their_mass)) = (self.sums(exponent), other.sums(exponent));
+        let ((ours, our_mass), (theirs, their_mass)) =
+            (self.sums(exponent)?, other.sums(exponent)?);
         let mass = our_mass + their_mass;
         if mass > 0.0 {
             // Counted from the heavier side, the mean of a constant column is that constant exactly.
@@ -396,13 +404,13 @@ impl<T: Scalar> State<T> {
                         + offset(j, &other.shift, their_mass)
                         + (ours[j] + theirs[j]).times(1.0 / mass))
             };
-            let means: Vec<T> = (0..ours.len()).map(mean).collect();
-            self.shift_to(&means);
-            other.shift_to(&means);
+            let means = collect((0..ours.len()).map(mean))?;
+            self.shift_to(means.iter().copied());
+            other.shift_to(means.iter().copied());
         }
         let size =
             |j: usize| exponent_of(largest(self.factor.col(j)).max(largest(other.factor.col(j))));
-        let sizes: Vec<i32> = (0..self.factor.cols()).map(size).collect();
+        let sizes = collect((0..self.factor.cols()).map(size))?;
         rescale(&mut self.factor, sizes.iter().map(|size| -size));
         rescale(&mut other.factor, sizes.iter().map(|size| -size));
         absorb(cx, &mut self.factor, other.factor.view_mut())?;
@@ -419,9 +427,9 @@ impl<T: Scalar> State<T> {
             && self.observations.is_finite()
     }
 
-    fn shift_to(&mut self, shift: &[T]) {
+    fn shift_to(&mut self, shift: impl Iterator<Item = T>) {
         let constant = self.factor.col(0).to_vec();
-        for (j, (old, &new)) in self.shift.iter_mut().zip(shift).enumerate() {
+        for (j, (old, new)) in self.shift.iter_mut().zip(shift).enumerate() {
             axpy(self.factor.col_mut(j + 1), std::mem::replace(old, new) - new, &constant);
         }
     }
@@ -429,7 +437,7 @@ impl<T: Scalar> State<T> {
     /// Only beside an intercept do the shifts change nothing. Otherwise this undoes them.
     pub fn shifted_if(mut self, intercept: bool) -> Self {
         if !intercept {
-            self.shift_to(&vec![T::ZERO; self.shift.len()]);
+            self.shift_to(std::iter::repeat(T::ZERO));
             self.lightened = self.lightened.map(|state| Box::new(state.shifted_if(false)));
         }
         self
@@ -444,9 +452,9 @@ impl<T: Scalar> State<T> {
         let is_scaled = weighted && self.rows > 0;
         let exponent = if is_scaled { exponent_of(factor[(0, 0)].modulus()) } else { 0 };
         let weights = Weights {
-            roots: vec![1f64.ldexp(-exponent); if weighted { factor.rows() } else { 0 }],
+            roots: vec![1f64.ldexp(-exponent); if weighted { factor.rows() } else { 0 }].into(),
             exponent,
-            kept: Vec::new(),
+            kept: Default::default(),
             observations: self.observations,
             rows: self.rows.try_into().unwrap_or(usize::MAX),
         };

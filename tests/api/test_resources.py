@@ -204,6 +204,37 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
     assert run_python(LIMITED + script, start) == "219"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        "poafd.solve(wide, y, max_terms=3, rule='omp', intercept=True, exclude=half)",
+        "poafd.solve(wide[:, half], y, max_terms=2, groups=half // 4)",
+        "poafd.select(wide, y)",
+        "poafd.solve(wide.T, wide[0], intercept=True, weights=wide[1], ridge=1)",
+        "poafd.solve_many(wide[:, :3], gapped, max_terms=1, missing='drop')",
+        "poafd.solve_joint(wide[:, :3], wide, intercept=True)",
+    ],
+)
+def test_no_limit_aborts_a_selection_among_many_columns_rows_or_targets(call):
+    script = """
+    wide, y, half = 9 + rng.random((6, 400_000)), rng.random(6), np.arange(200_000)
+    gapped = np.where(rng.random((6, 60_000)) < 0.1, np.nan, wide[:, :60_000])
+    gapped[:3] = wide[:3, :60_000]
+    for megabytes in np.geomspace(3, 3000, 50):
+        allow(megabytes)
+        try:
+            eval(sys.argv[1])
+            break
+        except MemoryError:
+            pass
+        finally:
+            lift()
+    print(3 < megabytes < 3000)
+    """
+    assert run_python(LIMITED + script, call) == "True"
+
+
 def test_dropping_rows_takes_memory_by_the_row_and_not_by_the_gap():
     script = """
     X, y = rng.standard_normal((100_000, 60)), rng.standard_normal((100_000, 2))

@@ -96,11 +96,11 @@ def test_doubtful_targets_among_the_others_are_fitted_as_alone(rng, gaps):
     Y[:, :2] += 5 * X[:, :2]
     Y[:, 2], Y[:, 3], Y[:, 4] = 0, 1e200 * Y[:, 3], 1e-200 * Y[:, 4]
     Y[:, 5] += 5 * X[:, 54] / norm(X[:, 54]) * 6
-    for X in X, np.delete(X, 54, axis=1):
-        Y = with_gaps(rng, Y, 0.1) if gaps else Y
-        fits = poafd.solve_many(X, Y, max_terms=4, missing="drop")
+    Y = with_gaps(rng, Y, 0.1) if gaps else Y
+    for A in X, np.delete(X, 54, axis=1):
+        fits = poafd.solve_many(A, Y, max_terms=4, missing="drop")
         for t in range(20):
-            assert_same_path(fits[t], poafd.solve(X, Y[:, t], max_terms=4, missing="drop"))
+            assert_same_path(fits[t], poafd.solve(A, Y[:, t], max_terms=4, missing="drop"))
 
 
 def test_coherent_columns_get_the_digits_of_lapack(rng):

@@ -186,6 +186,7 @@ def _check_criterion(settings: dict[str, Any], record: Record, choosable: int) -
     for k in np.flatnonzero(ran_on)[:1]:
         which = f" for target {k}" if len(sizes) > 1 else ""
         warn(
-            f"{named} has let {sizes[k]} columns in{which}, with only {counts[k % len(counts)]:.0f} "
-            f"rows, so the fit is nearly exact whatever the noise; {remedy}"
+            f"{named} has let {sizes[k]} columns in{which}, with only "
+            f"{counts[k % len(counts)]:.0f} rows, so the fit is nearly exact whatever the noise; "
+            f"{remedy}"
         )

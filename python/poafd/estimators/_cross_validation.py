@@ -267,7 +267,8 @@ def _errors(record: Record, X: Any, y: Array, roots: Array) -> Array:
     amounts = record["projections" if record["orthogonal"] else "values"]
     triangle = record["factors"] if record["orthogonal"] else None
     stages = [triangle, amounts.ravel(), record["intercepts"].ravel()]
-    errors = _core.held_out_errors(System(X[:, record["support"]], y, "y").x, y, roots, stages)
+    x = System(X[:, record["support"]], y, "y").x
+    errors = _core.held_out_errors(x, np.array(y, float), np.array(roots, float), stages)
     # A size that falls inside a group gives the fit before that group.
     ends = step_ends(record)
     return np.take(errors, ends[np.searchsorted(ends, np.arange(len(errors)), side="right") - 1])

@@ -3,7 +3,9 @@
 use super::{Atoms, MOST_TERMS};
 use crate::base::{EPS, Options, Result, Scalar, StopReason};
 use crate::input::SAFE_SQUARES;
-use crate::kernels::{Leading, LineSum, MOST_TAGGED, NewVector, Scoreboard, axpy, dot, zeros};
+use crate::kernels::{
+    Leading, LineSum, MOST_TAGGED, NewVector, Scoreboard, axpy, dot, reserve, zeros,
+};
 use crate::linalg::Quality;
 use crate::pursuit::goal::exact_fit;
 use crate::pursuit::inner_products::{MOST_FACTOR_ERROR, REFRESH_WITHIN, error_bounds};
@@ -163,7 +165,7 @@ impl<'a> Coder<'a> {
         match target.kept {
             Some((_, rows)) => {
                 let entries = self.atoms.columns.col(k);
-                crate::kernels::reserve(&mut self.terms, rows.len())?;
+                reserve(&mut self.terms, rows.len())?;
                 self.terms.extend(rows.iter().map(|&(i, _)| (i, entries[i])));
             }
             None => self.terms.push((k, 1.0)),

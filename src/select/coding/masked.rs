@@ -6,7 +6,7 @@ use super::coder::{Coder, Target};
 use super::{Atoms, most_growth, padded, suits};
 use crate::base::{Context, Options, Result, Scalar, grain};
 use crate::input::{Gaps, SAFE_SQUARES, View, default_rcond, side_by_side};
-use crate::kernels::{LineSum, collect, reserve, squared_norm, vectorized, zeros};
+use crate::kernels::{LineSum, collect, joined, reserve, squared_norm, vectorized, zeros};
 use crate::select::results::{Layout, Solutions};
 
 /// More targets than this that keep the same rows repay a Gram matrix of their own.
@@ -98,11 +98,8 @@ pub(in crate::select) fn code_with_gaps<T: Scalar>(
         Ok(vec![(solved, own)])
     };
     let cost = x.rows * x.cols * 4;
-    let coded = cx.reduce(0..targets.len(), grain(BATCH, cost), &code_some, &|_, mut a, b| {
-        reserve(&mut a, b.len())?;
-        a.extend(b);
-        Ok(a)
-    })?;
+    let coded =
+        cx.reduce(0..targets.len(), grain(BATCH, cost), &code_some, &|_, a, b| joined(a, b))?;
     let mut is_coded = zeros::<bool>(y.cols)?;
     coded.iter().flat_map(|(_, own)| own).for_each(|&t| is_coded[t] = true);
     gaps.patterns.retain_mut(|pattern| {

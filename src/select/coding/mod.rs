@@ -16,7 +16,7 @@ pub(super) use self::masked::code_with_gaps;
 use super::results::Solutions;
 use super::survey::{Supply, Surveyed};
 use crate::base::{Context, Options, Result, Rule, Scalar};
-use crate::input::{View, suspect_condition};
+use crate::input::{View, side_by_side, suspect_condition};
 use crate::kernels::{LINE_UNIT, Mat, collect};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::plan::Plan;
@@ -92,7 +92,7 @@ impl Codebook {
             return Ok(None);
         }
         let n = dictionary.len();
-        let columns = crate::input::side_by_side(cx, &[dictionary.x, dictionary.constant])?.cast();
+        let columns = side_by_side(cx, &[dictionary.x, dictionary.constant])?.cast();
         let table = padded(n, n, |j, k| gram[(j, k)].re())?;
         let pad = |values: &[f64], filler: f64| {
             collect((0..table.rows()).map(|j| values.get(j).copied().unwrap_or(filler)))

@@ -211,7 +211,7 @@ impl Job<'_> {
         let (n, fits) = (dictionary.len(), &mut fits[..targets.len()]);
         let (mut search, correlations) = match self.source {
             Source::Gram(_) => {
-                let state = Updatable::of_measures(&zeros(n + 1)?, &zeros(n + 1)?);
+                let state = Updatable::of_measures(&zeros(n + 1)?, &zeros(n + 1)?)?;
                 (Search::new(state), dictionary.correlate(cx, y)?)
             }
             Source::Rows(rows, _) => {

@@ -8,7 +8,9 @@ use std::ops::Range;
 
 use super::table::Table;
 use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
-use crate::kernels::{Mat, adjoint, collect, plain, product, vectorized};
+use crate::kernels::{
+    Mat, adjoint, collect, collect_all, joined, plain, product, push, vectorized,
+};
 use crate::select::space::Space;
 
 /// The columns of a tile, and its rows.
@@ -27,7 +29,7 @@ pub(super) fn prove<T: Scalar>(
     space: &Space<'_, T>,
     table: &mut Table,
 ) -> Result<bool> {
-    let (root, columns) = (&space.root, space.units.concat());
+    let (root, columns) = (&space.root, collect_all(space.units.iter().flatten().copied())?);
     let (n, first, size) = (columns.len(), root.len(), space.size_of(root) + 2);
     let units = collect(columns.iter().map(|&j| root.remaining[j].sqrt().recip()))?;
     let mut rows = Mat::zeros(n, root.rows.cols() - first)?;
@@ -71,7 +73,7 @@ pub(super) fn prove<T: Scalar>(
                     (others.start + skipped..).zip(b.iter().zip(rho)).take_while(|_| has_any)
                 {
                     if excess(a, b, rho, needed) > -error {
-                        found.push((i, j, rho));
+                        push(&mut found, (i, j, rho))?;
                     }
                 }
             }
@@ -82,7 +84,10 @@ pub(super) fn prove<T: Scalar>(
         Ok(Some(found))
     };
     let merge = |_: Context<'_>, a: Option<Vec<_>>, b: Option<Vec<_>>| {
-        Ok(a.zip(b).map(|(a, b)| [a, b].concat()).filter(|all| all.len() <= MOST_DOUBTFUL * n))
+        Ok(a.zip(b)
+            .map(|(a, b)| joined(a, b))
+            .transpose()?
+            .filter(|all| all.len() <= MOST_DOUBTFUL * n))
     };
     // A strip is shorter the later it starts, so each task takes one from either end.
     let strips: Vec<_> = pieces(0..n, TILE[0]).collect();

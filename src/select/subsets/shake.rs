@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use super::table::Table;
 use crate::base::{Context, EPS, Error, Result, Scalar, grain};
 use crate::input::View;
-use crate::kernels::{Mat, collect, plain, product, vectorized};
+use crate::kernels::{Mat, collect, copied, plain, product, vectorized, zeros};
 use crate::linalg::{Updatable, arbitrary, gram, mirror};
 use crate::select::space::{Space, Subset};
 
@@ -153,9 +153,9 @@ impl<T: Scalar> Shaker<'_, T> {
     /// Whether inner products have the digits to show that no move from `subset` beats the table.
     fn is_settled(&self, cx: Context<'_>, table: &Table, subset: &Subset) -> Result<bool> {
         let (first, Subset { columns, size, .. }) = (&self.space.root.remaining, subset);
-        let mut state = Updatable::of_measures(first, &self.space.root.correlations);
+        let mut state = Updatable::of_measures(first, &self.space.root.correlations)?;
         let is_clear = |j: usize, remaining: f64| remaining > CLEAR_SHARE * first[j];
-        let mut floors = self.floors.clone();
+        let mut floors = copied(&self.floors)?;
         for &j in columns {
             if !is_clear(j, state.remaining[j]) {
                 return Ok(false);
@@ -194,8 +194,7 @@ impl<T: Scalar> Shaker<'_, T> {
             }
         }
         gained.into_iter().for_each(|j| floors[j] = f64::INFINITY);
-        Ok(best_entry(&state, &vec![T::ZERO; floors.len()], &floors, rss - limit(size + 1))
-            .is_none())
+        Ok(best_entry(&state, &zeros(floors.len())?, &floors, rss - limit(size + 1)).is_none())
     }
 
     /// The units of a subset that seems to beat the table's.
@@ -207,7 +206,7 @@ impl<T: Scalar> Shaker<'_, T> {
         is_shaken: bool,
     ) -> Result<Option<Vec<usize>>> {
         let (root, count) = (&self.space.root, size - self.space.size_of(&self.space.root));
-        let mut state = Updatable::of_measures(&root.remaining, &root.correlations);
+        let mut state = Updatable::of_measures(&root.remaining, &root.correlations)?;
         state.rows.reserve_cols(count + 1)?;
         let here = table.best[size].as_ref().map_or(Vec::new(), |own| own.columns.clone());
         let mut walk = Walk { state, count, here, best: None, least: table.limit(size) };
@@ -289,7 +288,7 @@ impl<T: Scalar> Shaker<'_, T> {
         barred: &[usize],
         count: usize,
     ) -> Result<(Vec<usize>, f64)> {
-        let (root, mut floors) = (&self.space.root, self.floors.clone());
+        let (root, mut floors) = (&self.space.root, copied(&self.floors)?);
         state.clear();
         state.remaining.copy_from_slice(&root.remaining);
         state.correlations.copy_from_slice(&root.correlations);
@@ -302,7 +301,7 @@ impl<T: Scalar> Shaker<'_, T> {
             }
         }
         barred.iter().for_each(|&j| floors[j] = f64::INFINITY);
-        let no_row = vec![T::ZERO; floors.len()];
+        let no_row = zeros(floors.len())?;
         while state.len() < count {
             let Some((j, _)) = best_entry(state, &no_row, &floors, 0.0) else { break };
             enter(state, j)?;

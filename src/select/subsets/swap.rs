@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::table::Table;
 use crate::base::{Context, Result, Scalar};
+use crate::kernels::push;
 use crate::select::space::{Neighbour, Space, Subset};
 
 /// Fills the table from the `path` of `solve`, and from there on with any units at all. Sizes that the
@@ -145,10 +146,16 @@ pub(super) fn polish<T: Scalar>(
     while let Some(size) = open.pop_first() {
         let Some(subset) = &table.best[size] else { continue };
         let (units, mut better) = (space.settle(cx, &mut state, &subset.units)?.units, Vec::new());
+        let mut room = Ok(());
         space.neighbours(cx, &state, &units, true, |next: Neighbour| {
-            better.extend((next.rss.max(0.0) < table.limit(next.size)).then_some(next));
+            if room.is_ok() && next.rss.max(0.0) < table.limit(next.size) {
+                room = push(&mut better, next);
+            }
         })?;
-        better.sort_by(|a, b| a.rss.total_cmp(&b.rss));
+        room?;
+        better.sort_unstable_by(|a, b| {
+            a.rss.total_cmp(&b.rss).then((a.enters, a.leaves).cmp(&(b.enters, b.leaves)))
+        });
         for next in better {
             if next.rss.max(0.0) < table.limit(next.size) {
                 open.extend(

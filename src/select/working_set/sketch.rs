@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::with_groups;
 use crate::base::{Context, EPS, Result, Scalar, grain, pieces};
 use crate::input::{View, correlate};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, collect, collect_all, zeros};
 use crate::linalg::{cholesky, compress, extend, orthogonalize};
 use crate::pursuit::dictionary::Dictionary;
 use crate::pursuit::goal::Goal;
@@ -141,10 +141,10 @@ impl<T: Scalar> Sketch<T> {
                 && plan.rank_test.may_be_independent(j, 64.0 * measured, 0.0)
         };
         for some in pieces(0..dictionary.x.cols, 1 << 16) {
-            let fallen: Vec<usize> = some.filter(|&j| has_fallen(j, self.left[j])).collect();
+            let fallen = collect_all(some.filter(|&j| has_fallen(j, self.left[j])))?;
             let measured = match self.basis.cols() < self.basis.rows() {
                 true => remaining(cx, dictionary.x, &self.basis, &fallen)?,
-                false => vec![0.0; fallen.len()],
+                false => zeros(fallen.len())?,
             };
             fallen.into_iter().zip(measured).for_each(|(j, square)| self.left[j] = [square; 2]);
         }
