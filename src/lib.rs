@@ -67,6 +67,10 @@ pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Option
 pub use base::outcome::{Caveat, StopReason};
 pub use base::scalar::{Element, Scalar};
 pub use batch::public::{Stacked, lstsq_stack, min_norm, min_norm_stack, pinv_stack};
+pub use batch::regressions::public::{
+    Groups, RegressByOptions, RollingOptions, Window, regress_by, rolling,
+};
+pub use batch::regressions::results::Regressions;
 pub use effects::{Effects, levels::NO_LABEL, rows::Dropped};
 pub use input::borrowed::{SparseIndex, SparseRef};
 pub use input::lazy::LazyMatrix;

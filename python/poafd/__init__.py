@@ -26,6 +26,7 @@ __all__ = [
     "NonNegative",
     "Polynomial",
     "Regression",
+    "Regressions",
     "RidgePath",
     "Solution",
     "Solutions",
@@ -38,6 +39,8 @@ __all__ = [
     "nnls",
     "pinv",
     "regress",
+    "regress_by",
+    "rolling",
     "select",
     "solve",
     "solve_joint",
@@ -53,6 +56,7 @@ _HOMES = dict.fromkeys(
     ["NonNegative", "Subsets", "best_subsets", "nnls", "select", "stepwise"], "._api.leaving"
 )
 _HOMES |= dict.fromkeys(["Regression", "regress"], "._api.regress")
+_HOMES |= dict.fromkeys(["Regressions", "regress_by", "rolling"], "._api.regressions")
 _HOMES["Accumulator"] = "._api.accumulator"
 _HOMES["Factor"] = _HOMES["factorize"] = "._api.factor"
 _HOMES["RidgePath"] = "._results.ridge_path"
@@ -63,9 +67,11 @@ if TYPE_CHECKING:
     from ._api.factor import Factor, factorize
     from ._api.leaving import best_subsets, nnls, select, stepwise
     from ._api.regress import regress
+    from ._api.regressions import regress_by, rolling
     from ._input.dictionaries import LazyMatrix, Polynomial
     from ._results.non_negative import NonNegative
     from ._results.regression import Regression
+    from ._results.regressions import Regressions
     from ._results.ridge_path import RidgePath
     from ._results.subsets import Subsets
 else:

@@ -39,8 +39,11 @@ __all__ = [
     "plain_min_norm",
     "polynomial_columns",
     "predicted",
+    "ranks",
     "regress",
+    "regress_by",
     "remaining_columns",
+    "rolling",
     "sandwich_of_rows",
     "select",
     "set_thread_limit",
@@ -260,3 +263,13 @@ def critical_value(level: float, freedom: float) -> float: ...
 def write_atomically(path: str, data: bytes) -> None: ...
 def thread_count() -> int: ...
 def set_thread_limit(limit: int) -> None: ...
+def regress_by(x: Any, y: _Array, by: _Array, options: dict[str, Any]) -> dict[str, Any]: ...
+def rolling(
+    x: Any,
+    y: _Array,
+    window: int | tuple[_Array, float] | None,
+    by: _Array | None,
+    min_rows: int | None,
+    options: dict[str, Any],
+) -> dict[str, Any]: ...
+def ranks(values: _Array) -> tuple[_Array, _Array]: ...

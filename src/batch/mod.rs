@@ -1,10 +1,12 @@
-//! Many problems in one call: stacks of matrices, and targets that have gaps of their own.
+//! Many problems in one call: stacks of matrices, targets that have gaps of their own, and the
+//! [`regressions`] of groups and windows.
 //!
 //! Small real problems go side by side through [`lanes`]. Any that fails a guard there, and all
 //! others, get the route that they would get alone.
 
 mod lanes;
 pub(crate) mod public;
+pub(crate) mod regressions;
 
 use std::ops::Range;
 

@@ -74,7 +74,7 @@ impl<'a> Within<'a> {
         let Problem { x, y, weights, rounding, .. } = problem;
         match x.store {
             _ if T::PARTS == 2 => return Err(Error::option("absorb", "takes real data")),
-            Store::Dense(_) => {}
+            Store::Dense(_) | Store::Joined(_) => {}
             Store::Sparse(matrix) => matrix.complete(cx)?,
             _ => return Err(Error::option("absorb", "needs an X that is stored in memory")),
         }

@@ -130,7 +130,7 @@ impl<'a, T: Scalar> Gaps<'a, T> {
 }
 
 /// Sets the flag of each row that has a NaN. It refuses an infinity.
-fn mark_gaps<T: Scalar>(
+pub(crate) fn mark_gaps<T: Scalar>(
     cx: Context<'_>,
     name: &'static str,
     x: View<'_, T>,

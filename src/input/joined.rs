@@ -1,21 +1,32 @@
-//! Two views side by side, or the transpose of that, read as one stored matrix.
+//! Two views or the columns of a frame side by side, or the transpose of that, read as one stored matrix.
 
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
+use super::apart::Apart;
 use super::view::View;
 use crate::base::{Result, Scalar};
 use crate::kernels::Columns;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Joined<'a, T> {
-    parts: &'a [View<'a, T>; 2],
+    parts: Parts<'a, T>,
     is_turned: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Parts<'a, T> {
+    Views(&'a [View<'a, T>; 2]),
+    Columns(Apart<'a>),
 }
 
 impl<'a, T: Scalar> Joined<'a, T> {
     pub(super) fn new(parts: &'a [View<'a, T>; 2]) -> Self {
-        Self { parts, is_turned: false }
+        Self { parts: Parts::Views(parts), is_turned: false }
+    }
+
+    pub(super) fn of_columns(columns: Apart<'a>) -> Self {
+        Self { parts: Parts::Columns(columns), is_turned: false }
     }
 
     pub(super) fn transpose(self) -> Self {
@@ -23,11 +34,23 @@ impl<'a, T: Scalar> Joined<'a, T> {
     }
 
     pub(super) fn parts(self) -> Option<&'a [View<'a, T>; 2]> {
-        (!self.is_turned).then_some(self.parts)
+        if let (Parts::Views(parts), false) = (self.parts, self.is_turned) {
+            Some(parts)
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn columns(self) -> Option<Apart<'a>> {
+        if let (Parts::Columns(all), false) = (self.parts, self.is_turned) {
+            Some(all)
+        } else {
+            None
+        }
     }
 
     pub(super) fn is_by_rows(self) -> bool {
-        self.parts[0].is_by_rows() != self.is_turned
+        matches!(self.parts, Parts::Views(parts) if parts[0].is_by_rows()) != self.is_turned
     }
 
     pub(super) fn read(
@@ -36,7 +59,6 @@ impl<'a, T: Scalar> Joined<'a, T> {
         cols: &Columns<'_>,
         mut out: MatMut<'_, T>,
     ) -> Result<()> {
-        let [first, second] = self.parts;
         if self.is_turned {
             let across = Columns::Run(first_row..first_row + out.nrows());
             let (upright, mut out) = (self.transpose(), out.transpose_mut());
@@ -47,6 +69,13 @@ impl<'a, T: Scalar> Joined<'a, T> {
                 }),
             };
         }
+        let [first, second] = match self.parts {
+            Parts::Views(parts) => parts,
+            Parts::Columns(columns) => {
+                columns.read(first_row, cols, out);
+                return Ok(());
+            }
+        };
         match cols {
             Columns::Run(run) => {
                 let [start, end] = [run.start, run.end].map(|j| j.min(first.cols));

@@ -1,8 +1,10 @@
 //! The user's matrices, read in place: dense, sparse, or formed on demand.
 
+pub(crate) mod apart;
 pub(crate) mod balance;
 pub(crate) mod borrowed;
 pub(crate) mod gaps;
+mod gather;
 mod joined;
 pub(crate) mod lazy;
 pub(crate) mod lines;

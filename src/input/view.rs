@@ -299,10 +299,16 @@ impl<'a, T: Scalar> View<'a, T> {
         }
     }
 
-    /// So many rows of the data, spread evenly and without their weights, if it is one dense array.
+    /// So many rows of the data, spread evenly and without their weights, if it is an array or a frame.
     pub fn sample(self, rows: usize) -> Option<Self> {
-        let Store::Dense(array) = self.store else { return None };
-        Some(Self { store: Store::Dense(array.sample(rows)), weight: &[], ..self.top(rows) })
+        let store = match self.store {
+            Store::Dense(array) => Store::Dense(array.sample(rows)),
+            Store::Joined(joined) => {
+                Store::Joined(Joined::of_columns(joined.columns()?.sample(rows, self.data_rows)))
+            }
+            _ => return None,
+        };
+        Some(Self { store, weight: &[], ..self.top(rows) })
     }
 
     /// The memory of `rows`, to be prefetched.
@@ -310,6 +316,10 @@ impl<'a, T: Scalar> View<'a, T> {
         match self.store {
             Store::Dense(array) if self.picked.is_none() && self.cols == array.shape()[1] => {
                 array.ahead(rows)
+            }
+            Store::Joined(joined) if self.picked.is_none() && rows.end <= self.data_rows => {
+                let whole = joined.columns().filter(|all| all.count() == self.cols);
+                whole.map_or(Ahead::NOTHING, |all| all.ahead(rows))
             }
             _ => Ahead::NOTHING,
         }

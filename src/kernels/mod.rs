@@ -22,11 +22,13 @@ mod packing;
 mod pages;
 pub(crate) mod precise;
 mod registers;
+mod scatter;
 pub(crate) mod scores;
 pub(crate) mod simd;
 pub(crate) mod strided;
 pub(crate) mod sweeps;
 pub(crate) mod tile;
+mod twofold;
 pub(crate) mod vector;
 
 pub(crate) use self::{
@@ -34,4 +36,4 @@ pub(crate) use self::{
     pages::*,
 };
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
-pub(crate) use self::{sweeps::*, tile::*, vector::*};
+pub(crate) use self::{scatter::*, sweeps::*, tile::*, twofold::*, vector::*};

@@ -38,6 +38,19 @@ impl<S: Simd> Pack<S> {
         Self(self.0, self.0.splat_f64s(value))
     }
 
+    /// The first of `values`, one in each lane.
+    #[inline(always)]
+    pub fn load(self, values: &[f64]) -> Self {
+        Self(self.0, bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[..S::F64_LANES])))
+    }
+
+    /// Runs `body`, which must be marked `#[inline(always)]`, with the instructions of this register.
+    /// Code that a dispatch has not inlined gets back to them in this way.
+    #[inline(always)]
+    pub fn vectorized<R>(self, body: impl FnOnce() -> R) -> R {
+        self.0.vectorize(body)
+    }
+
     #[inline(always)]
     pub fn lane(&self, lane: usize) -> f64 {
         bytemuck::cast_slice(std::slice::from_ref(&self.1))[lane]
@@ -58,6 +71,13 @@ impl<S: Simd> Pack<S> {
     #[inline(always)]
     pub fn minus(self, a: Self, b: Self) -> Self {
         Self(self.0, self.0.negate_mul_add_e_f64s(a.1, b.1, self.1))
+    }
+
+    /// `a * b`, and what its rounding has lost.
+    #[inline(always)]
+    pub(super) fn two_product(a: Self, b: Self) -> [Self; 2] {
+        let product = a * b;
+        [product, Self(a.0, a.0.mul_add_f64s(a.1, b.1, (a.all(-0.0) - product).1))]
     }
 
     /// Adds `a * b` to a high and a low part, by the method of [`precise`](super::precise).

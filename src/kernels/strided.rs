@@ -112,6 +112,19 @@ impl<'a> Strided<'a> {
         Self { shape: [rows, self.shape[1]], strides: [down, self.strides[1]], ..self }
     }
 
+    /// One row in each `step`, from the row `first` on.
+    pub fn every(self, first: usize, step: usize) -> Self {
+        let rows = self.shape[0].saturating_sub(first).div_ceil(step);
+        let ([down, across], cols) = (self.strides, self.shape[1]);
+        let start = self.start.wrapping_offset((first as isize).wrapping_mul(down));
+        Self {
+            start,
+            shape: [rows, cols],
+            strides: [down.wrapping_mul(step as isize), across],
+            ..self
+        }
+    }
+
     /// Whether neighbours within a row are closer in memory than neighbours within a column.
     pub fn is_by_rows(self) -> bool {
         self.shape[1] > 1 && self.strides[1].unsigned_abs() < self.strides[0].unsigned_abs()
@@ -130,6 +143,26 @@ impl<'a> Strided<'a> {
         fits.then(|| unsafe {
             MatRef::from_raw_parts(self.start.cast(), rows, cols, down / size, across / size)
         })
+    }
+
+    /// Where row `i` starts, or would if there were so many.
+    #[inline(always)]
+    pub fn address(self, i: usize) -> *const u8 {
+        self.start.wrapping_offset((i as isize).wrapping_mul(self.strides[0]))
+    }
+
+    /// Asks for the memory of row `i`.
+    #[inline(always)]
+    pub fn prefetch_row(self, i: usize) {
+        for j in 0..self.shape[1] {
+            prefetch(self.address(i).wrapping_offset(j as isize * self.strides[1]));
+        }
+    }
+
+    /// The same for some `rows` of a contiguous column.
+    #[inline(always)]
+    pub fn prefetch_rows(self, rows: Range<usize>) {
+        rows.step_by(8).for_each(|i| prefetch(self.address(i)));
     }
 
     /// The memory of `rows`, to be prefetched.
@@ -156,6 +189,31 @@ impl<'a> Strided<'a> {
             Kind::C32 if T::PARTS == 2 => self.read_as::<Complex32, T>(first_row, cols, out),
             Kind::C64 if T::PARTS == 2 => self.read_as::<Complex64, T>(first_row, cols, out),
             Kind::C32 | Kind::C64 => unreachable!("complex data is solved in complex arithmetic"),
+        }
+    }
+
+    /// Puts entry `(rows[k] - first_row, j)` of a real matrix into `out[k * stride + j]`.
+    pub fn gather(self, rows: &[usize], first_row: usize, out: &mut [f64], stride: usize) {
+        match self.kind {
+            Kind::F32 => self.gather_as::<f32>(rows, first_row, out, stride),
+            Kind::F64 => self.gather_as::<f64>(rows, first_row, out, stride),
+            Kind::C32 | Kind::C64 => unreachable!("only real rows are gathered"),
+        }
+    }
+
+    fn gather_as<E: Stored>(self, rows: &[usize], first: usize, out: &mut [f64], stride: usize) {
+        let ([height, cols], [down, across]) = (self.shape, self.strides);
+        for j in 0..cols {
+            let column = self.start.wrapping_offset(j as isize * across);
+            for (k, &row) in rows.iter().enumerate() {
+                let i = row.wrapping_sub(first);
+                assert!(i < height);
+                // SAFETY: `(i, j)` is within the shape, and `E` is the type that `kind` names.
+                let entry = unsafe {
+                    column.wrapping_offset(i as isize * down).cast::<E>().read_unaligned()
+                };
+                out[k * stride + j] = entry.parts().0;
+            }
         }
     }
 

@@ -24,6 +24,8 @@ pub(crate) struct Ahead {
     length: usize,
     stride: isize,
     lines: usize,
+    /// Where the later lines start, the last first, if no stride leads to them.
+    later: Vec<*const u8>,
     per_tile: usize,
 }
 
@@ -32,7 +34,14 @@ impl Ahead {
 
     /// `lines` runs of `length` bytes, `stride` bytes apart.
     pub const fn new(line: *const u8, length: usize, stride: isize, lines: usize) -> Self {
-        Self { line, offset: 0, length, stride, lines, per_tile: 0 }
+        Self { line, offset: 0, length, stride, lines, later: Vec::new(), per_tile: 0 }
+    }
+
+    /// A run of `length` bytes from each of the `starts`.
+    pub fn of_lines(mut starts: Vec<*const u8>, length: usize) -> Self {
+        let lines = starts.len();
+        let first = starts.pop().unwrap_or(std::ptr::null());
+        Self { later: starts, ..Self::new(first, length, 0, lines) }
     }
 
     pub fn spread_over(mut self, tiles: usize) -> Self {
@@ -61,7 +70,8 @@ impl Ahead {
     fn advance(&mut self, cache_lines: usize) {
         self.offset += 64 * cache_lines;
         if self.offset >= self.length {
-            (self.line, self.offset) = (self.line.wrapping_offset(self.stride), 0);
+            let next = self.later.pop().unwrap_or(self.line.wrapping_offset(self.stride));
+            (self.line, self.offset) = (next, 0);
             self.lines -= 1;
         }
     }

@@ -11,6 +11,7 @@ use pyo3::types::PyTuple;
 
 use super::sparse::{Sparse, Values};
 use crate::base::{Kind, Scalar};
+use crate::input::apart::Frame;
 use crate::input::{Compressed, View};
 use crate::kernels::{Mat, Members, Strided};
 
@@ -86,16 +87,39 @@ impl<'a> Dense<'a> {
     }
 }
 
+/// `poafd._input.apart.Apart`.
+#[derive(FromPyObject)]
+pub(super) struct Apart<'py> {
+    pieces: Vec<Vec<Bound<'py, PyAny>>>,
+    shape: [usize; 2],
+}
+
+impl Apart<'_> {
+    fn frame(&self) -> PyResult<Frame<'_>> {
+        let mut frame = Frame::new(self.shape[0]);
+        for pieces in &self.pieces {
+            let pieces = pieces.iter().map(|piece| match Dense::new(piece)? {
+                piece if piece.axes == 1 && !piece.is_complex() => Ok(piece.entries),
+                _ => Err(PyTypeError::new_err("a column of a frame must be a real vector")),
+            });
+            frame.push(pieces.collect::<PyResult<_>>()?)?;
+        }
+        Ok(frame)
+    }
+}
+
 /// A matrix in this process.
 pub(super) enum Local<'a, 'py> {
     Dense(Dense<'a>),
     Sparse(Box<(Sparse<'py>, Values<'py>)>),
+    Apart(Apart<'py>),
 }
 
 /// The same in an arithmetic.
 pub(super) enum Prepared<'a, T> {
     Dense(View<'a, T>),
     Sparse(Box<Compressed<'a, T>>),
+    Apart(Frame<'a>),
 }
 
 impl<'a, 'py> Local<'a, 'py> {
@@ -104,6 +128,9 @@ impl<'a, 'py> Local<'a, 'py> {
             let sparse: Sparse<'py> = x.extract()?;
             return sparse.values().map(|values| Self::Sparse(Box::new((sparse, values))));
         }
+        if !x.is_instance_of::<PyUntypedArray>() {
+            return x.extract().map(Self::Apart);
+        }
         let dense = Some(Dense::new(x)?).filter(|dense| dense.axes == 2);
         dense.map(Self::Dense).ok_or_else(|| PyValueError::new_err("X must have two axes"))
     }
@@ -111,6 +138,7 @@ impl<'a, 'py> Local<'a, 'py> {
     pub fn is_complex(&self) -> bool {
         match self {
             Self::Dense(dense) => dense.is_complex(),
+            Self::Apart(_) => false,
             Self::Sparse(both) => {
                 matches!(both.1, Values::ComplexSingle(_) | Values::ComplexDouble(_))
             }
@@ -125,6 +153,7 @@ impl<'a, 'py> Local<'a, 'py> {
     ) -> PyResult<Prepared<'_, T>> {
         Ok(match self {
             Self::Dense(dense) => Prepared::Dense(dense.view()),
+            Self::Apart(columns) => Prepared::Apart(columns.frame()?),
             Self::Sparse(both) => {
                 Prepared::Sparse(Box::new(both.0.compressed(&both.1, complete, n_threads)?))
             }
@@ -136,6 +165,7 @@ impl<T: Scalar> Prepared<'_, T> {
     pub fn view(&self) -> View<'_, T> {
         match self {
             Self::Dense(view) => *view,
+            Self::Apart(frame) => frame.view(),
             Self::Sparse(matrix) => View::sparse(matrix),
         }
     }

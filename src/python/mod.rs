@@ -29,6 +29,7 @@ mod options;
 mod pool;
 mod record;
 mod regress;
+mod regressions;
 mod remote;
 mod select;
 mod sparse;
@@ -84,6 +85,8 @@ mod _core {
         covariance, critical_value, influence, predicted, regress, sandwich_of_rows, wald_test,
         with_sandwich,
     };
+    #[pymodule_export]
+    use super::regressions::{ranks, regress_by, rolling};
     #[pymodule_export]
     use super::remote::{
         Remote, correlate_columns, min_norm_by_columns, remaining_columns, survey_columns,

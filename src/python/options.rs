@@ -59,7 +59,7 @@ pub(super) struct Shared<'py> {
 }
 
 impl Shared<'_> {
-    fn model(&self) -> PyResult<Model<'_>> {
+    pub fn model(&self) -> PyResult<Model<'_>> {
         let &Self { intercept, ridge, .. } = self;
         Ok(Model {
             intercept,

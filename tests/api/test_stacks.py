@@ -115,6 +115,65 @@ def test_a_stack_has_standard_errors(rng, intercept):
         np.testing.assert_allclose(out.standard_errors[k, :, t], alone.standard_errors, rtol=1e-10)
 
 
+def short_of_rank(rng):
+    """Members of 30 × 6 whose columns depend on each other exactly, and a sound one."""
+    X = gaussian(rng, (12, 30, 6))
+    levels = np.eye(3)[np.arange(30) % 3]
+    X[0, :, 2] = X[1, :, 0] = X[1, :, 5] = X[2] = 0
+    X[3, :, 4] = X[3, :, 1]
+    X[4, :, 0], X[4, :, 3] = 12 * X[4, :, 1], 0
+    X[5, :, 3] = X[5, :, 0] - X[5, :, 2]
+    X[6, :, 1:4] = X[7, :, 1:4] = levels
+    X[7, :, 4:] = np.eye(2)[np.arange(30) // 15]
+    X[8, :, 1], X[9, :, :2] = 7.5, [1, 2]
+    X[10, :, 3:] = X[10, :, :1]
+    return X
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_members_of_short_rank_get_the_shortest_solution(rng, intercept, is_weighted):
+    X, Y = short_of_rank(rng), gaussian(rng, (12, 30, 2)) + 3
+    options = {"intercept": intercept, "weights": rng.random(30) if is_weighted else None}
+    out = poafd.min_norm(X, Y, covariance=True, **options)
+    for k in range(len(X)):
+        assert_same_fit(out, regression(X[k], Y[k], **options), 1e-13, k)
+        alone = poafd.min_norm(X[k], Y[k], covariance=True, **options)
+        assert out.rank[k] == alone.rank
+        np.testing.assert_allclose(out.standard_errors[k], alone.standard_errors, rtol=1e-12)
+        np.testing.assert_allclose(out.intercept_error[k], alone.intercept_error, rtol=1e-12)
+        assert_close(out.covariance()[k], alone.covariance(), 1e-12)
+    order = rng.permutation(len(X))
+    shuffled = poafd.min_norm(X[order], Y[order], covariance=True, **options)
+    assert np.array_equal(shuffled.coef, out.coef[order])
+
+
+def test_columns_of_zeros_suit_a_ridge_term_and_the_drop_ins(rng):
+    X, y = short_of_rank(rng), gaussian(rng, (12, 30))
+    (W, _, ranks, values), P = poafd.lstsq(X, y), poafd.pinv(X, 1e-10)
+    out = poafd.min_norm(X, y, ridge=0.5, intercept=True)
+    for k, A in enumerate(X):
+        w, _, rank, s = np.linalg.lstsq(A, y[k], rcond=None)
+        assert ranks[k] == rank
+        for ours, theirs in (W[k], w), (values[k], s), (P[k], np.linalg.pinv(A, 1e-10)):
+            assert_close(ours, theirs, 1e-12)
+        assert_same_fit(out, regression(A, y[k], ridge=0.5, intercept=True), 1e-12, k)
+        assert out.rank[k] == np.linalg.matrix_rank(np.c_[A, np.ones(30)]) - 1
+
+
+def test_a_member_that_only_looks_short_of_rank_keeps_its_columns(rng):
+    X, y, weights = gaussian(rng, (4, 30, 3)), gaussian(rng, (4, 30)), np.ones((4, 30))
+    X[0, :, 1] *= 1e-180
+    X[1, :, 2] = X[1, :, 0] + 1e-9 * X[1, :, 2]
+    X[2, 1:, 2] = X[2, 1:, 0]
+    weights[2, 0] = 1e-16
+    weights[3, 0] = 1e20
+    out = poafd.min_norm(X, y, weights=weights)
+    assert out.rank.tolist() == [3] * 4
+    for k in range(4):
+        np.testing.assert_allclose(out.coef[k], poafd.min_norm(X[k], y[k], weights=weights[k]).coef)
+
+
 def test_leading_axes_broadcast(rng):
     X, Y, weights = (
         gaussian(rng, (3, 1, 12, 2)),

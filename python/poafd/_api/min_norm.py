@@ -17,6 +17,7 @@ from .._input.options import (
     refuse_precision,
     wanted_by,
 )
+from .._input.sparse import Checkable
 from .._input.system import Outline, System, dense, is_dask, is_operator, is_sparse
 from .._input.wrappers import is_labelled, unwrapped
 from .._results.min_norm import MinNorm, presented
@@ -134,8 +135,8 @@ def min_norm(
     wanted = wanted_by(intercept, missing, weights, together=False)
     if settings.covariance or settings.refine or settings.rcond is not None:
         wanted = wanted._replace(largest_sparse=_core.LARGEST_FACTOR)
-    system = System(X, Y, "Y", wanted)
-    is_large = not isinstance(system.x, np.ndarray) and min(system.shape) > _core.LARGEST_FACTOR
+    system = System(X, Y, "Y", wanted, in_place=True)
+    is_large = isinstance(system.x, Checkable) and min(system.shape) > _core.LARGEST_FACTOR
     if is_large:
         refuse_precision(settings, _too_large(system))
     if is_large and settings.covariance:

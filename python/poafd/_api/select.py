@@ -224,7 +224,7 @@ def select(
         wanted = wanted_by(
             get("intercept"), get("missing", "raise"), get("weights"), function not in EACH_TARGET
         )
-    system = System(X, Y, "y" if function in ONE_TARGET else "Y", wanted)
+    system = System(X, Y, "y" if function in ONE_TARGET else "Y", wanted, in_place=True)
     if names is not None:
         system.names = names
     if get("weights") is not None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from .._errors import warn
+from .apart import Apart
 from .arrays import Array
 from .sparse import Checkable
 
@@ -15,9 +16,10 @@ Tally = Counter[str]
 _MOST_SHOWN = 3
 
 
-def places(values: Array | Checkable) -> tuple[Array, Array]:
+def places(values: Array | Apart | Checkable) -> tuple[Array, Array]:
     """The rows and the columns of the gaps. A vector is one column."""
-    if isinstance(values, np.ndarray):
+    if not isinstance(values, Checkable):
+        values = np.asarray(values)
         rows, columns = np.nonzero(np.isnan(values if values.ndim == 2 else values[:, None]))
         return rows, columns
     is_coo, major = values.layout == "coo", values.starts_or_rows
@@ -33,7 +35,7 @@ def column(argument: str, j: int, names: Sequence[Hashable] | None) -> str:
 
 
 def tally(
-    argument: str, values: Array | Checkable | None, names: Sequence[Hashable] | None = None
+    argument: str, values: Array | Apart | Checkable | None, names: Sequence[Hashable] | None = None
 ) -> Tally:
     """Counts the gaps of a vector or a matrix."""
     if values is None:

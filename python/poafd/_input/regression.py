@@ -91,7 +91,7 @@ def of_table(X: Any, y: Any, wanted: Wanted, absorb: list[Key], cluster: list[Ke
     lacks = _lacks_label(absorb, cluster, wanted.drops)
     if values.shape[:1] == lacks.shape and lacks.any():
         values = np.where(lacks & ~np.isinf(values.ravel()), np.nan, values.ravel())
-    system = System(X, values, "y", wanted)
+    system = System(X, values, "y", wanted, in_place=True)
     system.targets.names = names
     return system
 

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _core
 from .._errors import non_finite
 from .._optional import is_instance
-from . import frames, gaps, sparse, wrappers
+from . import apart, frames, gaps, sparse, wrappers
 from .arrays import Array, DType, as_array, native_dtype, result_dtype
 from .coding import Coding, Wanted, encode
 
@@ -149,15 +149,17 @@ class Targets:
 class System:
     """X, dense or sparse, and its targets, both in this process."""
 
-    x: Array | sparse.Checkable
+    x: Array | apart.Apart | sparse.Checkable
     y: Array
     shape: tuple[int, ...]
     dtype: DType
     names: Names
     coding: Coding = ()
 
-    def __init__(self, X: Any, Y: Any, y_name: str, wanted: Wanted | None = None) -> None:
-        """Without `wanted`, a frame must have numbers alone."""
+    def __init__(
+        self, X: Any, Y: Any, y_name: str, wanted: Wanted | None = None, in_place: bool = False
+    ) -> None:
+        """Without `wanted`, a frame must have numbers alone. With `in_place`, x may be `Apart`."""
         self.y, y_names = dense(Y, y_name)
         self.targets = Targets(y_name, y_names, self.y.ndim == 1)
         self._given_y, self._factor_gaps = self.y, None
@@ -167,19 +169,22 @@ class System:
             self.dtype = result_dtype(native_dtype(X.dtype, "X"), self.y.dtype)
             self.x = sparse.checkable(X)
             return
-        encoded = None
+        encoded = columns = None
         if frames.is_frame(X) and not frames.is_series(X):
             check_shapes(X.shape, self.y.shape, y_name)
             frames.check_same_rows(**{"X": X, y_name: Y})
             encoded = encode(X, self.y, wanted)
+            columns = apart.read(X) if in_place and not encoded else None
         if encoded:
             self.x, self.names, self.coding, self.y, self._factor_gaps = encoded
+        elif columns:
+            self.x, self.names = columns, frames.distinct_names(X, "X")
         else:
             self.x, self.names = dense(X, "X")
             check_shapes(self.x.shape, self.y.shape, y_name)
             if wrappers.is_labelled(X):
                 frames.check_same_rows(**{"X": X, y_name: Y})
-        values = self.x if isinstance(self.x, np.ndarray) else self.x.values
+        values = self.x.values if isinstance(self.x, sparse.Checkable) else self.x
         self.shape, self.dtype = self.x.shape, result_dtype(values.dtype, self.y.dtype)
 
     def rows_left(self, weights: Array | None) -> Array:

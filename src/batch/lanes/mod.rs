@@ -2,7 +2,9 @@
 //!
 //! It is the first rung of the ladder: Cholesky on the Gram matrix, refined in extra precision. No
 //! branch depends on one lane alone, so each has a flag that says whether its guards have held.
+//! A member whose columns depend on each other exactly stays in its lane, with its [`null_space`].
 
+mod null_space;
 mod rows;
 mod triangle;
 mod values;
@@ -11,6 +13,7 @@ use std::ops::Range;
 
 use pulp::{Simd, WithSimd};
 
+use self::null_space::NullSpace;
 use self::rows::Rows;
 use self::triangle::Triangle;
 use super::{Stack, Task};
@@ -87,8 +90,12 @@ struct Group<'a, S: Simd> {
     gram: Vec<Pack<S>>,
     norms: Vec<Pack<S>>,
     triangle: Triangle<S>,
+    /// Of the columns that the triangle keeps.
     condition: Pack<S>,
-    /// For each target: `n` coefficients, and the squared norm of the residual.
+    rank: Pack<S>,
+    null_space: NullSpace<S>,
+    /// For each target, and then for a dependent column: `n` coefficients, and the squared norm of
+    /// the residual.
     w: Vec<Pack<S>>,
     steps: Vec<Pack<S>>,
     sums: Vec<[Pack<S>; 2]>,
@@ -107,7 +114,9 @@ impl<'a, S: Simd> Group<'a, S> {
             norms: filled(zero, n)?,
             triangle: Triangle::new(zero, n)?,
             condition: zero,
-            w: filled(zero, (n + 1) * rows.p)?,
+            rank: zero,
+            null_space: NullSpace::new(zero, n)?,
+            w: filled(zero, (n + 1) * (rows.p + 1))?,
             steps: filled(zero, n)?,
             sums: vec![[zero; 2]; n],
             square: filled(zero, n * (n + 1))?,
@@ -123,13 +132,16 @@ impl<'a, S: Simd> Group<'a, S> {
         self.rows.gram(&mut self.gram, width);
         for j in 0..n + self.rows.p {
             let square = self.gram[j * width + j];
-            holds = holds.and_below(one.all(SAFE_SQUARES.start), square);
+            // The null space tells a column of zeros from one whose squares underflow.
+            let if_zero = if j < self.rows.columns { holds } else { one.all(0.0) };
+            holds = square.choose(holds.and_below(one.all(SAFE_SQUARES.start), square), if_zero);
             holds = holds.and_below(square, one.all(SAFE_SQUARES.end));
         }
         for j in 0..n {
             self.norms[j] = self.gram[j * width + j].sqrt();
         }
         holds = self.factor(holds, 0.0);
+        holds = self.find_null_space(holds);
         let ridge = self.stack.model().ridge;
         if ridge > 0.0 {
             for j in 0..self.rows.columns {
@@ -138,16 +150,23 @@ impl<'a, S: Simd> Group<'a, S> {
                 holds = holds.and_below(self.gram[j * width + j], one.all(SAFE_SQUARES.end));
             }
             holds = self.factor(holds, ridge);
+            for j in 0..n {
+                holds = holds * self.triangle.keeps(j);
+            }
         }
         if !holds.any() {
             return Ok(holds);
         }
         for t in 0..self.rows.p {
-            holds = self.refine(t, holds);
+            holds = self.refine(n + t, t, holds);
+            self.null_space.shorten(self.rows.columns, &mut self.w[t * (n + 1)..][..n]);
         }
         match self.stack.task {
             Task::MinNorm(options) if options.covariance => {
                 self.triangle.improve(&mut self.rows, one);
+                for column in self.triangle.inverse.chunks_exact_mut(n) {
+                    self.null_space.shorten(self.rows.columns, column);
+                }
             }
             Task::MinNorm(_) => {}
             Task::Lstsq(rcond) => {
@@ -157,7 +176,10 @@ impl<'a, S: Simd> Group<'a, S> {
                 }
                 holds = values::singular_values(&self.triangle.r, &mut self.square, n, holds);
                 let cutoff = one.all(cutoff_of(rcond, self.rows.m)?);
-                holds = holds.and_below(cutoff * self.square[0], self.square[n - 1]);
+                for (k, &value) in self.square[..n].iter().enumerate() {
+                    let stays = holds.and_below(cutoff * self.square[0], value);
+                    holds = one.all(k as f64).if_below(self.rank, stays, holds);
+                }
             }
             Task::Pinv(cutoffs) => {
                 let mut cutoff = one;
@@ -171,7 +193,8 @@ impl<'a, S: Simd> Group<'a, S> {
         Ok(holds)
     }
 
-    /// Factors the Gram matrix. Its condition number must allow refinement, and show full rank.
+    /// Factors the Gram matrix. Its condition number must allow refinement, and show that the
+    /// columns which it keeps are independent.
     #[inline(always)]
     fn factor(&mut self, holds: Pack<S>, ridge: f64) -> Pack<S> {
         let (n, epsilon) = (self.rows.n, self.stack.x.kind().epsilon());
@@ -183,33 +206,62 @@ impl<'a, S: Simd> Group<'a, S> {
             _ => (0.0, f64::INFINITY),
         };
         self.triangle.factor(&self.gram, self.rows.width);
-        let (mut plain, mut coarse) = (holds.all(0.0), holds.all(0.0));
+        let [mut plain, mut coarse, mut kept] = [holds.all(0.0); 3];
         for j in 0..n {
             let (row, offset) =
                 (self.triangle.squared_row(j), self.rows.shift[j] * self.norms[n - 1]);
             plain = plain.plus(row, self.norms[j] * self.norms[j]);
-            coarse = coarse.plus(row, offset * offset);
+            (coarse, kept) = (coarse.plus(row, offset * offset), kept + self.triangle.keeps(j));
         }
         // Each column adds at least 1 to that sum, and the worst direction the rest.
-        self.condition = (plain - holds.all(n as f64 - 1.0)).sqrt();
+        self.condition = (plain - (kept - holds.all(1.0))).sqrt();
         let most = RankTest::most_condition(rcond);
         let holds = holds.and_below(self.condition, holds.all(MOST_CONDITION.min(suspect)));
         holds.and_below(plain + coarse, holds.all(most * most))
     }
 
-    /// Solves for target `t`, and stops each lane as `Refiner` would.
+    /// Accounts for each column that the triangle has passed over, and counts the rank.
     #[inline(always)]
-    fn refine(&mut self, t: usize, holds: Pack<S>) -> Pack<S> {
+    fn find_null_space(&mut self, mut holds: Pack<S>) -> Pack<S> {
+        let (n, p, zero) = (self.rows.n, self.rows.p, holds.all(0.0));
+        // Other tasks have cutoffs of their own, and only a column of zeros is below them all.
+        let takes_combinations = matches!(self.stack.task, Task::MinNorm(options)
+            if options.model.ridge == 0.0
+                && options.rcond.is_none_or(|rcond| rcond >= default_rcond(EPS, n)));
+        self.null_space.clear(zero);
+        self.rank = zero;
+        for j in 0..n {
+            self.rank = self.rank + self.triangle.keeps(j);
+            let is_passed_over = self.triangle.keeps(j).choose(zero, holds);
+            if !is_passed_over.any() {
+                continue;
+            }
+            self.w[p * (n + 1)..].fill(zero);
+            let is_combination = self.norms[j].choose(is_passed_over, zero);
+            if takes_combinations && is_combination.any() {
+                holds = holds - (is_combination - self.refine(j, p, is_combination));
+            }
+            let combination = &self.w[p * (n + 1)..][..n];
+            let fails =
+                self.null_space.add(&self.rows, &self.norms, j, combination, is_passed_over);
+            holds = fails.choose(zero, holds);
+        }
+        holds
+    }
+
+    /// Solves for the column `target` into place `t` of `w`, and stops each lane as `Refiner` would.
+    #[inline(always)]
+    fn refine(&mut self, target: usize, t: usize, holds: Pack<S>) -> Pack<S> {
         let (n, width, zero) = (self.rows.n, self.rows.width, holds.all(0.0));
         let (w, rss) = self.w[t * (n + 1)..][..=n].split_at_mut(n);
         let (ridge, columns) = (zero.all(self.stack.model().ridge), self.rows.columns);
         for (j, w) in w.iter_mut().enumerate() {
-            *w = self.gram[j * width + n + t];
+            *w = self.gram[j.min(target) * width + j.max(target)];
         }
         self.triangle.solve_normal(w);
         let contraction =
             zero.all(Quality::new(1.0, true).contraction(n)) * self.condition * self.condition;
-        let (y_norm, mut open) = (self.gram[(n + t) * (width + 1)].sqrt(), holds);
+        let (y_norm, mut open) = (self.gram[target * (width + 1)].sqrt(), holds);
         for _ in 0..MOST_PASSES {
             let (mut reach, mut least) = (y_norm, zero.all(f64::INFINITY));
             for (&w, &norm) in w.iter().zip(&self.norms) {
@@ -223,7 +275,7 @@ impl<'a, S: Simd> Group<'a, S> {
                     self.sums[j] = Pack::add_exactly(self.sums[j], ridge, w);
                 }
             }
-            let mut after = self.rows.add_gradient(t, w, start, &mut self.sums);
+            let mut after = self.rows.add_gradient(target, w, start, &mut self.sums);
             for j in 0..n {
                 self.steps[j] = (start * self.norms[j] - self.sums[j][0]) - self.sums[j][1];
             }
@@ -255,10 +307,12 @@ impl<'a, S: Simd> Group<'a, S> {
         if let Task::Pinv(_) = self.stack.task {
             return self.rows.scatter(lane, &mut slots.coef[at * self.rows.m * n..]);
         }
-        (slots.ranks[at], slots.rows[at]) = (columns, self.rows.count.lane(lane) as usize);
-        (slots.routes[at], slots.conditions[at]) =
-            (Route::Cholesky as u8, self.condition.lane(lane));
-        for (t, w) in self.w.chunks_exact(n + 1).enumerate() {
+        let rank = self.rank.lane(lane) as usize;
+        let route = if rank < n { Route::PivotedCholesky } else { Route::Cholesky };
+        (slots.ranks[at], slots.rows[at]) =
+            (rank + columns - n, self.rows.count.lane(lane) as usize);
+        (slots.routes[at], slots.conditions[at]) = (route as u8, self.condition.lane(lane));
+        for (t, w) in self.w.chunks_exact(n + 1).take(p).enumerate() {
             let (coef, mut shifts) = (&mut slots.coef[(at * p + t) * columns..][..columns], 0.0);
             for (j, coef) in coef.iter_mut().enumerate() {
                 *coef = w[j].lane(lane);
@@ -284,15 +338,16 @@ impl<'a, S: Simd> Group<'a, S> {
     fn store_errors(&self, lane: usize, slots: &mut Slots<'_, f64>, at: usize) {
         let Rows { n, p, columns, width, .. } = self.rows;
         let inverse = |i: usize, k: usize| self.triangle.inverse[k * n + i].lane(lane);
+        // Projection has filled the inverse below its diagonal.
+        let first = |j: usize| if self.null_space.is_empty() { j } else { 0 };
         let covariance = &mut slots.covariances[at * columns * columns..][..columns * columns];
         for (i, j) in (0..columns).flat_map(|j| (0..=j).map(move |i| (i, j))) {
-            let entry = (j..n).map(|k| inverse(i, k) * inverse(j, k)).sum();
+            let entry = (first(j)..n).map(|k| inverse(i, k) * inverse(j, k)).sum();
             (covariance[j * columns + i], covariance[i * columns + j]) = (entry, entry);
         }
         let in_intercept =
             |j: usize| if j < columns { -self.rows.shift[j].lane(lane) } else { 1.0 };
-        let combined =
-            (0..n).map(|k| (0..=k).map(|j| in_intercept(j) * inverse(j, k)).sum::<f64>());
+        let combined = (0..n).map(|k| (0..n).map(|j| in_intercept(j) * inverse(j, k)).sum::<f64>());
         let of_intercept =
             if n > columns { combined.map(|entry| entry * entry).sum() } else { 0.0 };
         for t in 0..p {
@@ -303,11 +358,17 @@ impl<'a, S: Simd> Group<'a, S> {
                 0.0
             };
             let (total, place) = ((gram(n + t, n + t) - of_mean).sqrt(), at * p + t);
-            slots.sigma_and_r2[place] =
-                sigma_and_r2(slots.residual_norms[place], total, slots.rows[at], n);
+            slots.sigma_and_r2[place] = sigma_and_r2(
+                slots.residual_norms[place],
+                total,
+                slots.rows[at],
+                self.rank.lane(lane) as usize,
+            );
             let variances = (0..columns).map(|j| covariance[j * columns + j]).chain([of_intercept]);
-            for (error, variance) in slots.errors[place * (columns + 1)..].iter_mut().zip(variances)
+            let errors = slots.errors[place * (columns + 1)..].iter_mut().zip(variances);
+            for ((error, variance), is_undetermined) in errors.zip(&self.null_space.is_undetermined)
             {
+                let variance = if is_undetermined.lane(lane) > 0.0 { f64::NAN } else { variance };
                 *error = variance.sqrt() * slots.sigma_and_r2[place][0];
             }
         }

@@ -151,12 +151,12 @@ impl<'a, S: Simd> Rows<'a, S> {
         }
     }
 
-    /// Adds `Aᵀ (A w - y)` for target `t` to `sums` in extra precision, and returns `‖A w - y‖²`.
+    /// Adds `Aᵀ (A w - y)` for the column `target` to `sums` in extra precision, and returns `‖A w - y‖²`.
     /// `start` is several times as large as any sum over a row can be.
     #[inline(always)]
     pub fn add_gradient(
         &self,
-        t: usize,
+        target: usize,
         w: &[Pack<S>],
         start: Pack<S>,
         sums: &mut [[Pack<S>; 2]],
@@ -164,10 +164,10 @@ impl<'a, S: Simd> Rows<'a, S> {
         let (stride, mut rss) = (self.width + 1, start.all(0.0));
         let mut groups = self.entries.chunks_exact(4 * stride);
         for rows in &mut groups {
-            rss = rss + self.add_rows::<4>(rows, t, w, start, sums);
+            rss = rss + self.add_rows::<4>(rows, target, w, start, sums);
         }
         for row in groups.remainder().chunks_exact(stride) {
-            rss = rss + self.add_rows::<1>(row, t, w, start, sums);
+            rss = rss + self.add_rows::<1>(row, target, w, start, sums);
         }
         rss
     }
@@ -176,7 +176,7 @@ impl<'a, S: Simd> Rows<'a, S> {
     fn add_rows<const N: usize>(
         &self,
         entries: &[Pack<S>],
-        t: usize,
+        target: usize,
         w: &[Pack<S>],
         start: Pack<S>,
         sums: &mut [[Pack<S>; 2]],
@@ -185,8 +185,8 @@ impl<'a, S: Simd> Rows<'a, S> {
         let (mut rows, mut r, sums) = ([&entries[..n]; N], [[start; 2]; N], &mut sums[..n]);
         for k in 0..N {
             let row = &entries[k * (self.width + 1)..];
-            let high = start - row[n + t];
-            (rows[k], r[k]) = (&row[..n], [high, (start - high) - row[n + t]]);
+            let high = start - row[target];
+            (rows[k], r[k]) = (&row[..n], [high, (start - high) - row[target]]);
         }
         for (j, &w) in w.iter().enumerate() {
             for k in 0..N {

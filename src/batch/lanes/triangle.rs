@@ -7,7 +7,12 @@ use super::rows::Rows;
 use crate::base::Result;
 use crate::kernels::Pack;
 
-/// Both are stored by columns, with zeros below the diagonal.
+/// A column is passed over if less than this share of its square remains. No member whose condition
+/// number suits the lanes comes near it.
+const LEAST_REMAINING: f64 = 1e-11;
+
+/// Both are stored by columns, with zeros below the diagonal. A column that has been passed over has a
+/// row of zeros in both, and a column of zeros in the inverse.
 pub(super) struct Triangle<S: Simd> {
     n: usize,
     pub r: Vec<Pack<S>>,
@@ -20,7 +25,7 @@ impl<S: Simd> Triangle<S> {
         Ok(Self { n, r: filled(zero, n * n)?, inverse: filled(zero, n * n)? })
     }
 
-    /// From an upper triangle with rows of `width`. A pivot that is not positive leaves NaN.
+    /// From an upper triangle with rows of `width`.
     #[inline(always)]
     pub fn factor(&mut self, gram: &[Pack<S>], width: usize) {
         let (n, zero) = (self.n, gram[0].all(0.0));
@@ -28,7 +33,7 @@ impl<S: Simd> Triangle<S> {
             let (done, column) = self.r.split_at_mut(j * n);
             let (inverted, inverse) = self.inverse.split_at_mut(j * n);
             let mut remaining = gram[j * width + j];
-            inverse[..j].fill(zero);
+            inverse[..n].fill(zero);
             for i in 0..j {
                 let mut sum = gram[i * width + j];
                 for (&a, &b) in done[i * n..][..i].iter().zip(&column[..i]) {
@@ -40,13 +45,21 @@ impl<S: Simd> Triangle<S> {
                     *entry = entry.minus(known, column[i]);
                 }
             }
-            column[j] = remaining.sqrt();
+            let least = gram[j * width + j] * zero.all(LEAST_REMAINING);
+            column[j] = remaining.sqrt().and_below(least, remaining);
             inverse[j] = zero.all(1.0);
-            let factor = inverse[j] / column[j];
+            let factor = (inverse[j] / column[j]).and_below(least, remaining);
             for entry in &mut inverse[..=j] {
                 *entry = *entry * factor;
             }
         }
+    }
+
+    /// The flag of the lanes in which column `j` has not been passed over.
+    #[inline(always)]
+    pub fn keeps(&self, j: usize) -> Pack<S> {
+        let diagonal = self.r[j * self.n + j];
+        diagonal.choose(diagonal.all(1.0), diagonal.all(0.0))
     }
 
     /// The squared norm of a row of the inverse.
