@@ -90,6 +90,14 @@ class Selection:
     STEPWISE: ClassVar[Selection]
     NNLS: ClassVar[Selection]
 
+class _Apart(Protocol):
+    """The pieces of each column of a frame."""
+
+    pieces: list[list[_Array]]
+    shape: tuple[int, int]
+
+_Local: TypeAlias = _Array | _Apart | _Sparse
+
 class _Supplier(Protocol):
     """Answers for all columns, by way of the three `*_columns` functions."""
 
@@ -148,7 +156,7 @@ class State:
         """Rows, columns, targets, whether it is complex, and the epsilons of X and of y."""
     def updated(
         self,
-        x: _Array | _Sparse,
+        x: _Local,
         y: _Array,
         weights: _Array | None,
         missing: str,
@@ -157,7 +165,7 @@ class State:
     def merged(self, other: State, n_threads: int | None) -> State: ...
 
 def select(
-    x: _Array | _Sparse | Unstored | State,
+    x: _Local | Unstored | State,
     y: _Array | None,
     function: Selection,
     options: dict[str, Any],
@@ -167,9 +175,7 @@ def monomials(features: int, terms: _Terms, columns: list[int]) -> tuple[int, li
 
 def polynomial_columns(z: _Array, terms: _Terms, columns: _Array) -> _Array: ...
 def coefficients(factor: _Array, projections: _Array) -> _Array: ...
-def basis(
-    x: _Array | _Sparse, support: list[int], intercept: bool, weights: _Array | None
-) -> _Array: ...
+def basis(x: _Local, support: list[int], intercept: bool, weights: _Array | None) -> _Array: ...
 def plain_min_norm(
     x: _Array, y: _Array, intercept: bool
 ) -> tuple[_Array, _Array | None, Any, int, int, float, str | None]:
@@ -179,7 +185,7 @@ def plain_min_norm(
 class Factor:
     """A kept factor, without its matrix."""
 
-    def __new__(cls, x: _Array | _Sparse, options: dict[str, Any], is_complex: bool) -> Factor: ...
+    def __new__(cls, x: _Local, options: dict[str, Any], is_complex: bool) -> Factor: ...
     @property
     def rank(self) -> int: ...
     @property
@@ -188,14 +194,14 @@ class Factor:
     def route(self) -> str: ...
     @property
     def warning(self) -> str | None: ...
-    def solve(self, x: _Array | _Sparse, y: _Array, covariance: bool) -> _Answer: ...
-    def leverage(self, x: _Array | _Sparse) -> _Array: ...
-    def null_space(self, x: _Array | _Sparse) -> _Array: ...
+    def solve(self, x: _Local, y: _Array, covariance: bool) -> _Answer: ...
+    def leverage(self, x: _Local) -> _Array: ...
+    def null_space(self, x: _Local) -> _Array: ...
     def ridge_path(
-        self, x: _Array | _Sparse, y: _Array, ridges: _Array | None
+        self, x: _Local, y: _Array, ridges: _Array | None
     ) -> tuple[dict[str, Any], _Answer]: ...
 
-def min_norm(x: _Array | _Sparse | State, y: _Array | None, options: dict[str, Any]) -> _Answer: ...
+def min_norm(x: _Local | State, y: _Array | None, options: dict[str, Any]) -> _Answer: ...
 def min_norm_stack(
     x: _Array, y: _Array, weights: _Array | None, options: dict[str, Any]
 ) -> _Answer: ...
@@ -226,7 +232,7 @@ def min_norm_by_products(
     """From the products and any solver for X (0), X* (1) or X X* (2). Last comes a misfit."""
 
 def held_out_errors(
-    x: _Array | _Sparse, y: _Array, roots: _Array, stages: list[_Array | None]
+    x: _Local, y: _Array, roots: _Array, stages: list[_Array | None]
 ) -> list[float]:
     """After 0, 1, ... columns of x, for a path's triangle or None, amounts and intercepts."""
 
@@ -235,7 +241,7 @@ def integral_equation(
 ) -> dict[str, Any]:
     """The crate's `hilbert::Solved`, by name."""
 
-def regress(x: _Array | _Sparse | State, y: _Array | None, request: dict[str, Any]) -> _Fit: ...
+def regress(x: _Local | State, y: _Array | None, request: dict[str, Any]) -> _Fit: ...
 def sandwich_of_rows(
     fit: _Fit,
     data: tuple[_Array, _Array],
@@ -257,15 +263,15 @@ def predicted(fit: _Fit, x: _Array, new: bool) -> _Array:
     """For each row its fitted value and then its standard error, flat."""
 
 def influence(
-    fit: _Fit, data: tuple[_Array | _Sparse, _Array], weights: _Array | None
+    fit: _Fit, data: tuple[_Local, _Array], weights: _Array | None
 ) -> tuple[_Array, list[_Array]]: ...
 def critical_value(level: float, freedom: float) -> float: ...
 def write_atomically(path: str, data: bytes) -> None: ...
 def thread_count() -> int: ...
 def set_thread_limit(limit: int) -> None: ...
-def regress_by(x: Any, y: _Array, by: _Array, options: dict[str, Any]) -> dict[str, Any]: ...
+def regress_by(x: _Local, y: _Array, by: _Array, options: dict[str, Any]) -> dict[str, Any]: ...
 def rolling(
-    x: Any,
+    x: _Local,
     y: _Array,
     window: int | tuple[_Array, float] | None,
     by: _Array | None,

@@ -77,7 +77,7 @@ impl<'a> Apart<'a> {
 
     /// The memory of some `rows`, to be prefetched.
     pub(super) fn ahead(self, rows: Range<usize>) -> Ahead {
-        if rows.is_empty() || self.step > 1 || mode() & 4 > 0 {
+        if rows.is_empty() || self.step > 1 {
             return Ahead::NOTHING;
         }
         let address = |j: usize| {
@@ -111,13 +111,10 @@ impl<'a> Apart<'a> {
                 assert!(count > 0);
                 rest.read(0, &Columns::Run(0..1), out.rb_mut().submatrix_mut(done, j, count, 1));
                 done += count;
-                if mode() & 1 > 0 && count >= 16 {
+                // The processor does not follow so many short runs, and the next block comes next.
+                if count >= 16 {
                     rest.prefetch_rows(count..2 * count.min(2048));
                 }
-            }
-            if mode() & 2 > 0 && j + 2 < out.ncols() && out.nrows() >= 16 {
-                let (start, piece) = self.piece(cols.at(j + 2), first_row);
-                piece.prefetch_rows(first_row - start..first_row - start + out.nrows().min(1024));
             }
         }
     }
@@ -139,9 +136,4 @@ impl<'a> Apart<'a> {
             }
         }
     }
-}
-
-fn mode() -> u8 {
-    static MODE: std::sync::OnceLock<u8> = std::sync::OnceLock::new();
-    *MODE.get_or_init(|| std::env::var("PF").map_or(0, |v| v.parse().unwrap()))
 }

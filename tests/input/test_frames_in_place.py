@@ -21,7 +21,9 @@ def polars(columns, cuts=()):
 
 def arrow(columns):
     """Each column is cut at other rows."""
-    pieces = (np.split(values, [7 + k, 7 + k, 9000 - k]) for k, values in enumerate(columns.values()))
+    pieces = (
+        np.split(values, [7 + k, 7 + k, 9000 - k]) for k, values in enumerate(columns.values())
+    )
     return pa.table(list(map(pa.chunked_array, pieces)), list(columns))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._optional import is_instance
 from . import factors, frames, wrappers
 from .arrays import Array
@@ -220,6 +221,9 @@ def _of_array(option: str, values: Array) -> tuple[Array, Array | int]:
             if 0 <= least <= len(values) and most < NO_LABEL:
                 return values.astype(np.uint32), 0
             return (values.astype(np.int64) - int(least)).astype(np.uint32), int(least)
+    if values.dtype.kind in "imM" and values.itemsize == 8 and values.dtype.isnative:
+        codes, levels = _core.ranks(np.require(values.view(np.int64), requirements="CA"))
+        return codes, levels.view(values.dtype)
     levels, codes = np.unique(values, return_inverse=True)
     return codes.astype(np.uint32), levels
 

@@ -58,7 +58,7 @@ class Regressions:
 
     @property
     def r2(self) -> Array:
-        """(k,) R². It is uncentred for a fit that has neither an intercept nor a constant column."""
+        """(k,) R². It is uncentred for a fit with neither an intercept nor a constant column."""
         return self._array("r2")
 
     @property
@@ -93,7 +93,9 @@ class Regressions:
     def __len__(self) -> int:
         return len(self.coef)
 
-    def _table(self, taken: Iterable[Hashable] = (), as_text: bool = False) -> dict[Hashable, Array]:
+    def _table(
+        self, taken: Iterable[Hashable] = (), as_text: bool = False
+    ) -> dict[Hashable, Array]:
         """A heading that is in use already goes in brackets. Those of the user's come first."""
         used = set(taken)
 
@@ -122,7 +124,9 @@ class Regressions:
         """
         pandas, index = require("pandas"), self.index
         if keys := self._record["keys"]:
-            levels = [pandas.Index(_typed(own), name=name, tupleize_cols=False) for name, own in keys]
+            levels = [
+                pandas.Index(_typed(own), name=name, tupleize_cols=False) for name, own in keys
+            ]
             index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
         table = self._table()
         frame = pandas.DataFrame(dict(enumerate(table.values())), index=index)

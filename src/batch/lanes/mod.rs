@@ -90,8 +90,9 @@ struct Group<'a, S: Simd> {
     gram: Vec<Pack<S>>,
     norms: Vec<Pack<S>>,
     triangle: Triangle<S>,
-    /// Of the columns that the triangle keeps.
+    /// Of the columns that the triangle keeps, scaled to unit norm: `‖A⁺‖`, and `‖A‖`.
     condition: Pack<S>,
+    spectral_norm: Pack<S>,
     rank: Pack<S>,
     null_space: NullSpace<S>,
     /// For each target, and then for a dependent column: `n` coefficients, and the squared norm of
@@ -114,6 +115,7 @@ impl<'a, S: Simd> Group<'a, S> {
             norms: filled(zero, n)?,
             triangle: Triangle::new(zero, n)?,
             condition: zero,
+            spectral_norm: zero,
             rank: zero,
             null_space: NullSpace::new(zero, n)?,
             w: filled(zero, (n + 1) * (rows.p + 1))?,
@@ -157,6 +159,7 @@ impl<'a, S: Simd> Group<'a, S> {
         if !holds.any() {
             return Ok(holds);
         }
+        self.spectral_norm = self.estimate_spectral_norm();
         for t in 0..self.rows.p {
             holds = self.refine(n + t, t, holds);
             self.null_space.shorten(self.rows.columns, &mut self.w[t * (n + 1)..][..n]);
@@ -218,6 +221,22 @@ impl<'a, S: Simd> Group<'a, S> {
         let most = RankTest::most_condition(rcond);
         let holds = holds.and_below(self.condition, holds.all(MOST_CONDITION.min(suspect)));
         holds.and_below(plain + coarse, holds.all(most * most))
+    }
+
+    /// The squared entries of the Gram matrix of unit columns sum to its squared eigenvalues. All but the
+    /// largest of those are taken for 1.
+    #[inline(always)]
+    fn estimate_spectral_norm(&mut self) -> Pack<S> {
+        let (width, one) = (self.rows.width, self.rank.all(1.0));
+        let (mut sum, scales) = (one, &mut self.steps);
+        for j in 0..self.rows.n {
+            scales[j] = self.triangle.keeps(j).choose(one / self.norms[j], one.all(0.0));
+            for i in 0..j {
+                let cosine = self.gram[i * width + j] * scales[i] * scales[j];
+                sum = sum.plus(cosine, cosine + cosine);
+            }
+        }
+        sum.sqrt().sqrt()
     }
 
     /// Accounts for each column that the triangle has passed over, and counts the rank.
@@ -311,7 +330,8 @@ impl<'a, S: Simd> Group<'a, S> {
         let route = if rank < n { Route::PivotedCholesky } else { Route::Cholesky };
         (slots.ranks[at], slots.rows[at]) =
             (rank + columns - n, self.rows.count.lane(lane) as usize);
-        (slots.routes[at], slots.conditions[at]) = (route as u8, self.condition.lane(lane));
+        (slots.routes[at], slots.conditions[at]) =
+            (route as u8, self.condition.lane(lane) * self.spectral_norm.lane(lane));
         for (t, w) in self.w.chunks_exact(n + 1).take(p).enumerate() {
             let (coef, mut shifts) = (&mut slots.coef[(at * p + t) * columns..][..columns], 0.0);
             for (j, coef) in coef.iter_mut().enumerate() {
