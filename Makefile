@@ -17,31 +17,47 @@ OLD_X86 := Opteron_G5 SandyBridge qemu64
 OTHER_SYSTEMS := aarch64-apple-darwin x86_64-apple-darwin x86_64-pc-windows-msvc
 FLOORS := .tools/floors/bin
 
+PYTEST := python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
+# Each worker has a core, on which idle threads of OpenBLAS would spin.
+test-python test-python-wheel test-quick test-floors sweep: export OPENBLAS_NUM_THREADS := 1
+# Cargo would look for the job server of `make -j`, which make has closed.
+unexport MAKEFLAGS MFLAGS
+
 .PHONY: demo test test-quick test-wheel sweep lint lint-workflows bench paper dist check-dist
+.PHONY: test-rust test-python test-python-wheel lint-rust lint-python
 .PHONY: portability test-aarch64 test-old-x86 check-macos-windows test-floors
 .PHONY: extension wheel-extension qemu $(ARCHES:%=wheel-%) $(OLD_X86:%=test-on-%)
 
 demo: .venv/demo.stamp extension
 	$(BIN)/python examples/demo.py
 
-test: extension
-test-wheel: wheel-extension
-test-wheel: export PYTHONPATH := $(CURDIR)/target/installed
-test test-wheel: .venv/test.stamp
+# The parts are targets of their own, so that `make -j` can run them side by side.
+test: test-rust test-python
+test-wheel: test-rust test-python-wheel
+lint: lint-rust lint-python
+
+test-rust:
 	@$(LAPACK_NOTE)
 	cargo test $(LAPACK)
-	$(BIN)/python -m pytest -q
+
+test-python: extension
+test-python-wheel: wheel-extension
+test-python-wheel: export PYTHONPATH := $(CURDIR)/target/installed
+test-python test-python-wheel: .venv/test.stamp
+	$(BIN)/$(PYTEST)
 	$(BIN)/python -m mypy.stubtest poafd._core
 
 test-quick: .venv/test.stamp extension
-	$(BIN)/python -m pytest -q -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
 sweep: .venv/test.stamp extension
-	POAFD_SWEEP=full $(BIN)/python -m pytest -q tests/test_sweep.py tests/test_option_sweep.py
+	POAFD_SWEEP=full $(BIN)/$(PYTEST) tests/test_sweep.py tests/test_option_sweep.py
 
-lint: .venv/test.stamp
+lint-rust: | $(BIN)/python
 	cargo fmt --check
 	cargo clippy --all-targets --features python $(LAPACK) -- -D warnings
+
+lint-python: .venv/test.stamp
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -94,7 +110,7 @@ check-macos-windows: | $(BIN)/python
 
 test-floors: .tools/floors.stamp wheel-$(ARCH)
 	$(FLOORS)/python -m pip install --quiet --no-deps --force-reinstall $(WHEEL)
-	$(FLOORS)/python -m pytest -q
+	$(FLOORS)/$(PYTEST)
 
 lint-workflows: .tools/actionlint/bin/actionlint
 	PATH="$(CURDIR)/$(<D):$$PATH" actionlint
