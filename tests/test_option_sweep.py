@@ -19,6 +19,8 @@ from tables import COLUMNS, DELICATE, Table, measurements
 
 import poafd
 
+pytestmark = pytest.mark.slow
+
 # Rows, levels of a factor, further Gaussian columns, and targets.
 SHAPES = {
     "short": (28, 0, 0, 1),

@@ -23,6 +23,8 @@ from structured import KINDS, made, standardised_dependent, vandermonde
 import poafd
 from poafd.estimators import POAFDRegressor, POAFDRegressorCV, POAFDSelector
 
+pytestmark = pytest.mark.slow
+
 # Register tiles, panels, bands, and the sizes at which a route or the depth of a recursion changes.
 THRESHOLDS = [4, 12, 16, 24, 32, 48, 60, 64, 96, 128, 192, 199, 256]
 SIDES = [1, 2, 3, 136, *(side + step for side in THRESHOLDS for step in (0, 1))]

@@ -49,6 +49,7 @@ def bits(result):
     return [np.asarray(getattr(result, name, 0)).tobytes() for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this is not a least-squares solution")
 @pytest.mark.parametrize("case", PARALLEL_WORK)
 def test_results_have_the_same_bits_for_any_number_of_threads(rng, case):
@@ -115,6 +116,7 @@ def test_python_runs_while_the_solver_does(rng, any_solver):
         ticker.join()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_forked_after_use_gets_the_same_answer():
     script = """
@@ -142,6 +144,7 @@ def test_a_child_forked_after_use_gets_the_same_answer():
     assert run_python(script) == "True"
 
 
+@pytest.mark.slow
 def test_joblib_workers_get_the_same_answer():
     script = """
         import joblib, numpy as np, poafd
@@ -191,6 +194,7 @@ def threads_started(variables, limit=None, n_threads=None):
     return int(run_python(COUNT_THREADS, limit, n_threads, env=env))
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize(
     ("variables", "limit", "n_threads", "expected"),
@@ -236,6 +240,7 @@ def test_leaving_a_block_lifts_its_limit(monkeypatch):
     assert reported_threads() == 4
 
 
+@pytest.mark.slow
 def test_calls_work_while_libraries_are_half_imported():
     script = """
         import sys, types

@@ -48,6 +48,7 @@ def assert_no_worse_than_numpy(solver, problems):
     assert worst_error(solver, problems) <= theirs + 8 * EPS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cond", CONDITIONS)
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_tall_problems_are_never_solved_worse_than_by_numpy(native_solver, cond, noise):
@@ -55,6 +56,7 @@ def test_tall_problems_are_never_solved_worse_than_by_numpy(native_solver, cond,
         assert_no_worse_than_numpy(native_solver, solved_exactly(m, n, cond, noise, dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cond", CONDITIONS)
 @pytest.mark.parametrize("method", ["auto", "two-step"])
 @pytest.mark.parametrize(

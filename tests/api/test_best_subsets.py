@@ -37,6 +37,7 @@ def as_in_r(names):
     return [str(name).replace("[", "").replace("]", "") for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", ["auto", "exact", "swap"])
 @pytest.mark.parametrize("name", TABLES)
 def test_the_best_subsets_are_those_of_leaps(reference_data, name, search):
@@ -113,6 +114,7 @@ KINDS = [
 GROUPS = [None, [0, 0, 1, 2, 2, 2, 3, 4, 4], [0, 0, 1, 1, 2, 2, 3, 3, 3]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("groups", GROUPS, ids=["single", "groups", "large groups"])
 @pytest.mark.parametrize("kind", KINDS)
@@ -194,6 +196,7 @@ def test_the_exact_search_finds_what_swaps_miss(seed):
         )
 
 
+@pytest.mark.slow
 def test_a_budget_proves_only_what_is_best_and_ignores_the_threads(rng):
     X, y = correlated(rng, 90, 70, 0.5), gaussian(rng, 90)
     sets, again = (poafd.best_subsets(X, y, n_threads=k) for k in (1, 3))

@@ -55,6 +55,7 @@ NUMPY_SUITE = """
 """
 
 
+@pytest.mark.slow
 def test_numpys_own_tests_pass_with_ours_in_their_place(tmp_path):
     calls = run_python(NUMPY_SUITE, tmp_path).splitlines()[-1]
     assert min(map(int, calls.split())) > 20

@@ -77,6 +77,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [(), (6,)])
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("kind", KINDS)
@@ -109,6 +110,7 @@ def test_dask_takes_the_same_options(rng, options):
     assert_close(fit.coef[1:], regression(np.c_[X[:, 5:]], y, **options).coef, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4000, 300), (300, 4000)])
 def test_the_sparse_route_takes_the_same_options(rng, shape, options):
     m, n = shape

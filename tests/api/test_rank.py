@@ -77,6 +77,7 @@ def test_patterned_data_gets_its_exact_rank(rng, kind, value):
     assert len(poafd.solve(X, y).support) <= rank
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "angle"), [(60, 0.9), (150, 1.2), (250, 1.3)])
 @pytest.mark.parametrize("blocks", [1, 3])
 @pytest.mark.parametrize("method", ["auto", "two-step"])

@@ -6,7 +6,10 @@ import sys
 import pytest
 from oracles import run_python
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc, signals and rlimits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="needs /proc, signals and rlimits"),
+]
 
 SIZE = re.compile(r"(\d[\d,.]*) ?(bytes|[kKMGTP]i?B)")
 
@@ -206,7 +209,6 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
     assert run_python(LIMITED + script, start) == "219"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

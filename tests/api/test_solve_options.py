@@ -193,6 +193,7 @@ def test_a_constant_column_is_never_chosen_beside_an_intercept(rng, dtype, value
     assert sorted(fit.support) == [0, 1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's units")
 def test_an_intercept_and_weights_cost_no_copy():
     script = """

@@ -176,6 +176,7 @@ def min_norm(request):
     return request.param
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [(), (6,)])
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -196,6 +197,7 @@ def test_iteration_does_not_run_off_into_a_large_null_space(seed, wide):
     check(padded, X, rng.standard_normal(X.shape[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_targets_that_fit_exactly_or_are_zero(name, min_norm, rng):
     X = PROBLEMS[name](rng)

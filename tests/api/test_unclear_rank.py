@@ -13,6 +13,7 @@ def waves(m, n):
     return np.exp(1j * np.pi * np.linspace(0, 1, m)[:, None] * frequencies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(700, 300), (320, 300), (300, 700)])
 @pytest.mark.parametrize("rcond", [None, 1e-9, 1e-3])
@@ -35,6 +36,7 @@ def test_singular_values_that_fall_smoothly_to_rounding(rng, shape, dtype, rcond
     assert_close(found[3], expected[3], 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(500, 260), (260, 260), (260, 500)])
 @pytest.mark.parametrize("rank", [60, 150, 245])
@@ -76,6 +78,7 @@ def test_lstsq_refines_where_the_first_values_fall_and_the_others_do_not(rng):
     assert_close(coef, w, 4 * EPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("kind", ["waves", "bumps", "Hilbert", "noise"])
 def test_pinv_is_as_good_as_numpys_where_it_keeps_values_near_rounding(rng, kind, wide):

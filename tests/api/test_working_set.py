@@ -204,6 +204,7 @@ def test_a_gap_is_named_by_its_column_of_x():
         poafd.nnls(np.nan_to_num(X), np.c_[np.ones(M), y], max_terms=2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
 def test_three_terms_of_a_huge_band_take_under_a_gigabyte():
     script = """

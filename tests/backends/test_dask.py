@@ -245,6 +245,7 @@ def test_the_scheduler_changes_no_bit(rng, shape):
         )
 
 
+@pytest.mark.slow
 def test_dense_work_imports_neither_dask_nor_scipy():
     script = """
         import sys, poafd

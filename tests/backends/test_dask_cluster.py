@@ -13,6 +13,8 @@ from regression_oracle import assert_forward_selection
 
 import poafd
 
+pytestmark = pytest.mark.slow
+
 PROBLEMS = {"tall": ((2400, 10), (200, -1)), "wide": ((20, 1200), (-1, 100))}
 
 

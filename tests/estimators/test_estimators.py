@@ -116,6 +116,7 @@ def test_names_flow_through_a_pipeline(data, output):
     assert pipeline[2].solution_.names == ["f"]
 
 
+@pytest.mark.slow
 def test_a_grid_search_in_two_processes_agrees_with_the_path(data):
     search = GridSearchCV(
         make_pipeline(POAFDSelector(), POAFDRegressor()),
@@ -237,6 +238,7 @@ def test_an_arrow_table_has_names(data, table):
         model.fit(as_arrow(X.assign(site="north"), table), data[1])
 
 
+@pytest.mark.slow
 def test_estimators_work_while_another_thread_imports_a_library():
     pytest.importorskip("polars")
     script = """

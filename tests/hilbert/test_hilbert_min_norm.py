@@ -348,6 +348,7 @@ def test_result_is_immutable_and_survives_pickling():
         copy.values[0] = 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["two-step", "one-step", "kernel"])
 @pytest.mark.parametrize("h", [lambda p, x: np.exp(20j * p * x), lambda p, x: np.cos(30 * p * x)])
 def test_crowded_nodes_do_not_cut_the_range_short(h, method):

@@ -229,6 +229,7 @@ def test_a_plain_float_frame_is_not_copied(rng):
     assert peak < data.size * 8 / 10
 
 
+@pytest.mark.slow
 def test_no_library_is_imported_unasked_and_polars_needs_no_pyarrow():
     script = """
         import sys

@@ -126,6 +126,7 @@ def test_matrices_without_entries(layout, shape):
         assert out.residual_norm == pytest.approx(norm(y), rel=1e-15)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_terabytes_if_dense_is_solved_with_an_intercept(rng):
     m, n = 400_000, 500_000
     S = sp.csc_array(
@@ -213,6 +214,7 @@ CORRUPT = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "side"),
     [

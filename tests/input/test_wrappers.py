@@ -118,6 +118,7 @@ def test_a_data_array_of_dask_is_never_loaded_whole(table, monkeypatch):
         assert type(function(lazy, y).predict(lazy)) is type(lazy.data)
 
 
+@pytest.mark.slow
 def test_the_query_planner_of_dask_is_refused_by_name():
     pytest.importorskip("dask", minversion="2025.2")
     script = """
