@@ -165,6 +165,34 @@ def test_the_kinds_of_input_give_one_shortest_fit(case):
         assert case.fitted(min_norm_of(as_given(case)), doubles).nullity is not None
 
 
+def test_a_kept_factor_gives_the_same_fit_and_a_consistent_path(case):
+    if case.is_large:
+        return
+    for kind in (lambda table: table.dense), (lambda table: table.sparse):
+        factors = []
+
+        def kept(table, options, kind=kind, factors=factors):
+            del options["ridge"]
+            factors.append(poafd.factorize(kind(table), **options))
+            return factors[-1].solve(table.Y)
+
+        table = replace(case.table, ridge=0.0)
+        out = case.fitted(kept, table)
+        case.assert_alike(out, case.fitted(min_norm_of(kind), table), table)
+        if out is None or case.may_warn:
+            continue
+        factor, y = factors[-1], table.Y[:, 0]
+        assert factor.leverage().sum() == pytest.approx(out.rank + table.intercept, rel=1e-6)
+        assert factor.null_space().shape == (len(out.coef), out.nullity)
+        path = factor.ridge_path(y, [1.0])
+        fits = [(path.coef.T, path.intercept), (path.best.coef[:, None], path.best.intercept)]
+        (ours, rounding), (theirs, more) = (
+            replace(table, Y=y[:, None]).residuals(*fit) for fit in fits
+        )
+        scale = np.linalg.norm(table.swept(y[:, None]))
+        assert table.norms(ours - theirs) <= 1e-6 * scale + 16 * (rounding + more)
+
+
 def test_a_selection_that_runs_to_the_end_is_a_least_squares_fit(case):
     table = case.table if not case.is_large else replace(case.table, levels=None)
     table = replace(table, Y=table.Y[:, :6])

@@ -173,3 +173,22 @@ def test_targets_that_keep_the_same_rows_share_a_covariance(rng, shape):
         np.testing.assert_allclose(
             pickle.loads(stored).covariance(target, scaled=False), expected, atol=1e-14
         )
+
+
+@pytest.mark.parametrize("kind", ["continuous", "indicators", "weighted indicators"])
+@pytest.mark.parametrize("gap", [2e-2, 4e-3, 2.6e-3, 1e-3])
+def test_errors_have_ten_digits_on_both_sides_of_the_change_to_qr(rng, kind, gap):
+    """Equal terms all round the same way, so indicators are the worst case of a Gram matrix."""
+    m, pattern = 60_000, gaussian(rng, (12, 4))
+    if kind != "continuous":
+        pattern = 0.1 * (pattern > 0)
+    pattern[:, 3] = pattern[:, 0] + gap * pattern[:, 0].std() * rng.choice([-1, 1], 12)
+    weights = rng.uniform(0.5, 2, 12) if kind.startswith("weighted") else np.ones(12)
+    rows = np.arange(m) // (m // 12)
+    out = poafd.min_norm(
+        pattern[rows], gaussian(rng, m), intercept=True, weights=weights[rows], covariance=True
+    )
+    A = np.c_[pattern, np.ones(12)] * np.sqrt(weights * (m // 12))[:, None]
+    lengths = np.linalg.norm(np.linalg.inv(np.linalg.qr(A, mode="r")), axis=1)
+    errors = np.r_[out.standard_errors, out.intercept_error]
+    np.testing.assert_allclose(errors, lengths * out.residual_norm / np.sqrt(m - 5), rtol=1e-10)

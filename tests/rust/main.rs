@@ -1,6 +1,7 @@
 //! The public interface of the crate. One binary, since each would compile the solvers anew.
 
 mod dictionaries;
+mod factor;
 mod interface;
 #[cfg(feature = "lapack")]
 mod lapack;
