@@ -240,8 +240,8 @@ impl<T: Scalar> Mat<T> {
         (self.rows, self.cols) = (size, size);
     }
 
-    pub fn column_norms(&self) -> Vec<f64> {
-        (0..self.cols).map(|j| super::norm(self.col(j))).collect()
+    pub fn column_norms(&self) -> Result<Vec<f64>> {
+        collect((0..self.cols).map(|j| super::norm(self.col(j))))
     }
 
     pub fn add(&mut self, other: &Self) {

@@ -13,7 +13,8 @@ use super::reflections::{BROAD, BlockReflection, Reflections};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::input::{View, read_all, total_cols};
 use crate::kernels::{
-    Mat, Reflection, Scratch, column, column_mut, norm, prefer_huge_pages, reflect, width,
+    Mat, Reflection, Scratch, collect_all, column, column_mut, copied, joined, norm,
+    prefer_huge_pages, reflect, width, zeros,
 };
 
 /// From so many columns on, the panels are broad.
@@ -212,10 +213,15 @@ fn clear<T: Scalar>(
 
 /// An order of `n` columns to compress them in. A pursuit that starts with those of `lead` then finds
 /// them co-projected already.
-pub(crate) fn led_by(lead: &[usize], n: usize) -> Vec<usize> {
-    let mut is_later = vec![true; n];
-    lead.iter().for_each(|&j| is_later[j] = false);
-    lead.iter().copied().chain((0..n).filter(|&j| is_later[j])).collect()
+pub(crate) fn led_by(lead: &[usize], n: usize) -> Result<Vec<usize>> {
+    joined(copied(lead)?, others_than(lead, n)?)
+}
+
+/// The indices below `n` that are not among `some`, in ascending order.
+pub(crate) fn others_than(some: &[usize], n: usize) -> Result<Vec<usize>> {
+    let mut is_taken = zeros(n)?;
+    some.iter().for_each(|&j| is_taken[j] = true);
+    collect_all((0..n).filter(|&j| !is_taken[j]))
 }
 
 /// The columns of a factor that was compressed in some `order`, back in their places, and its targets.

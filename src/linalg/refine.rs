@@ -211,8 +211,7 @@ impl<T: Scalar> Refiner<'_, T> {
             let whole = w_norm + rss.sqrt();
             let rounding = 4.0 * EPS * quality.condition * whole;
             let suffices = |size: f64| {
-                spacing > EPS
-                    && growth * size + rounding <= spacing / 8.0 * least
+                growth * size + rounding <= spacing / 8.0 * least
                     && growth * size * size + rounding * rss.sqrt() < spacing / 8.0 * rss
             };
             finished += usize::from(suffices(size));
@@ -258,7 +257,7 @@ impl<T: Scalar> Refiner<'_, T> {
             self.r.solve(cx, Inverse::Adjoint, &mut t)?;
             if w_norms.is_empty() {
                 w_norms =
-                    (0..p).map(|k| squared_norm(t.col(k)).sqrt().max(f64::MIN_POSITIVE)).collect();
+                    collect((0..p).map(|k| squared_norm(t.col(k)).sqrt().max(f64::MIN_POSITIVE)))?;
             }
             // The length of the next correction, as a share of the solution's.
             let size = (0..p).map(|k| norm(t.col(k)) / w_norms[k]).fold(0.0, f64::max);

@@ -284,7 +284,7 @@ impl<T: Scalar> Pass<'_, T> {
         let reach = |t: usize| {
             self.w.high.col(t).iter().zip(self.norms).map(|(w, norm)| w.largest_part() * norm).sum()
         };
-        let reaches: Vec<f64> = (0..p).map(reach).collect();
+        let reaches: Vec<f64> = collect((0..p).map(reach))?;
         for rows in pieces(rows, height) {
             cx.check()?;
             let mut y =

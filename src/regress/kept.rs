@@ -15,6 +15,7 @@ use crate::input::{Problem, View, Weights};
 use crate::kernels::{Mat, collect, zeros};
 use crate::solver::factor::Factor;
 use crate::solver::route::Route;
+use crate::solver::system::Settings;
 
 /// It does not hold `X`, which each method is given again. No method changes what another returns.
 pub(crate) struct Kept<T> {
@@ -22,6 +23,8 @@ pub(crate) struct Kept<T> {
     pub condition: f64,
     pub route: Route,
     pub caveat: Option<Caveat>,
+    /// Whether the default cutoff has left out a direction that the arithmetic could resolve.
+    is_truncated: bool,
     shape: [usize; 2],
     /// Without their weights.
     options: MinNormOptions<'static>,
@@ -49,6 +52,7 @@ impl<T: Scalar> Kept<T> {
             condition: f64::NAN,
             route: Route::None,
             caveat: None,
+            is_truncated: false,
             shape: [x.rows, x.cols],
             options: MinNormOptions {
                 rcond,
@@ -65,6 +69,7 @@ impl<T: Scalar> Kept<T> {
         let problem = kept.problem(x, View::nothing(x.rows))?;
         let Fit { answer, .. } = run_on(cx, &problem, &kept.options(), &mut factors)?;
         (kept.rank, kept.condition) = (answer.rank, answer.condition_number());
+        kept.is_truncated = answer.is_truncated && rcond.is_none();
         Ok(Self { route: answer.route, caveat: answer.caveat, factors, ..kept })
     }
 
@@ -110,15 +115,26 @@ impl<T: Scalar> Kept<T> {
     }
 
     /// Runs `work` on the design matrix and `y`, unless that matrix is empty or has no row with weight.
+    /// The factor is that of the default cutoff, unless the data is to count `as_exact`.
     fn on_design<R>(
         &self,
         cx: Context<'_>,
         [x, y]: [View<'_, T>; 2],
+        as_exact: bool,
         work: impl FnOnce(&Design<'_, T>, &mut Factor<T>, [View<'_, T>; 2]) -> Result<R>,
     ) -> Result<Option<R>> {
         let (problem, intercept) = (self.problem(x, y)?, self.options.model.intercept);
         if problem.weights.rows == 0 || x.cols + usize::from(intercept) == 0 {
             return Ok(None);
+        }
+        if as_exact && self.is_truncated {
+            let rounding = problem.at_finest().rounding;
+            let settings =
+                Settings { needs_inverse: true, ..Settings::new(rounding.rcond(), true) };
+            let design = Design::of(cx, &problem, intercept, rounding)?;
+            let found = design
+                .with(cx, |x, y| work(&design, &mut Factor::for_min_norm(&x, 0, settings), [x, y]));
+            return found.map(Some);
         }
         let mut factors = self.invertible(cx, x)?.clone();
         let design = Design::of(cx, &problem, intercept, factors.rounding())?;
@@ -127,7 +143,7 @@ impl<T: Scalar> Kept<T> {
 
     /// The diagonal of the hat matrix.
     pub fn leverage(&self, cx: Context<'_>, x: View<'_, T>) -> Result<Vec<f64>> {
-        let found = self.on_design(cx, [x, View::nothing(x.rows)], |_, factor, [x, _]| {
+        let found = self.on_design(cx, [x, View::nothing(x.rows)], false, |_, factor, [x, _]| {
             factor.column_space(cx, x)?.leverage(cx, x)
         });
         found?.map_or_else(|| zeros(x.rows), Ok)
@@ -139,11 +155,12 @@ impl<T: Scalar> Kept<T> {
         if self.rank == n {
             return Mat::zeros(n, 0);
         }
-        let found = self.on_design(cx, data, |_, factor, [x, _]| factor.null_space(cx, x, n));
+        let found =
+            self.on_design(cx, data, false, |_, factor, [x, _]| factor.null_space(cx, x, n));
         found?.map_or_else(|| Mat::identity(n), Ok)
     }
 
-    /// Also gives the refined fit at the least error.
+    /// Also gives the refined fit at the least error. As with any ridge term, the data counts as exact.
     pub fn ridge_path(
         &self,
         cx: Context<'_>,
@@ -165,7 +182,7 @@ impl<T: Scalar> Kept<T> {
         let find = |design: &Design<'_, T>, factor: &mut Factor<T>, data: [View<'_, T>; 2]| {
             ridge_path::of(cx, design, factor, data, ridges)
         };
-        let path = has_rows_to_spare.then(|| self.on_design(cx, [x, y], find)).transpose()?;
+        let path = has_rows_to_spare.then(|| self.on_design(cx, [x, y], true, find)).transpose()?;
         let Some(path) = path.flatten() else {
             let reason =
                 "needs a column or an intercept, and two rows with weight to leave one out";

@@ -6,7 +6,7 @@ use super::fits::Fits;
 use super::student::p_value;
 use crate::base::{Caveat, Element, Result, Scalar};
 use crate::input::{Matrix, predict};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, collect, collect_all, copied, zeros};
 use crate::solver::route::Route;
 
 /// The result of [`min_norm`](crate::min_norm).
@@ -84,15 +84,15 @@ impl<T: Scalar> MinNorm<T> {
         let if_errors = |_: &usize| shape.has_errors;
         Ok(Self {
             coef: matrix(&fits.coef, targets.start, p)?,
-            intercept: fits.intercepts.get(targets.clone()).map_or(vec![T::ZERO; p], <[T]>::to_vec),
-            residual_norm: fits.residual_norms[targets.clone()].to_vec(),
+            intercept: fits.intercepts.get(targets.clone()).map_or_else(|| zeros(p), copied)?,
+            residual_norm: copied(&fits.residual_norms[targets.clone()])?,
             condition: fits.conditions[shared.clone()].iter().copied().fold(f64::NAN, f64::max),
             route: Route::NAMES
                 [usize::from(fits.routes[shared.clone()].iter().copied().max().unwrap_or(0))],
             rank: fits.ranks[shared].iter().copied().max().unwrap_or(0),
-            ranks: targets.clone().map(|at| fits.ranks[fit_of(at)]).collect(),
-            n_rows: targets.clone().map(|at| fits.rows[fit_of(at)]).collect(),
-            uncertainty: targets.filter(if_errors).map(uncertainty).collect(),
+            ranks: collect(targets.clone().map(|at| fits.ranks[fit_of(at)]))?,
+            n_rows: collect(targets.clone().map(|at| fits.rows[fit_of(at)]))?,
+            uncertainty: collect_all(targets.filter(if_errors).map(uncertainty))?,
             inaccuracy: fits.remarks.inaccuracy,
             caveat: fits.remarks.caveat.filter(|caveat| caveat.0 == member).map(|caveat| caveat.1),
             covariances: ((0..shape.covariances).filter(if_errors))

@@ -113,7 +113,7 @@ pub(super) fn triangle<T: Scalar>(
     early: &[usize],
 ) -> Result<(Mat<T>, Mat<T>)> {
     let (width, n) = (dictionary.x.cols, dictionary.len());
-    let order: Vec<usize> = (width..n).chain(led_by(early, width)).collect();
+    let order: Vec<usize> = (width..n).chain(led_by(early, width)?).collect();
     let [constant, x] = dictionary.pick(&order);
     reordered(&compress(cx, &[constant, x, y], n)?, &order)
 }

@@ -11,7 +11,7 @@ use super::system::{Answer, Settings, System, residual_norms};
 use crate::base::{Arithmetic, Caveat, Context, Error, Result, Scalar};
 use crate::input::{Compressed, Scaled, SparseView, View, correlate, evenly_spaced, side_by_side};
 use crate::kernels::{Mat, collect, gemm, norm, plain, product, squared_norm, zeros};
-use crate::linalg::led_by;
+use crate::linalg::others_than;
 use crate::solver::dense::interpolative::{InterpolativeDecomposition, Pivoting};
 use crate::solver::dense::two_step::scatter;
 
@@ -81,7 +81,7 @@ pub(crate) fn solve<T: Scalar>(
     let (measured, y) = (Scaled::new("X", x).measured(cx)?, Scaled::new("y", y).measured(cx)?);
     let norm_of = |j: usize| measured.squared_norms[j].sqrt().ldexp(-measured.units.exponent(j));
     let offset_of = |j: usize| x.offsets.get(j).copied().unwrap_or(0.0);
-    let (n, p, rest) = (x.cols, y.raw.cols, led_by(dense, x.cols).split_off(dense.len()));
+    let (n, p, rest) = (x.cols, y.raw.cols, others_than(dense, x.cols)?);
 
     // Dependences within `D` are found first, so that their null vectors have exact zeros elsewhere.
     let offsets: Vec<f64> = dense.iter().map_while(|&j| x.offsets.get(j).copied()).collect();

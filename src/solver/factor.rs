@@ -19,9 +19,10 @@ use crate::input::{SAFE_SQUARES, View};
 use crate::kernels::Mat;
 use crate::linalg::Quality;
 
-/// Up to this condition number, a Cholesky factor gives standard errors to 10 digits.
-const GRAM_HAS_THE_DIGITS: f64 = 600.0;
-/// The same to 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
+/// Up to this `‖A⁺‖` for unit columns, a Cholesky factor gives standard errors to 10 digits. The worst
+/// case is repeated rows, whose equal terms all round the same way. It admits any κ of up to 300.
+const GRAM_HAS_THE_DIGITS: f64 = 220.0;
+/// The same to 8 or 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
 const THIN_GRAM_HAS_THE_DIGITS: f64 = 3000.0;
 
 pub(crate) enum Factorization<T> {
@@ -217,6 +218,8 @@ impl<T: Scalar> Factor<T> {
                     }
                     // The rank is full, so pivots would find nothing.
                     Route::Cholesky => self.skip(Route::PivotedCholesky),
+                    // The rank is short, so only pivots will do.
+                    Route::PivotedCholesky if self.settings.needs_inverse => self.skip(Route::Qr),
                     // Reflections that are applied to the targets too need no refinement to converge.
                     route if route.transforms_targets() && !system.has_ridden => {
                         self.pending = self.pending.with(route, true);

@@ -9,7 +9,7 @@ use crate::base::{
     Arithmetic, Context, CutoffOptions, EPS, Element, Error, Result, Scalar, expect_length,
 };
 use crate::input::{Matrix, View, default_rcond};
-use crate::kernels::{Mat, adjoint, product};
+use crate::kernels::{Mat, adjoint, collect_all, product};
 use crate::linalg::{compress, count_above, is_extra_precise, singular_values};
 use crate::solver::dense::interpolative::InterpolativeDecomposition;
 use crate::solver::dense::svd::in_one_unit;
@@ -103,7 +103,7 @@ pub(crate) fn run<T: Scalar>(
     }
     let mut clean = b.to_mat(cx)?;
     let spoilt: Vec<usize> =
-        (0..b.cols).filter(|&t| !clean.col(t).iter().all(|b| b.finite())).collect();
+        collect_all((0..b.cols).filter(|&t| !clean.col(t).iter().all(|b| b.finite())))?;
     spoilt.iter().for_each(|&t| clean.col_mut(t).fill(T::ZERO));
     let mut found = solve_finite(View::of(clean.view()))?;
     for t in spoilt {

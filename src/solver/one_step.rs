@@ -3,9 +3,9 @@
 use super::factor::Factor;
 use super::route::Route;
 use super::system::{Answer, residual_norms};
-use crate::base::{Arithmetic, Context, EPS, Options, Result, Scalar};
+use crate::base::{Arithmetic, Context, EPS, Error, Options, Result, Scalar};
 use crate::input::{Problem, Scaled, View, correlate};
-use crate::kernels::{Mat, axpy, norm, probe};
+use crate::kernels::{Mat, axpy, copied, norm, probe};
 use crate::linalg::{gram, mirror};
 use crate::select::{Targets, run};
 
@@ -44,9 +44,12 @@ pub(crate) fn one_step<T: Scalar>(
     let exponent = |t: usize| a.units.exponent(0) - y.units.exponent(t);
     let coef = Mat::from_fn(x.cols, y.raw.cols, |j, t| product[(j, t)].ldexp(exponent(t)))?;
     let distance = |t: usize| {
-        let mut difference = coef.col(t).to_vec();
+        let mut difference = copied(coef.col(t))?;
         axpy(&mut difference, -T::ONE, truth.coef.col(t));
-        norm(&difference) / norm(truth.coef.col(t)).max(norm(coef.col(t))).max(f64::MIN_POSITIVE)
+        Ok::<_, Error>(
+            norm(&difference)
+                / norm(truth.coef.col(t)).max(norm(coef.col(t))).max(f64::MIN_POSITIVE),
+        )
     };
     let residual_norms = residual_norms(cx, x, &y, &coef)?;
     // The coefficient of a large column can be too small to show in that, and still spoil the fit.
@@ -54,7 +57,8 @@ pub(crate) fn one_step<T: Scalar>(
         (residual_norms[t] - truth.residual_norms[t]).ldexp(y.units.exponent(t))
             / y.squared_norms[t].sqrt()
     };
-    let worst = (0..coef.cols()).map(|t| distance(t).max(misfit(t))).fold(0.0, f64::max);
+    let worst = (0..coef.cols())
+        .try_fold(0.0, |worst, t| distance(t).map(|own| own.max(misfit(t)).max(worst)))?;
     let inaccuracy = (worst > TOLERATED.max(8.0 * x.epsilon)).then_some(worst);
     Ok(Answer { coef, residual_norms, inaccuracy, low: None, route: Route::OneStep, ..truth })
 }

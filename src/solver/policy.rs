@@ -14,9 +14,8 @@ use crate::input::View;
 const LEAST_FOR_LU: usize = 200;
 /// With a shorter side, `pinv` is as quick by the general routes as by its special ones.
 const LEAST_FOR_SPECIAL_PINV: usize = 64;
-/// The least columns for single precision, for results in single and in double precision. With fewer,
-/// the further passes of refinement cost more than half a Gram matrix.
-const LEAST_FOR_SINGLE: [usize; 2] = [12, 80];
+/// With fewer columns or entries, the further passes of refinement cost more than half a Gram matrix.
+const LEAST_FOR_SINGLE: usize = 12;
 const LEAST_ENTRIES_FOR_SINGLE: usize = 1 << 15;
 /// Each target has passes of its own.
 const MOST_TARGETS_FOR_SINGLE: usize = 4;
@@ -105,14 +104,16 @@ fn suits_lu<T: Scalar>(x: &View<'_, T>, settings: Settings) -> bool {
     x.rows == x.cols && x.cols >= LEAST_FOR_LU && x.is_dense() && settings.extra_precise
 }
 
+/// Only results in single precision gain: those in double precision spend the saving on more passes.
 /// A sample of the rows first estimates the condition number. With too few rows, that sample would cost
 /// data that fails it over a tenth of its time.
 fn suits_single<T: Scalar>(x: &View<'_, T>, targets: usize, settings: Settings) -> bool {
     let (m, n) = (x.rows.max(x.cols), x.rows.min(x.cols));
-    T::PARTS == 1
+    settings.spacing > EPS
+        && T::PARTS == 1
         && x.is_dense()
         && (1..=MOST_TARGETS_FOR_SINGLE).contains(&targets)
-        && n >= LEAST_FOR_SINGLE[usize::from(settings.spacing == EPS)]
+        && n >= LEAST_FOR_SINGLE
         && m.saturating_mul(n) >= LEAST_ENTRIES_FOR_SINGLE
         && m >= n.saturating_mul(80).min(n.saturating_mul(12).saturating_add(3600))
 }

@@ -11,7 +11,7 @@ use super::system::{Answer, Settings, Sparse, residual_norms};
 use super::{one_step, policy};
 use crate::base::{Context, Error, Method, Result, Scalar, grain};
 use crate::input::{Scaled, SparseView, Store, View, side_by_side};
-use crate::kernels::{Mat, axpy, squared_norm};
+use crate::kernels::{Mat, axpy, copied, squared_norm};
 
 /// The iteration has one cutoff for all columns. Where one column's offset lifts it above this, it
 /// would leave sound directions of the others in doubt.
@@ -51,7 +51,7 @@ impl<T: Scalar> Factor<T> {
             }
         }
         let mut answer = finite(cx, found.map_or_else(|| self.by_dense_routes(cx, x, y), Ok)?)?;
-        let mut u = (answer.coef.cols() > p).then(|| answer.coef.col(p).to_vec());
+        let mut u = (answer.coef.cols() > p).then(|| copied(answer.coef.col(p))).transpose()?;
         answer.coef.truncate(x.cols, p);
         answer.residual_norms.truncate(p);
         if answer.knows_rank && answer.rank == x.cols {

@@ -83,11 +83,18 @@ pub(crate) struct Independent<'f, T> {
 }
 
 impl<'f, T: Scalar> Independent<'f, T> {
-    pub fn of(system: &System<'f, T>, found: &'f Factorization<T>) -> Option<Self> {
-        let split =
-            if let Factorization::Interpolative(split) = found { Some(split) } else { None };
-        let columns = split.map_or_else(|| system.tall_columns(), |split| split.columns_of(system));
-        Some(Self { triangle: found.triangle()?, split, columns })
+    /// `None` unless the factorisation has a triangle that shows the rank at this `rcond`.
+    fn of(system: &System<'f, T>, found: &'f Factorization<T>, rcond: f64) -> Result<Option<Self>> {
+        Ok(match found {
+            Factorization::Triangle(triangle) if triangle.shows_full_rank(system, rcond) => {
+                Some(Self { triangle, split: None, columns: system.tall_columns() })
+            }
+            Factorization::Interpolative(split) => {
+                let columns = split.columns_of(system)?;
+                Some(Self { triangle: &split.triangle, split: Some(split), columns })
+            }
+            _ => None,
+        })
     }
 
     pub fn r(&self) -> MatRef<'f, T> {
@@ -138,8 +145,9 @@ impl<T: Scalar> Factor<T> {
         mut work: impl FnMut(&System<'_, T>, Independent<'_, T>) -> Result<R>,
     ) -> Result<R> {
         complete(cx, x)?;
+        let rcond = self.settings.rcond;
         let found = self.offer(cx, x, View::nothing(x.rows), |system, found| {
-            Independent::of(system, found).map(|found| work(system, found)).transpose()
+            Independent::of(system, found, rcond)?.map(|found| work(system, found)).transpose()
         })?;
         Ok(found.expect("the last route serves"))
     }

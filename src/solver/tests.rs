@@ -93,8 +93,7 @@ fn each_function_takes_the_cheapest_route_that_serves() {
     let cases = [
         (matrix(200, 200, 1.0, 1.0), [Lu, Lu, Cholesky]),
         (matrix(60, 9, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
-        (matrix(4700, 90, 1.0, 1.0), [SingleCholesky, Cholesky, Cholesky]),
-        (matrix(4700, 90, 1.0 / 8.0, 1.0), [Cholesky, Cholesky, Cholesky]),
+        (matrix(4700, 90, 1.0, 1.0), [Cholesky, Cholesky, Cholesky]),
         (matrix(60, 9, 1.0 / 1024.0, 1.0), [Cholesky, Qr, Cholesky]),
         (matrix(60, 9, close, 1.0), [Qr, Qr, Qr]),
         (matrix(60, 9, 0.0, 1.0), [PivotedCholesky, Svd, Svd]),
@@ -145,7 +144,8 @@ fn values_that_fall_to_rounding_get_their_first_pivots_from_the_gram_matrix() {
 #[test]
 fn a_factor_that_is_declined_moves_on_to_a_stronger_one() {
     let x = matrix(4700, 90, 1.0, 1.0);
-    let mut factor = Factor::new(automatic(&x), SETTINGS);
+    let settings = Settings { spacing: f32::EPSILON.into(), ..SETTINGS };
+    let mut factor = Factor::for_min_norm(&View::of(x.view()), 1, settings);
     assert_eq!(solve(&mut factor, &x, &known(&x, 0)[1]).unwrap().route, Route::SingleCholesky);
     let (a, nothing) = (View::of(x.view()), View::nothing(4700));
     factor.offer(CX, a, nothing, |_, found| Ok(found.triangle().map(drop))).unwrap().unwrap();

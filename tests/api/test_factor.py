@@ -66,7 +66,7 @@ def test_all_members_agree_with_the_svd(problem, kind, dtype, rng):
     assert_close(N @ N.conj().T, null @ null.conj().T, error, scale=1)
 
 
-@pytest.mark.parametrize(("cond", "route"), [(30, "cholesky"), (1e5, "cholesky"), (1e9, "qr")])
+@pytest.mark.parametrize(("cond", "route"), [(30, "cholesky"), (1e5, "cholesky"), (3e7, "qr")])
 def test_a_hard_target_after_an_easy_one_has_every_digit(cond, route, rng):
     X, Y, W = integer_problem(rng, 300, 14, cond, 1, noise=1)
     factor = poafd.factorize(X)

@@ -27,7 +27,7 @@ import poafd
         (80, 9, 5, 1e2, {}, "pivoted cholesky"),
         (80, 9, 5, 1e7, {}, "pivoted qr"),
         (220, 220, 220, 1e3, {}, "lu"),
-        (4700, 90, 90, 2, {}, "single-precision cholesky"),
+        (4700, 90, 90, 2, {}, "cholesky"),
         (80, 9, 9, 1e2, {"method": "two-step"}, "pursuit"),
         (30, 9, 9, 2, {"method": "one-step"}, "pursuit on the outer product"),
         (9, 80, 9, 1e2, {"method": "one-step"}, "cholesky"),

@@ -123,7 +123,7 @@ def plot_ridges(
         panel.plot(ridges[order], np.delete(values, largest, axis=1)[order], color="0.8", lw=0.6)
         lines = panel.plot(ridges[order], values[order][:, largest])
         if lines:
-            labels = [_shortened(printable(names[j])) for j in largest]
+            labels = [shortened(printable(names[j])) for j in largest]
             for text in panel.legend(lines, labels, fontsize=8).get_texts():
                 text.set(parse_math=False, usetex=False)
         panel.set(ylabel="modulus of coefficient" if np.iscomplexobj(coef) else "coefficient")

@@ -124,7 +124,7 @@ pub(super) fn prune<T: Scalar>(
     let mut state = space.root.restricted(cx, &columns)?;
     (first..state.target()).try_for_each(|k| state.enter(cx, k))?;
     while state.len() > first + 1 {
-        let rises = state.leaving_rows(cx, first, state.target())?.column_norms();
+        let rises = state.leaving_rows(cx, first, state.target())?.column_norms()?;
         // Among equal columns the first stays.
         let places = (0..rises.len()).rev();
         state.leave(first + places.min_by(|&a, &b| rises[a].total_cmp(&rises[b])).unwrap_or(0))?;

@@ -8,9 +8,9 @@ use faer::MatRef;
 use super::pivots::{LEAST_PIVOT, RESOLVED, ToRank, least_foreseen};
 use super::triangle::Triangle;
 use crate::base::{Arithmetic, Context, Options, Result, Scalar};
-use crate::input::{Rounding, Scaled, View};
-use crate::kernels::{Mat, collect, largest, squared_norm};
-use crate::linalg::{Inverse, Refiner, Upper, compress, led_by, solve};
+use crate::input::{Rounding, Scaled, Units, View};
+use crate::kernels::{Mat, collect, copied, largest, squared_norm};
+use crate::linalg::{Inverse, Refiner, Upper, compress, led_by, others_than, solve};
 use crate::pursuit::explicit::Explicit;
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
@@ -87,7 +87,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
                 ([a.view(), system.riding_targets()], if least < RESOLVED { lead } else { &[] });
             return Self::by_pursuit(cx, a, copied, lead, pivoting, settings);
         }
-        let order = led_by(lead, n);
+        let order = led_by(lead, n)?;
         let columns = if lead.is_empty() { a.view() } else { a.view().pick(&order) };
         let factor = match qr {
             Some(qr) => qr.factor,
@@ -194,7 +194,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
         let r = path.triangle()?;
         if let Some(m) = &mut interpolation_matrix {
             // The other columns are solved for side by side, in the order in which they stand.
-            let others = led_by(&path.support, n).split_off(rank);
+            let others = others_than(&path.support, n)?;
             m.truncate(rank, n);
             let carry = |m: &mut Mat<T>, from: usize, to: usize| {
                 m.data_mut().copy_within(from * rank..(from + 1) * rank, to * rank)
@@ -228,7 +228,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
 
     /// A basis of the null space of `M`, which has `n` columns: a vector for each dependent one.
     pub fn null_basis(&self, n: usize) -> Result<Mat<T>> {
-        let others = led_by(&self.support, n).split_off(self.support.len());
+        let others = others_than(&self.support, n)?;
         let mut basis = Mat::zeros(n, others.len())?;
         for (k, &j) in others.iter().enumerate() {
             let combination = self
@@ -242,9 +242,11 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
     }
 
     /// The columns of `X` that it has split, unless it has split the rows of a wide one.
-    pub fn columns_of<'a>(&self, system: &System<'a, T>) -> Option<Scaled<'a, T>> {
-        let of_wide = self.columns.clone().map(|found| found.on(Scaled::new("X", system.x)));
-        of_wide.or_else(|| system.tall_columns())
+    pub fn columns_of<'a>(&self, system: &System<'a, T>) -> Result<Option<Scaled<'a, T>>> {
+        let Some(measures) = &self.columns else { return Ok(system.tall_columns()) };
+        let (scale, squares) = (copied(&measures.units.scale)?, copied(&measures.squared_norms)?);
+        let copy = Measures { units: Units { scale, ..Units::NONE }, squared_norms: squares };
+        Ok(Some(copy.on(Scaled::new("X", system.x))))
     }
 
     pub fn r(&self) -> MatRef<'_, T> {
@@ -274,12 +276,8 @@ pub(crate) fn skips_qr<T: Scalar>(a: &Scaled<'_, T>, lead: &[usize]) -> bool {
 }
 
 pub(crate) fn is_evenly_scaled<T: Scalar>(x: &Scaled<'_, T>) -> bool {
-    let norms = x
-        .norms()
-        .into_iter()
-        .enumerate()
-        .filter(|&(_, norm)| norm > 0.0)
-        .map(|(j, norm)| norm.ldexp(-x.units.exponent(j)));
+    let used = x.squared_norms.iter().enumerate().filter(|&(_, &square)| square > 0.0);
+    let norms = used.map(|(j, square)| square.sqrt().ldexp(-x.units.exponent(j)));
     let (least, most) =
         norms.fold((f64::INFINITY, 0.0), |(least, most), norm| (norm.min(least), norm.max(most)));
     most <= MOST_SPREAD * least

@@ -6,7 +6,7 @@ use crate::base::{Context, Result, Scalar, exponent_of, power_of_two};
 use crate::input::{Rounding, Scaled, View};
 use crate::kernels::{Mat, axpy, collect, column, squared_norm};
 use crate::linalg::{
-    Inverse, Pivots, RankTest, back_solve, cholesky, gram, led_by, pivoted, solve, survey,
+    Inverse, Pivots, RankTest, back_solve, cholesky, gram, others_than, pivoted, solve, survey,
 };
 use crate::solver::system::System;
 
@@ -113,7 +113,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
         if triangle.quality.condition > MOST_GRAM_CONDITION.min(most_condition) {
             return Ok(None);
         }
-        let others = led_by(&support, n).split_off(rank);
+        let others = others_than(&support, n)?;
         let mut c = Mat::from_fn(rank, n - rank, |l, k| z[(others[k], l)].conj())?;
         drop(z);
         solve(cx, triangle.r(), Inverse::Plain, c.view_mut())?;

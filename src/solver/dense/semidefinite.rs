@@ -119,7 +119,7 @@ fn nearly_orthonormal<T: Scalar>(cx: Context<'_>, z: Mat<T>) -> Result<Option<Ma
     let Some(r) = cholesky(cx, gram(cx, &[View::of(z.view())])?, MOST_CONDITION.powi(-2))? else {
         return Ok(None);
     };
-    let triangle = Triangle::new(cx, r, &z.column_norms(), true)?;
+    let triangle = Triangle::new(cx, r, &z.column_norms()?, true)?;
     let is_sound = triangle.quality.condition <= MOST_CONDITION;
     is_sound.then(|| triangle.basis(cx, View::of(z.view()))).transpose()
 }

@@ -1,8 +1,8 @@
-//! Long, well-conditioned real data: a Gram matrix in single precision, whose error mixed-precision
+//! Long, well-conditioned real data whose results are rounded to single precision: a Gram matrix in single precision, whose error mixed-precision
 //! refinement removes.
 
 use super::triangle::{SLOWEST_CONTRACTION, Triangle, shortest};
-use crate::base::{Context, EPS, Result, Scalar};
+use crate::base::{Context, Result, Scalar};
 use crate::input::{Scaled, View};
 use crate::kernels::{Mat, collect, release_pages};
 use crate::linalg::{Refiner, Upper, clear_lower, factor_upper, single_gram, solve_normal};
@@ -11,10 +11,8 @@ use crate::solver::system::{Answer, Settings, System};
 /// Columns with such mean squares have products that neither overflow nor lose anything to underflow.
 const SAFE_SQUARES: std::ops::Range<f64> = 1e-24..1e24;
 
-/// A larger condition number takes more passes, which only a costly Gram matrix makes up for.
-fn most_condition(columns: usize, spacing: f64) -> f64 {
-    if spacing == EPS { (1.0 + columns as f64 / 100.0).min(8.0) } else { 8.0 }
-}
+/// A larger condition number takes more passes than the Gram matrix saves.
+const MOST_CONDITION: f64 = 8.0;
 
 /// `None` unless the data is well enough conditioned. It leaves all refusals of `x` to the other routes.
 /// The norms and the correlations of the system have only single precision.
@@ -26,7 +24,7 @@ pub(crate) fn factorize<'a, T: Scalar>(
 ) -> Result<Option<(System<'a, T>, Triangle<T>)>> {
     let mut a = System::long_side(x);
     let (m, n) = (a.raw.rows, a.raw.cols);
-    if !sample_passes(cx, a.raw, most_condition(n, settings.spacing))? {
+    if !sample_passes(cx, a.raw)? {
         return Ok(None);
     }
     let riding = if x.rows < x.cols { View::nothing(m) } else { y };
@@ -58,12 +56,12 @@ pub(crate) fn solve<T: Scalar>(
     let mut refiner =
         Refiner { a: &[a.raw], norms: &norms, r: Upper::Square(r), quality, extra_precise };
     if system.is_wide() {
-        refiner.extra_precise &= settings.spacing == EPS;
+        refiner.extra_precise = false;
         // All but the smallest entries of a result in single precision are then right to the last digit.
-        let enough = if settings.spacing == EPS { 0.0 } else { 1e-5 * settings.spacing };
+        let enough = 1e-5 * settings.spacing;
         let (w, defect, converged) = shortest(cx, &refiner, |_| 0, &y.raw.to_mat(cx)?, enough)?;
-        let answer = || Answer::new(w, defect.column_norms(), norms.len(), quality.condition);
-        return Ok(converged.then(answer));
+        let answer = Answer::new(w, defect.column_norms()?, norms.len(), quality.condition);
+        return Ok(converged.then_some(answer));
     }
     let start = system.correlations.as_ref().map(Mat::try_clone);
     let mut w = start.unwrap_or_else(|| Mat::zeros(norms.len(), y.raw.cols))?;
@@ -72,8 +70,8 @@ pub(crate) fn solve<T: Scalar>(
     Ok(system.answer(found, quality.condition))
 }
 
-/// Whether a sample of the rows suggests a condition number of no more than the `most`.
-fn sample_passes<T: Scalar>(cx: Context<'_>, a: View<'_, T>, most: f64) -> Result<bool> {
+/// Whether a sample of the rows suggests a small enough condition number.
+fn sample_passes<T: Scalar>(cx: Context<'_>, a: View<'_, T>) -> Result<bool> {
     let (n, rows) = (a.cols, a.cols + a.cols / 4 + 16);
     let parts = a.parts().unwrap_or([a, View::nothing(a.rows)]);
     let parts = parts[0].parts().unwrap_or(parts);
@@ -83,7 +81,7 @@ fn sample_passes<T: Scalar>(cx: Context<'_>, a: View<'_, T>, most: f64) -> Resul
     // Marchenko and Pastur: so few rows have a least singular value this much smaller.
     let shrinking = 1.0 - (n as f64 / rows as f64).sqrt();
     let tried = factor(cx, single_gram(cx, &[first, second])?, rows)?;
-    let passed = tried.filter(|tried| tried.quality.condition * shrinking <= most);
+    let passed = tried.filter(|tried| tried.quality.condition * shrinking <= MOST_CONDITION);
     Ok(passed.map(|tried| release_pages(tried.factor.into_vec())).is_some())
 }
 

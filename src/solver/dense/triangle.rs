@@ -42,6 +42,10 @@ impl<T: Scalar> Triangle<T> {
         self.factor.block(0..n, 0..n)
     }
 
+    pub fn shows_full_rank(&self, system: &System<'_, T>, rcond: f64) -> bool {
+        self.quality.condition <= MOST_CONDITION.min(system.most_condition(rcond))
+    }
+
     /// Of the columns, which have these `norms`, scaled to unit norm.
     pub fn largest_value(&self, norms: &[f64]) -> Result<f64> {
         largest_value(norms, |v| {
@@ -74,7 +78,7 @@ impl<T: Scalar> Triangle<T> {
         if factor_upper(cx, &mut gram, LEAST_PIVOT_SHARE)? {
             let mut triangle = Self::new(cx, gram, &a.norms(), true)?;
             if triangle.quality.contraction(a.raw.cols) <= SLOWEST_CONTRACTION
-                && triangle.quality.condition <= system.most_condition(rcond)
+                && triangle.shows_full_rank(system, rcond)
             {
                 clear_lower(&mut triangle.factor);
                 return Ok(Some(triangle));
@@ -119,7 +123,7 @@ impl<T: Scalar> Triangle<T> {
         system: &System<'_, T>,
         settings: Settings,
     ) -> Result<Option<Answer<T>>> {
-        if self.quality.condition > MOST_CONDITION.min(system.most_condition(settings.rcond)) {
+        if !self.shows_full_rank(system, settings.rcond) {
             return Ok(None);
         }
         if system.y.raw.cols == 0 {
@@ -191,7 +195,7 @@ impl<T: Scalar> Triangle<T> {
         if !converged {
             return Ok(None);
         }
-        let mut answer = Answer::new(w, defect.column_norms(), x.rows, condition);
+        let mut answer = Answer::new(w, defect.column_norms()?, x.rows, condition);
         // Each correction is exact only next to the whole of `w`, which can leave the tiny coefficient
         // of a huge column without a digit. The defect has a far shorter solution, which mends that.
         if !fits_to_rounding(cx, system, &answer)? {
@@ -216,8 +220,9 @@ fn fits_to_rounding<T: Scalar>(
         return Ok(true);
     }
     let x = Scaled::new("X", system.x).measured(cx)?;
-    let norms = x.norms();
-    let term = |(j, w): (usize, &T)| w.largest_part().ldexp(-x.units.exponent(j)) * norms[j];
+    let term = |(j, w): (usize, &T)| {
+        w.largest_part().ldexp(-x.units.exponent(j)) * x.squared_norms[j].sqrt()
+    };
     Ok((0..y.raw.cols).all(|t| is_within(t, answer.coef.col(t).iter().enumerate().map(term).sum())))
 }
 
@@ -234,7 +239,7 @@ pub(crate) fn shortest<T: Scalar>(
         let entries = b.col(t).iter().enumerate().filter(|(_, b)| **b != T::ZERO);
         entries.map(|(i, b)| exponent_of(b.largest_part()) + exponent(i)).max().unwrap_or(0)
     };
-    let sizes: Vec<i32> = (0..b.cols()).map(size).collect();
+    let sizes = collect((0..b.cols()).map(size))?;
     let scaled = Mat::from_fn(b.rows(), b.cols(), |i, t| b[(i, t)].ldexp(exponent(i) - sizes[t]))?;
     let (mut w, mut defect, converged) = refiner.shortest(cx, &scaled, enough)?;
     for (t, &size) in sizes.iter().enumerate() {

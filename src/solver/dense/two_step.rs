@@ -35,7 +35,7 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
         second_step: SecondStep<'_, T>,
     ) -> Result<Option<Answer<T>>> {
         let System { x, y, .. } = system;
-        let found = match self.columns_of(system) {
+        let found = match self.columns_of(system)? {
             _ if self.support.is_empty() || y.raw.cols == 0 => {
                 Ok((Mat::zeros(x.cols, y.raw.cols)?, Vec::new()))
             }

@@ -50,7 +50,11 @@ impl<T: Scalar> Targets<'_, T> {
         cx: Context<'_>,
         engine: &mut Engine<'_, T>,
     ) -> Budgeted<(Answer<T>, Option<usize>)> {
-        let (a, p, norms) = (engine.a.tall, self.y.raw.cols, self.y.norms());
+        let (a, p, norms) = (
+            engine.a.tall,
+            self.y.raw.cols,
+            collect(self.y.squared_norms.iter().map(|square| square.sqrt()))?,
+        );
         let mut coef = Mat::zeros(if self.is_wide { a.rows.count() } else { a.cols() }, p)?;
         let unit = |t: usize| -self.y.units.exponent(t);
         let mut residual_norms = collect((0..p).map(|t| norms[t].ldexp(unit(t))))?;

@@ -61,7 +61,7 @@ impl<T: Scalar> Span<T> {
                     // orthogonal relative to its own norm, which may be far below that of `w`.
                     for _ in 0..2 {
                         let (y, mut amounts) = (columns(w)?, zeros(scale.len())?);
-                        inner.solve(cx, &mut amounts, y.view(), &y.column_norms(), VANISHED)?;
+                        inner.solve(cx, &mut amounts, y.view(), &y.column_norms()?, VANISHED)?;
                         inner.residual(cx, &amounts, y.view(), w)?;
                     }
                     Ok(inner.has_converged)
