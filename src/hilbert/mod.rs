@@ -19,7 +19,7 @@ use crate::kernels::{Mat, norm};
 const SUSPECT_AMPLIFICATION: f64 = 100.0;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Route {
+pub(crate) enum Formulation {
     TwoStep,
     OneStep,
     Kernel,
@@ -48,7 +48,7 @@ pub(crate) fn solve<T: Scalar>(
     cx: Context<'_>,
     b: MatRef<'_, T>,
     y: &Mat<T>,
-    route: Route,
+    route: Formulation,
     limits: Limits,
 ) -> Result<Solved<T>> {
     let conjugated = (T::PARTS == 2).then(|| Mat::adjoint_of(b)).transpose()?;
@@ -64,9 +64,9 @@ pub(crate) fn solve<T: Scalar>(
         _ if size == 0.0 || b.col_iter().all(|column| column.iter().all(|&b| b == T::ZERO)) => {
             zero(StopReason::Converged)
         }
-        Route::TwoStep => routes::two_step(&equation),
-        Route::OneStep => routes::one_step(&equation),
-        Route::Kernel => routes::kernel(&equation),
+        Formulation::TwoStep => routes::two_step(&equation),
+        Formulation::OneStep => routes::one_step(&equation),
+        Formulation::Kernel => routes::kernel(&equation),
     }?;
     let blows_up = blows_up(&equation, &answer)?;
     let Answer { coordinates, dual, terms, reason, .. } = answer;

@@ -7,7 +7,7 @@ use pyo3::types::PyDict;
 use super::arrays::{Dense, vector};
 use super::pool::{self, work_of};
 use crate::base::{Context, expect_length};
-use crate::hilbert::{Limits, Route, solve};
+use crate::hilbert::{Formulation, Limits, solve};
 use crate::input::with_matrix;
 
 #[pyfunction]
@@ -22,9 +22,9 @@ pub(super) fn integral_equation<'py>(
     let (py, b, y, limits) =
         (b.py(), Dense::new(b)?, Dense::new(y)?, Limits { cutoff, tol, max_terms });
     let route = match method {
-        "two-step" => Route::TwoStep,
-        "one-step" => Route::OneStep,
-        "kernel" => Route::Kernel,
+        "two-step" => Formulation::TwoStep,
+        "one-step" => Formulation::OneStep,
+        "kernel" => Formulation::Kernel,
         _ => return Err(PyValueError::new_err("there is no such method")),
     };
     expect_length("the length of y", b.shape()[0], y.shape()[0])?;

@@ -22,7 +22,7 @@ use crate::linalg::Quality;
 /// Up to this `‖A⁺‖` for unit columns, a Cholesky factor gives standard errors to 10 digits. The worst
 /// case is repeated rows, whose equal terms all round the same way. It admits any κ of up to 300.
 const GRAM_HAS_THE_DIGITS: f64 = 220.0;
-/// The same to 8 or 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
+/// The same to 9 digits, for thin sparse columns. Their QR would cost a thousand times as much.
 const THIN_GRAM_HAS_THE_DIGITS: f64 = 3000.0;
 
 pub(crate) enum Factorization<T> {

@@ -183,7 +183,7 @@ fn values_of<T: Scalar>(
     Ok((singular_values(cx, copy)?, exponent))
 }
 
-/// The same from the few rows of `R M`, if what the split leaves over is clearly below the `cutoff`.
+/// The same from the few rows of `R M`, if `‖A - Aₛ M‖` is clearly below the `cutoff`.
 fn values_of_split<T: Scalar>(
     cx: Context<'_>,
     system: &System<'_, T>,

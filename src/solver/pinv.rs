@@ -145,7 +145,7 @@ fn spread_of_rows<T: Scalar>(cx: Context<'_>, a: View<'_, T>) -> Result<f64> {
     Ok((largest(&squares) / least).sqrt())
 }
 
-/// `A⁺ = M⁺ Aₛ⁺`. `None` unless the cutoff is shown to lie in the gap that the split has found.
+/// `A⁺ = M⁺ Aₛ⁺`. `None` unless the cutoff is shown to lie between the kept and the dropped singular values.
 fn by_split<T: Scalar>(
     cx: Context<'_>,
     system: &System<'_, T>,

@@ -1,6 +1,6 @@
 //! Small real problems side by side, one in each lane of a register.
 //!
-//! It is the first rung of the ladder: Cholesky on the Gram matrix, refined in extra precision. No
+//! The method is Cholesky on the Gram matrix, refined in extra precision. No
 //! branch depends on one lane alone, so each has a flag that says whether its guards have held.
 //! A member whose columns depend on each other exactly stays in its lane, with its [`null_space`].
 

@@ -268,8 +268,8 @@ impl<T: Scalar> InterpolativeDecomposition<T> {
     }
 }
 
-/// Whether the Gram matrix has run out after so few pivots, the `lead`, that a pursuit on a copy of `a` will end
-/// sooner than QR would. The copy must be small, and its sums short.
+/// Whether to pivot on a copy of `a` itself, without compressing it by QR first. That is quicker where pivoted
+/// Cholesky has reached rounding within an eighth of the columns, the `lead`. The copy must be small, and its sums short.
 pub(crate) fn skips_qr<T: Scalar>(a: &Scaled<'_, T>, lead: &[usize]) -> bool {
     let (m, n) = (a.raw.rows, a.raw.cols);
     (1..=n / 8).contains(&lead.len()) && m <= 8 * n && m * n <= ONE_BLOCK

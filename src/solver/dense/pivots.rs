@@ -1,4 +1,7 @@
-//! The order in which a split takes its columns.
+//! The pivoting of rank-revealing QR: by norm, or by gain among the columns of large norm.
+//!
+//! Choosing one pivot at a time leaves no matrix products. So a *look* takes the Gram matrix of a shortlist of
+//! the largest remainders, whose pivoted Cholesky factor predicts a block of pivots.
 
 use crate::base::{Arithmetic, Context, EPS, Result, Scalar, StopReason};
 use crate::kernels::{collect, largest, zeros};
@@ -10,7 +13,7 @@ use crate::pursuit::{Chooser, Outcome, Projector, Pursuit, energies};
 pub(crate) const LEAST_PIVOT: f64 = 1.0 / 16.0;
 /// The same for a pivot that is chosen by norm among some of the columns.
 const SHORTLIST_PIVOT_THRESHOLD: f64 = 1.0 / 4.0;
-/// Pivots down to this many times `rcond` may be known beforehand. Nearer to it, the rank test has its say.
+/// A pivot may be predicted while it is at least this many times `rcond`. Smaller ones are chosen one by one.
 const FORESEEN_ABOVE: f64 = 16.0;
 /// Of the largest squared norm, this share is still far above the rounding of a Gram matrix.
 pub(crate) const RESOLVED: f64 = 1e-12;
@@ -18,6 +21,7 @@ pub(crate) const RESOLVED: f64 = 1e-12;
 const PRODUCTS_FOR_A_STEP: usize = 36;
 /// With fewer rows or columns left, single steps are as quick.
 const LEAST_LEFT: usize = 48;
+/// The rate at which the pivots fall is measured over so many steps.
 const STEPS_FOR_A_RATE: usize = 4;
 
 /// The share of its squared norm that a column must keep, to be taken without a look at the others.
