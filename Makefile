@@ -67,7 +67,7 @@ bench: .venv/bench.stamp extension
 	cargo bench --bench solvers $(LAPACK)
 	$(BIN)/python -m pytest -q benches --benchmark-columns=median,iqr,rounds
 	$(BIN)/python benches/table.py --plot target/speed.png
-	for script in real_tables shortcut memory cliffs regression stacks groups_and_windows subsets recovery many_targets sparse_systems beyond_memory dictionaries hilbert; do \
+	for script in real_tables shortcut memory cliffs regression panels stacks groups_and_windows subsets recovery many_targets sparse_systems beyond_memory dictionaries hilbert; do \
 		$(BIN)/python benches/$$script.py || exit; \
 	done
 

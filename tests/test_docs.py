@@ -64,7 +64,7 @@ def test_importing_the_package_imports_no_extra():
     script = """
         import sys, poafd
 
-        extras = "dask matplotlib pandas polars scipy sklearn threadpoolctl tqdm".split()
+        extras = "dask formulaic matplotlib pandas polars scipy sklearn threadpoolctl tqdm".split()
         print([name for name in extras if name in sys.modules])
     """
     assert run_python(script) == "[]"

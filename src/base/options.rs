@@ -76,6 +76,7 @@ pub struct Options<'a> {
     pub(crate) rcond: Option<f64>,
     pub(crate) refine: Option<bool>,
     pub(crate) model: Model<'a>,
+    pub(crate) absorb: &'a [&'a [u32]],
     pub(crate) include: &'a [usize],
     pub(crate) exclude: &'a [usize],
     pub(crate) groups: Option<&'a [usize]>,
@@ -134,6 +135,14 @@ impl<'a> Options<'a> {
     }
 
     model_options!('a);
+
+    /// For [`select`](crate::select()) and [`best_subsets`](crate::best_subsets): the labels of factors
+    /// whose effects every model has, as in [`RegressOptions::absorb`](crate::RegressOptions::absorb).
+    /// Criteria count the degrees of freedom that those leave. A solution's `predict` gives the part of
+    /// the columns alone: for the effects, pass its support to [`regress`](crate::regress()).
+    pub fn absorb(self, absorb: &'a [&'a [u32]]) -> Self {
+        Self { absorb, ..self }
+    }
 
     /// These columns come first, in this order, and count in `max_terms`.
     pub fn include(self, include: &'a [usize]) -> Self {
@@ -219,6 +228,11 @@ impl<'a> Options<'a> {
             ("rcond", self.rcond),
         ];
         sizes.into_iter().try_for_each(|(option, value)| not_negative(option, value))?;
+        if !self.absorb.is_empty() {
+            let reason =
+                "can be used only with select and best_subsets, on rows that are in memory";
+            return Err(Error::option("absorb", reason));
+        }
         if let Some(share) = self.min_share {
             if !(0.0..=1.0).contains(&share) {
                 let reason = format!("must be between 0 and 1, not {share}");

@@ -10,6 +10,7 @@ pub(crate) mod levels;
 mod projection;
 pub(crate) mod rank;
 pub(crate) mod rows;
+pub(crate) mod search;
 mod solve;
 
 use self::levels::{Levels, essential, singletons};
@@ -51,7 +52,7 @@ pub(crate) struct Within<'a> {
     pub dropped: Dropped,
     pub factors: Vec<Levels<'a>>,
     pub rank: Rank,
-    /// For each column of `X`: by how much it may be off, and its norm. One that has been absorbed is zero.
+    /// For each column: by how much it may be off, and its norm. One that has been absorbed is zero.
     pub slacks: Vec<[f64; 2]>,
     /// That of `y` about its mean.
     pub total_norm: f64,
@@ -131,7 +132,6 @@ impl<'a> Within<'a> {
             [*slack, *norm] =
                 [*slack, *norm].map(|size| size.ldexp(weights.exponent - exponents[j]));
         }
-        slacks.pop();
         Ok(Self {
             total_norm: total_norm.ldexp(weights.exponent - exponents[x.cols]),
             epsilon: [x.epsilon, y.epsilon],

@@ -100,6 +100,7 @@ pub(super) struct OfSelection<'py> {
     min_share: Option<f64>,
     audit: bool,
     rescaled: bool,
+    pub absorb: Vec<PyReadonlyArray1<'py, u32>>,
     pub progress: Option<Bound<'py, PyAny>>,
 }
 

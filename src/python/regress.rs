@@ -9,12 +9,12 @@ use super::accumulator::{State, work_on};
 use super::arrays::{Dense, Local, matrix, vector, weights_of};
 use super::options::{missing_of, named};
 use super::pool::{self, work_of};
-use crate::base::{Context, Missing, Model, Result, expect_length};
+use crate::base::{Caveat, Context, Missing, Model, Result, expect_length};
 use crate::effects::levels::Levels;
 use crate::effects::rows::Rows;
-use crate::effects::{Effects, Unconnected};
+use crate::effects::{Effects, Unconnected, Within};
 use crate::input::View;
-use crate::kernels::Mat;
+use crate::kernels::{Mat, collect, reserve};
 use crate::regress::estimation::{RegressOptions, of_data, of_problem};
 use crate::regress::inference::Inference;
 use crate::regress::inference::sandwich::Errors;
@@ -24,7 +24,7 @@ use crate::regress::student;
 type Object<'py> = Bound<'py, PyAny>;
 type Record<'py> = Bound<'py, PyDict>;
 type Weights<'py> = Option<PyReadonlyArray1<'py, f64>>;
-pub(super) type Labels<'py> = Vec<PyReadonlyArray1<'py, u32>>;
+type Labels<'py> = Vec<PyReadonlyArray1<'py, u32>>;
 
 pub(super) fn slices<'a>(labels: &'a Labels<'_>) -> PyResult<Vec<&'a [u32]>> {
     labels.iter().map(|own| Ok(own.as_slice()?)).collect()
@@ -97,7 +97,7 @@ fn kept(py: Python<'_>, fit: Inference) -> PyResult<Record<'_>> {
 }
 
 /// The labels and the values of each factor, and the sets of those that are not connected.
-pub(super) fn set_effects(
+fn set_effects(
     record: &Record<'_>,
     effects: Vec<Effects>,
     unconnected: Vec<Unconnected>,
@@ -107,6 +107,41 @@ pub(super) fn set_effects(
     let apart = unconnected.into_iter().map(|own| (own.factors, own.sets.map(|s| vector(py, s))));
     record.set_item("effects", effects.collect::<Vec<_>>())?;
     record.set_item("unconnected", apart.collect::<Vec<_>>())
+}
+
+/// What a selection keeps of its absorbed effects: those of each column that it uses, and of the target.
+pub(super) struct Absorbed {
+    columns: Vec<usize>,
+    /// The values of the columns, and then of the target, end to end.
+    effects: Vec<Effects>,
+    unconnected: Vec<Unconnected>,
+    has_converged: bool,
+}
+
+impl Absorbed {
+    pub fn of(within: &Within<'_>, support: &[usize]) -> Result<Self> {
+        let mut columns = collect(support.iter().copied())?;
+        columns.sort_unstable();
+        columns.dedup();
+        let mut effects = within.effects(std::iter::empty())?;
+        effects.iter_mut().for_each(|own| own.values.clear());
+        for j in columns.iter().copied().chain([within.slacks.len() - 1]) {
+            for (all, own) in effects.iter_mut().zip(within.effects([(j, 1.0)].into_iter())?) {
+                reserve(&mut all.values, own.values.len())?;
+                all.values.extend(own.values);
+            }
+        }
+        let (unconnected, has_converged) = (within.unconnected()?, within.has_converged);
+        Ok(Self { columns, effects, unconnected, has_converged })
+    }
+
+    pub fn added_to(self, record: Record<'_>) -> PyResult<Record<'_>> {
+        if !self.has_converged {
+            record.set_item("caveat", Caveat::EffectsNotConverged.to_string())?;
+        }
+        record.set_item("effect_columns", self.columns)?;
+        set_effects(&record, self.effects, self.unconnected).map(|()| record)
+    }
 }
 
 fn present(py: Python<'_>, found: Regression) -> PyResult<Record<'_>> {

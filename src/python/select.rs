@@ -12,7 +12,9 @@ use super::dictionaries::{Borrowed, Unstored};
 use super::options::{CRITERIA, OfSelection, Shared, named};
 use super::pool::{self, Caller, weighed_by, work_of};
 use super::record::record;
+use super::regress::{Absorbed, slices};
 use crate::base::{Context, Options, Result, Rule, Step};
+use crate::effects::search::with_effects;
 use crate::input::{Gaps, Problem, View};
 use crate::select::nnls::{self, NonNegative};
 use crate::select::results::{Rival, Solutions};
@@ -102,6 +104,7 @@ enum Found<T> {
     Selected(Selected<T>),
     Subsets(Subsets<T>),
     Stepwise(Walk<T>),
+    Within(Box<Self>, Absorbed),
 }
 
 impl<T: Number> Source<'_, T> {
@@ -143,6 +146,20 @@ impl<T: Number> Source<'_, T> {
             (Function::Solve(targets), Self::Rows(rows)) => {
                 rows.pursue(cx, options, *targets).map(Found::Solutions)
             }
+            (Function::Select | Function::Subsets(_), Self::Data(data))
+                if !options.absorb.is_empty() =>
+            {
+                let (found, within) = with_effects(cx, data, options, |problem, options| {
+                    Ok(match function {
+                        Function::Subsets(search) => {
+                            Found::Subsets(subsets::run(cx, problem, *search, options)?)
+                        }
+                        _ => Found::Selected(subsets::select::run(cx, problem, options)?),
+                    })
+                })?;
+                let absorbed = Absorbed::of(&within.expect("there are effects"), found.support())?;
+                Ok(Found::Within(Box::new(found), absorbed))
+            }
             (Function::Select, _) => self
                 .with_problem(cx, options, |problem| subsets::select::run(cx, problem, options))
                 .map(Found::Selected),
@@ -176,6 +193,17 @@ impl<T: Number> Source<'_, T> {
 }
 
 impl<T: Number> Found<T> {
+    /// Those of all its solutions, end to end.
+    fn support(&self) -> &[usize] {
+        match self {
+            Self::Solutions(record)
+            | Self::Selected(Selected { record, .. })
+            | Self::Subsets(Subsets { solutions: record, .. })
+            | Self::Stepwise(Walk { record, .. }) => &record.support,
+            Self::Within(found, _) => found.support(),
+        }
+    }
+
     fn into_record(self, py: Python<'_>) -> PyResult<Record<'_>> {
         let listed = |rivals: Vec<Rival>| {
             let row = |one: Rival| (one.columns, one.drop_cost, one.replacement, one.exchange_cost);
@@ -183,6 +211,7 @@ impl<T: Number> Found<T> {
         };
         match self {
             Self::Solutions(solutions) => record(py, solutions),
+            Self::Within(found, absorbed) => absorbed.added_to(found.into_record(py)?),
             Self::Selected(found) => {
                 let record = record(py, found.record)?;
                 record.set_item("rivals", listed(found.rivals)).map(|()| record)
@@ -232,7 +261,8 @@ impl<'py> Request<'py> {
         work: usize,
         job: impl FnOnce(Context<'_>, &Caller, &Options<'_>) -> Result<R> + Send,
     ) -> PyResult<R> {
-        let options = self.own.options(&self.shared)?;
+        let absorb = slices(&self.own.absorb)?;
+        let options = self.own.options(&self.shared)?.absorb(&absorb);
         let callback = self.own.progress.clone().map(|callback| Arc::new(callback.unbind()));
         let is_plain =
             matches!(self.function, Some(Function::Solve(_)) | None) && callback.is_none();

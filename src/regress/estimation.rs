@@ -168,7 +168,7 @@ pub(crate) fn of_data(
     let problem = within.problem();
     let fit = |cx: Context<'_>| {
         expect_freedom(cx, &problem, options.intercept(false), within.rank.value)?;
-        with_slacks(cx, &problem, false, options.rcond, &within.slacks)
+        with_slacks(cx, &problem, false, options.rcond, &within.slacks[..data[0].cols])
     };
     let count = |cx: Context<'_>| {
         let ways = ways(cx, options, &within.unused)?;

@@ -1,6 +1,7 @@
 """Absorbing factors equals fitting their indicators."""
 
 import datetime
+import itertools
 import pickle
 
 import numpy as np
@@ -111,7 +112,7 @@ LARGE = {
     "iterated on the codes": (2500, 200, 1, 10, None),
     "formed": (5000, 250, 0.05, 5, None),
     "factored": (5000, 600, 0.2, 5, 1),
-    "formed late, and factored": (1500, 1000, 1, 16, 1),
+    "formed late, and factored": (1000, 600, 1, 16, 1),
 }
 
 
@@ -229,3 +230,48 @@ def test_labels_may_be_levels_of_the_index(rng):
     expected = textbook(X, y, absorb=[worker, year], cluster=[worker])
     for absorb in ["worker", "year"], frame.index:
         assert_same(poafd.regress(frame, y, absorb=absorb, cluster="worker"), expected)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_best_subsets_are_those_beside_the_indicators(rng, weighted):
+    factors = with_singletons(rng)
+    X, y = data_on(rng, factors, 5)
+    X = np.c_[X + X[:, :1], np.sin(factors[1]), X[:, 2] + X[:, 0] + np.cos(factors[0])]
+    weights, y[7] = rng.uniform(0.5, 1.6, len(y)) if weighted else None, np.nan
+    options = {"absorb": factors, "weights": weights}
+    sets = pickle.loads(pickle.dumps(poafd.best_subsets(X, y, missing="drop", **options)))
+    assert sets.sizes.tolist() == list(range(6)) and "within" in repr(sets.summary())
+    for size in 1, 3:
+        fits = [textbook(X[:, own], y, **options) for own in itertools.combinations(range(5), size)]
+        best = min(fits, key=lambda fit: fit.sigma)
+        assert sets[size].residual_norm == pytest.approx(best.sigma * best.dof**0.5, 1e-10)
+        assert_allclose(sets[size].predict(X, absorb=factors)[best.used], best.fitted, 0, 1e-9)
+
+
+@pytest.mark.parametrize("noise", [1, 0])
+def test_select_finds_what_matters_within(rng, noise):
+    worker, firm, _ = workers_and_firms(rng, 300, 20, 0.4, years=2)
+    ability = rng.standard_normal(300)[worker]
+    X = rng.standard_normal((600, 400)) + ability[:, None] * (np.arange(400) < 5)
+    y = X[:, [17, 250]] @ [1, -1] + 30 * ability + firm + noise * rng.standard_normal(600)
+    frame = pd.DataFrame(X).add_prefix("x").assign(worker=worker, firm=firm.astype(str))
+    fit = poafd.select(frame, y, absorb=["worker", "firm"])
+    refit = poafd.regress(frame[fit.names], y, absorb=[worker, firm])
+    assert sorted(fit.names) == ["x17", "x250"] and poafd.select(X, y).support[0] < 5
+    assert_allclose(fit.predict(frame), refit.predict(frame, absorb=[worker, firm]), 0, 1e-9)
+    assert fit.summary()[-1].r2 == pytest.approx(refit.within_r2)
+    first = poafd.regress(frame[[fit.names[0], "worker", "firm"]], y, absorb=["worker", "firm"])
+    assert_allclose(fit.at(1).predict(frame), first.predict(frame), 0, 1e-8)
+
+
+def test_a_search_refuses_what_it_cannot_absorb(rng):
+    X, y, groups = rng.standard_normal((20, 3)), rng.standard_normal(20), np.arange(20) % 4
+    for call, cause in [
+        (lambda: poafd.select(X * 1j, y, absorb=groups), "absorb takes real data"),
+        (lambda: poafd.select(poafd.Polynomial(X), y, absorb=groups), "absorb cannot be used"),
+        (lambda: poafd.best_subsets(X, y, absorb=np.where(groups, groups, np.nan)), "row 0"),
+        (lambda: poafd.select(X, y, absorb=groups).predict(X), "pass the labels"),
+        (lambda: poafd.select(X, y, absorb=groups).basis(X), "basis cannot be used with absorb"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            call()

@@ -2,6 +2,7 @@
 
 mod dictionaries;
 mod factor;
+mod inference;
 mod interface;
 #[cfg(feature = "lapack")]
 mod lapack;

@@ -8,7 +8,7 @@ from typing import Any
 from .._core import Selection
 from .._input.options import Criterion, Direction, Missing, Options, Search, choice
 from .._results.non_negative import NonNegative
-from .._results.record import single
+from .._results.record import Record, single
 from .._results.solution import Solution
 from .._results.subsets import Subsets
 from .select import select as run_selection
@@ -23,6 +23,7 @@ def select(
     min_share: float | None = None,
     max_terms: int | None = None,
     weights: Any = None,
+    absorb: Any = None,
     include: Iterable[Hashable] | None = None,
     exclude: Iterable[Hashable] | None = None,
     groups: Iterable[Hashable] | None = None,
@@ -53,6 +54,9 @@ def select(
         No model is larger. If that binds, the `stop_reason` is "max_terms".
     weights, include, exclude, groups, missing, rcond, n_threads
         As in `solve`.
+    absorb : names of columns, or (m,) or (m, k) labels of any type, optional
+        Factors whose effects every model has, as in `regress`. Criteria count the degrees of
+        freedom that they leave. A sparse X is made dense.
     progress : bool or callable
         As in `best_subsets`. A callable is given the best model so far.
 
@@ -85,7 +89,7 @@ def select(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return Solution(single(run_selection(X, y, Selection.SELECT, options)))
+    return Solution(single(_search(X, y, Selection.SELECT, options, {}, absorb)))
 
 
 def best_subsets(
@@ -98,6 +102,7 @@ def best_subsets(
     search: Search = "auto",
     intercept: bool = False,
     weights: Any = None,
+    absorb: Any = None,
     include: Iterable[Hashable] | None = None,
     exclude: Iterable[Hashable] | None = None,
     groups: Iterable[Hashable] | None = None,
@@ -128,6 +133,9 @@ def best_subsets(
         "auto" goes on for a fixed amount of work, about a second.
     intercept, weights, include, exclude, groups, ridge, missing, rcond, n_threads
         As in `solve`.
+    absorb : names of columns, or (m,) or (m, k) labels of any type, optional
+        Factors whose effects every model has, as in `regress`. Criteria count the degrees of
+        freedom that they leave. A sparse X is made dense.
     progress : bool or callable
         As in `solve`. A callable is given the subset that has last been improved, and ``done``, a
         rough share of the search.
@@ -160,7 +168,17 @@ def best_subsets(
         n_threads=n_threads,
         column_norms=column_norms,
     )
-    return Subsets(run_selection(X, y, Selection.BEST_SUBSETS, options, of_search(search)))
+    return Subsets(_search(X, y, Selection.BEST_SUBSETS, options, of_search(search), absorb))
+
+
+def _search(
+    X: Any, y: Any, function: Selection, options: Options, own: dict[str, Any], absorb: Any
+) -> Record:
+    if absorb is None:
+        return run_selection(X, y, function, options, own)
+    from .._backends.absorbed import search
+
+    return search(X, y, function, options, own, absorb)
 
 
 def of_search(search: Any) -> dict[str, Any]:

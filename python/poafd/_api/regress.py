@@ -149,10 +149,7 @@ def _in_memory(data: regression.Data, request: dict[str, Any]) -> Record:
         raise ValueError(
             f"{error}{gaps.advice(found + gaps.tally('weights', data.weights))}"
         ) from None
-    labels, unconnected = [labels for labels, _ in record["effects"]], record.pop("unconnected")
-    return record | {
-        "effects": [values for _, values in record["effects"]],
-        "absorbed": effects.absorbed(data.absorb, labels, unconnected) if data.absorb else None,
+    return effects.with_levels(record, data.absorb) | {
         "cluster": [key.name for key in data.cluster],
         "unused": np.flatnonzero(record["unused"]),
         "column_names": system.names,

@@ -66,7 +66,7 @@ def run(
         remedy = remedy if function == Selection.SOLVE else "call it for each"
         raise ValueError(f"y has {outline.targets} columns, and {function} takes one; {remedy}")
     settings = checked(options, outline)
-    settings.update({"audit": True, "rescaled": False} | own)
+    settings.update({"audit": True, "rescaled": False, "absorb": []} | own)
     if function == Selection.SELECT and settings["min_share"] is None:
         settings["criterion"] = settings["criterion"] or "ric"
     if function == Selection.STEPWISE:

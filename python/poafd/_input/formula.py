@@ -48,7 +48,9 @@ class Transform(NamedTuple):
         return tuple(spec.column_names[first:]), dict(terms.items())
 
 
-def parse(text: str, data: Any, barred: Collection[Hashable], intercept: bool) -> Formula:
+def parse(
+    text: str, data: Any, barred: Collection[Hashable], intercept: bool, has_effects: bool
+) -> Formula:
     """A dot stands for all columns but the target, the absorbed ones and the `barred` ones."""
     library, names = require("formulaic"), frames.distinct_names(data, "the frame")
 
@@ -73,7 +75,8 @@ def parse(text: str, data: Any, barred: Collection[Hashable], intercept: bool) -
         whole = parsed([*barred, *(name for own in absorbed for name in own)])
     terms = list(whole.rhs[0] if isinstance(whole.rhs, tuple) else whole.rhs)
     intercept = intercept and any(not term.degree for term in terms)
-    constant = list(library.Formula("1")) if intercept or absorbed else []
+    # Effects hold a constant, beside which a factor needs a baseline.
+    constant = list(library.Formula("1")) if intercept or absorbed or has_effects else []
     right = constant + [term for term in terms if term.degree]
     return Formula(text, library.Formula(lhs=whole.lhs, rhs=right), absorbed, intercept)
 
@@ -188,6 +191,8 @@ def _evaluated(spec: Any, frame: Any, dropped: set[int], **options: Any) -> Any:
                 f"the frame has a level that the fit has not seen ({levels}); drop those rows, or "
                 "fit again with them"
             ) from None
+        except TypeError as error:
+            raise TypeError(f"the terms of a formula must give real numbers ({error})") from error
         except errors.FormulaicError as error:
             raise ValueError(f"the formula cannot be used on this frame: {error}") from error
 

@@ -43,6 +43,7 @@ def read(
     text, X = (X, y) if isinstance(X, str) else (None, X)
     X, y, weights = (wrappers.unwrapped(part) for part in (X, None if text else y, weights))
     if text is not None:
+        require("formulaic")
         X = require("pandas").DataFrame(X) if isinstance(X, Mapping) else X
         if not frames.is_frame(X) or frames.is_series(X):
             raise TypeError(f"the formula {text!r} needs a data frame, not {type(X).__name__}")
@@ -67,14 +68,15 @@ def read(
         own = spans(system.names or (), system.coding)
         terms = {name: list(span) for name, span in own}
         return Data(system, intercept, row_values, factors, ways, terms, None, named)
-    formula = parse(text, X, taken, intercept)
+    formula = parse(text, X, taken, intercept, bool(factors))
     factors = [keys.by_name("the formula", X, *names) for names in formula.absorbed] + factors
-    if factors and not formula.absorbed:
-        formula = parse(text, X, taken, True)
     unused = _lacks_label(factors, ways, drops)
     if row_values is not None and drops:
-        unused = unused | np.isnan(row_values)
+        unused = unused | np.isnan(row_values) | (row_values == 0)
     x, y, transform = fitted(formula, X, np.flatnonzero(unused), drops)
+    if row_values is not None and drops and (weightless := row_values == 0).any():
+        # Such rows have been kept from the transforms, but are not to count as gaps.
+        x[weightless], y[weightless] = 0, 0
     system = System(x, y, "y")
     system.names, terms = transform.terms()
     system.targets.names = (str(formula.sides.lhs),)
@@ -85,9 +87,7 @@ def of_table(X: Any, y: Any, wanted: Wanted, absorb: list[Key], cluster: list[Ke
     """A level of a factor in X gets no column if all its rows lack a label."""
     values, names = dense(y, "y")
     if values.ndim == 2 and values.shape[1] != 1:
-        raise ValueError(
-            f"y has {values.shape[1]} columns, and regress takes one; call it for each"
-        )
+        raise ValueError(f"y has {values.shape[1]} columns, and must have one; call it for each")
     lacks = _lacks_label(absorb, cluster, wanted.drops)
     if values.shape[:1] == lacks.shape and lacks.any():
         values = np.where(lacks & ~np.isinf(values.ravel()), np.nan, values.ravel())

@@ -8,6 +8,8 @@ import numpy as np
 from .._input import frames, keys
 from .._input.arrays import Array
 from .._input.keys import Key
+from .._input.system import is_dask
+from .record import Record
 
 # For each factor, its name, the columns of a frame that it has come from, and its levels. Then for
 # each pair of factors that is not connected, their places and the set of each of their levels.
@@ -15,10 +17,26 @@ from .._input.keys import Key
 Absorbed = tuple[list[tuple[Hashable, tuple[Hashable, ...], Array]], list[Any]]
 
 
-def absorbed(given: list[Key], labels: list[Array], unconnected: list[Any]) -> Absorbed:
-    """`labels` has the codes that the fitted rows have in each factor."""
-    own = zip(given, labels, strict=True)
-    return [(key.name, key.columns, key.levels_of(codes)) for key, codes in own], unconnected
+def with_levels(record: Record, given: list[Key]) -> Record:
+    """The extension's record, with the values as its "effects" and the rest as its "absorbed"."""
+    record, found = dict(record), record["effects"]
+    own = zip(given, found, strict=True)
+    factors = [(key.name, key.columns, key.levels_of(codes)) for key, (codes, _) in own]
+    kept = factors, record.pop("unconnected")
+    return record | {
+        "effects": [values for _, values in found],
+        "absorbed": kept if given else None,
+    }
+
+
+def of_selection(record: Record) -> list[Array]:
+    """A selection keeps the effects of its "effect_columns" and of the target, end to end."""
+    if not record.get("absorbed"):
+        return []
+    columns = record["effect_columns"]
+    amounts = np.r_[np.zeros(len(columns)), 1]
+    amounts[np.searchsorted(columns, record["support"])] = -record["values"][:, 0]
+    return [amounts @ values.reshape(len(amounts), -1) for values in record["effects"]]
 
 
 def by_level(kept: Absorbed, values: list[Array]) -> dict[Hashable, dict[Hashable, float]]:
@@ -36,6 +54,8 @@ def of_rows(kept: Absorbed | None, values: list[Array], X: Any, labels: Any, row
         if labels is not None:
             raise ValueError("the fit has absorbed nothing; leave absorb out")
         return 0.0
+    if is_dask(X):
+        raise ValueError("absorbed effects cannot be added to a Dask array; compute it first")
     factors, unconnected = kept
     given = keys.read("absorb", labels, X, rows)
     if labels is None and frames.is_frame(X) and all(columns for _, columns, _ in factors):

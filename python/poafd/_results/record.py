@@ -14,7 +14,7 @@ from .._input.arrays import Array
 Record = dict[str, Any]
 
 # A change to the keys or their meaning needs a new version, and a conversion from the old ones.
-VERSION = 3
+VERSION = 4
 _NEW_IN_2 = {"ridge": 0.0, "coding": ()}
 # Whether rows with gaps were dropped, and whether the weights are far too large to be counts.
 _NEW_IN_3 = {"drops": False, "inflated": False}
@@ -26,6 +26,11 @@ STOP_REASONS = ("converged", "max_terms", "tolerance", "max_norm", "criterion")
 _ROUNDED_SUM = 1e-6
 # With weights of this mean, BIC on 1000 rows lets in one column of noise in seven.
 _INFLATED_MEAN = 4
+
+
+def version_of(record: Record) -> int:
+    """Version 4 added the keys of absorbed effects. A record without them is of version 3 too."""
+    return VERSION if record.get("absorbed") else 3
 
 
 def upgraded(version: int, record: Record) -> Record:

@@ -15,7 +15,7 @@ from .._input.arrays import DOUBLE, Array, frozen
 from .._input.coding import Wanted
 from .._input.formula import Transform
 from .._input.labels import key
-from .._input.options import choice, flag, refusal, row_weights
+from .._input.options import choice, flag, row_weights
 from .._input.regression import is_named, of_table
 from .._input.system import System, dense, is_dask
 from . import effects
@@ -172,8 +172,6 @@ class Regression(Stored):
             as singletons, or has not connected.
         """
         record, X = self._record, wrappers.unwrapped(X)
-        if is_dask(X) and record["absorbed"]:
-            raise refusal("absorb", "a Dask array")
         transform = self._transform()
         x, all = X if transform is None else transform.columns(X), np.arange(record["columns"])
         if not len(all) and frames.is_frame(x):

@@ -149,7 +149,7 @@ class RegressionTable(Table[Term]):
 
     def _repr_html_(self) -> str:
         table = super()._repr_html_().replace(self._caption, html.escape(self._caption), 1)
-        notes = "<br>\n".join(map(html.escape, self.notes))
+        notes = "<br/>\n".join(map(html.escape, self.notes))
         # With no width of its own, a long note is wrapped and does not stretch the table.
         cell = f'<td colspan="{len(self._headings)}" style="text-align: left; max-width: 0">'
         foot = f"<tfoot><tr>{cell}{notes}</td></tr></tfoot>"

@@ -20,7 +20,7 @@ from .._optional import require
 from .moves import Move as Move  # Pickles name it here.
 from .moves import moves_of
 from .prediction import Layout
-from .record import VERSION, Record, part, single, upgraded
+from .record import VERSION, Record, part, single, upgraded, version_of
 
 if TYPE_CHECKING:
     from .rivals import Rivals
@@ -47,7 +47,7 @@ class Stored:
         raise AttributeError(f"a {type(self).__name__} is immutable, so {name} cannot be deleted")
 
     def __getstate__(self) -> tuple[int, Record]:
-        return VERSION, self._record
+        return version_of(self._record), self._record
 
     def __setstate__(self, state: tuple[int, Record]) -> None:
         check_version(type(self).__name__, state[0], VERSION)
@@ -162,7 +162,7 @@ class Solution(Stored):
             first["values"] = values.reshape(first["projections"].shape)
         return Solution(first | {"stop_reason": "max_terms", "moves": None, "rivals": None})
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, *, absorb: Any = None) -> Any:
         """The fitted values for the rows of X.
 
         Parameters
@@ -171,6 +171,8 @@ class Solution(Stored):
             If the fit was made on a frame, a frame is read by name: its columns may be in any
             order, only those of `inputs` are needed, and a factor is coded as the fit did.
             Anything else is read by position.
+        absorb : labels, optional
+            After a fit with that option, as in `Regression.predict`.
 
         Returns
         -------
@@ -189,7 +191,15 @@ class Solution(Stored):
         values, intercept = map(
             self._shaped, (record["values"], record["intercepts"][-1:].sum(axis=0))
         )
-        return self._layout().predict(X, self.support, values, intercept, np.dtype(record["dtype"]))
+        X, dtype = unwrapped(X), np.dtype(record["dtype"])
+        fitted = self._layout().predict(X, self.support, values, intercept, dtype)
+        if absorb is not None or record.get("absorbed"):
+            from .effects import of_rows, of_selection
+
+            fitted += of_rows(
+                record.get("absorbed"), of_selection(record), X, absorb, fitted.shape[0]
+            )
+        return fitted
 
     def basis(self, X: Any, *, weights: Any = None) -> Array:
         """(m, L) The chosen columns, made orthonormal in the order chosen.
@@ -200,6 +210,8 @@ class Solution(Stored):
         record = self._record
         if not record["orthogonal"]:
             raise ValueError('rule="mp" builds no basis; use "poafd" or "omp"')
+        if record.get("absorbed"):
+            raise ValueError("basis cannot be used with absorb")
         if record["weighted"] and weights is None:
             raise ValueError("the fit is weighted; give basis the same weights")
         X, weights = unwrapped(X), unwrapped(weights)

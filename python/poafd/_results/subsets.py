@@ -12,7 +12,7 @@ from .._input.arrays import Array, frozen
 from .._optional import require
 from .record import Record, single
 from .solution import Solution, Stored
-from .table import UNCENTRED, Table, criterion_label, printable, shown
+from .table import Table, about_r2, criterion_label, printable, shown
 
 # A row of the displays lists no more names than this.
 _MOST_NAMES = 12
@@ -174,7 +174,7 @@ class Sizes(Table[Size]):
         best = _preference(record, "; ", "".join(self._criterion))
         self._caption = (
             f"Subsets of {record['columns']} columns, {record['observations']:.10g} "
-            f"observations{best}{'' if len(record['intercepts']) else UNCENTRED}"
+            f"observations{best}{about_r2(record)}"
         )
 
     def to_pandas(self) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from .._optional import require
 from .moves import Moves
 from .record import NO_TERM, Record, check_observations, step_ends, step_names
-from .table import UNCENTRED, Table, printable, shown
+from .table import Table, about_r2, printable, shown
 
 
 class Row(NamedTuple):
@@ -64,10 +64,13 @@ class Summary(Table[Row]):
 
     _headings, _text_column = _HEADINGS, 1
     moves: Moves | None = None
+    # For a table that was pickled without its own.
+    _about_r2 = about_r2({"intercepts": ()})
 
     def __init__(self, record: Record) -> None:
         check_observations(record, "summary()")
         self.start, *self._rows = _rows(record)
+        self._about_r2 = about_r2(record)
         self._caption = (
             f"{len(record['support'])} of {record['columns']} columns, "
             f"{record['observations']:.10g} observations, stop reason: {record['stop_reason']}"
@@ -88,7 +91,8 @@ class Summary(Table[Row]):
         return pandas.DataFrame(self._rows, index=index, columns=Row._fields)
 
     def _title(self) -> str:
-        return self._caption + (UNCENTRED if self.start.name == NO_TERM else "")
+        is_plain = self.start.name != NO_TERM
+        return self._caption + ("" if is_plain else self._about_r2)
 
     def __repr__(self) -> str:
         return ("" if self.moves is None else f"{self.moves!r}\n\n") + super().__repr__()

@@ -2,12 +2,16 @@
 
 import html
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 _Row = TypeVar("_Row")
 
-# For the caption of a fit without an intercept, even if X has a constant column.
-UNCENTRED = "; R² is uncentred"
+
+def about_r2(record: dict[str, Any]) -> str:
+    """For the caption of a selection without an intercept, even if X has a constant column."""
+    if record.get("absorbed"):
+        return "; observations and R² are what is left within the absorbed effects"
+    return "" if len(record["intercepts"]) else "; R² is uncentred"
 
 
 def printable(name: Hashable) -> str:

@@ -28,7 +28,8 @@ use crate::base::{
     Context, Criterion, Element, Error, Options, Penalty, Result, Scalar, Step, StopReason,
     expect_length, grain,
 };
-use crate::input::{Gaps, Matrix, Problem};
+use crate::effects::search::with_effects;
+use crate::input::{Matrix, Problem};
 
 /// Up to so many candidates all sizes are searched by default, and beyond it those up to the second.
 const ALL_SIZES_UP_TO: usize = 40;
@@ -138,11 +139,9 @@ pub fn best_subsets<'a, T: Scalar, E: Element<Double = T>>(
     search: Search,
     options: &Options<'_>,
 ) -> Result<Subsets<T>> {
-    let (cx, data) = (
-        Context::pooled(options.cancel),
-        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
-    );
-    run(cx, &Gaps::find(cx, data, options.model, true)?.problem()?, search, options)
+    let (cx, data) =
+        (Context::pooled(options.cancel), [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0]);
+    Ok(with_effects(cx, data, options, |problem, options| run(cx, problem, search, options))?.0)
 }
 
 pub(crate) fn run<T: Scalar>(

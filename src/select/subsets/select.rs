@@ -11,7 +11,8 @@ use super::{refined, report, shake, swap};
 use crate::base::{
     Context, Criterion, Element, Options, Penalty, Result, Scalar, StopReason, expect_length,
 };
-use crate::input::{Gaps, Matrix, Problem};
+use crate::effects::search::with_effects;
+use crate::input::{Matrix, Problem};
 use crate::select::leaders::Moves;
 use crate::select::reduced::{Reduced, for_search};
 use crate::select::results::{Rival, Solution, Solutions};
@@ -59,11 +60,9 @@ pub fn select<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView1<'_, E>,
     options: &Options<'_>,
 ) -> Result<Solution<T>> {
-    let (cx, data) = (
-        Context::pooled(options.cancel),
-        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
-    );
-    run(cx, &Gaps::find(cx, data, options.model, true)?.problem()?, options)?.into_solution()
+    let (cx, data) =
+        (Context::pooled(options.cancel), [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0]);
+    with_effects(cx, data, options, |problem, options| run(cx, problem, options))?.0.into_solution()
 }
 
 pub(crate) struct Selected<T> {
