@@ -24,6 +24,7 @@ pub(crate) struct Classical {
     /// As in [`Covariance`], with zeros for the aliased columns.
     pub root: Mat<f64>,
     pub shifts: Vec<f64>,
+    pub level: Option<f64>,
     pub caveat: Option<Caveat>,
 }
 
@@ -141,6 +142,7 @@ fn spread_out(fit: Fit<f64>, kept: &[usize], n: usize, intercept: bool) -> Resul
         residual_norm: answer.residual_norms[0],
         caveat: answer.caveat,
         constant_column: None,
+        level: covariance.levels.first().copied(),
         rows: *rows,
         coef,
         errors,

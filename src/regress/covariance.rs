@@ -31,6 +31,8 @@ pub(crate) struct Covariance<T> {
     pub root: Mat<T>,
     /// For each column of `X`. The intercept is the coefficient of that constant, less these times the others.
     pub shifts: Vec<T>,
+    /// For each target, the coefficient of that constant.
+    pub levels: Vec<T>,
     /// For each target: those of the columns, and then that of the intercept or zero.
     pub errors: Mat<f64>,
     /// For each target: σ̂ and R².
@@ -88,7 +90,14 @@ pub(super) fn of<T: Scalar>(
     };
     let errors = Mat::from_fn(n + 1, sigma_and_r2.len(), error)?;
     let shifts = collect((0..n).map(|j| -design.in_intercept(j)))?;
-    Ok(Covariance { unscaled, root, shifts, errors, sigma_and_r2 })
+    Ok(Covariance {
+        unscaled,
+        root,
+        shifts,
+        levels: design.levels(&answer.coef)?,
+        errors,
+        sigma_and_r2,
+    })
 }
 
 /// The norm of what the `constant`, which may have no column, leaves of each target.

@@ -102,6 +102,14 @@ impl<'a, T: Scalar> Design<'a, T> {
         }
     }
 
+    /// For each target, the fitted value where every column is at its shift. Empty without an intercept.
+    pub fn levels(&self, coef: &Mat<T>) -> Result<Vec<T>> {
+        let Some(n) = self.free else { return Ok(Vec::new()) };
+        collect(
+            (0..coef.cols()).map(|t| self.units[2].shift(t) + coef[(n, t)] * self.in_intercept(n)),
+        )
+    }
+
     /// Turns the last row of `coef` into the intercepts, if there are any. The shifts cancel in them,
     /// which costs no digit where the coefficients have their `low` parts.
     pub fn take_intercepts(&self, coef: &mut Mat<T>, low: Option<Mat<T>>) -> Result<Vec<T>> {

@@ -177,7 +177,7 @@ pub(crate) fn of_data(
     let (fit, (across, ways)) = cx.join(problem.x.rows.saturating_mul(16), fit, count)?;
     let (within_r2, caveat) = (fit.r2, fit.caveat);
     let r2 = 1.0 - (fit.residual_norm / within.total_norm).powi(2);
-    let inference = Inference::of(cx, &problem, fit, within.rank.value)?;
+    let inference = Inference::of(fit, within.rank.value)?;
     let terms = inference.coef.iter().map(|w| -w).chain([1.0]).enumerate();
     let (effects, fitted) = (within.effects(terms)?, inference.root.cols() + across.value);
     let mut found = Regression {
@@ -204,7 +204,7 @@ pub(crate) fn of_problem(
     let fit = classical(cx, problem, options.model.intercept, options.rcond)?;
     let (r2, caveat, constant_column) = (fit.r2, fit.caveat, fit.constant_column);
     let is_centred = options.model.intercept || constant_column.is_some();
-    let found = Regression::new(cx, Inference::of(cx, problem, fit, 0)?, r2, is_centred)?;
+    let found = Regression::new(cx, Inference::of(fit, 0)?, r2, is_centred)?;
     Ok(Regression { caveat, constant_column, ..found })
 }
 

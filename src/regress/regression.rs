@@ -9,8 +9,8 @@ use super::student::{critical_value, p_value};
 use crate::base::{Caveat, Context, Element, Error, Result, expect_length};
 use crate::effects::rows::Dropped;
 use crate::effects::{Effects, Unconnected};
-use crate::input::{Matrix, Weights};
-use crate::kernels::{Mat, collect, plain, product};
+use crate::input::{Matrix, Weights, predict};
+use crate::kernels::{Mat, as_column, collect};
 
 /// What an interval is to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -166,20 +166,17 @@ impl Regression {
     ///
     /// # Errors
     /// For a wrong shape.
-    pub fn predict<E: Element<Double = f64>>(
+    pub fn predict<'a>(
         &self,
-        x: ArrayView2<'_, E>,
+        x: impl Into<Matrix<'a, f64>>,
         labels: &[&[u32]],
     ) -> Result<Array1<f64>> {
-        let (cx, x) = (Context::pooled(None), Matrix::from(x).0);
-        expect_length("the number of columns of X", self.coef.len(), x.cols)?;
+        let (n, coef) = (self.coef.len(), as_column(&self.inference.coef));
+        let mut fitted = predict(x.into(), n, None, coef, &[self.intercept])?.into_vec();
         expect_length("the number of absorbed factors", self.effects.len(), labels.len())?;
         labels
             .iter()
-            .try_for_each(|own| expect_length("the number of labels", x.rows, own.len()))?;
-        let coef = crate::kernels::as_column(&self.inference.coef);
-        let mut fitted =
-            crate::input::with_matrix(cx, x, |x| product(cx, plain(x), plain(coef)))?.into_vec();
+            .try_for_each(|own| expect_length("the number of labels", fitted.len(), own.len()))?;
         for (i, fitted) in fitted.iter_mut().enumerate() {
             let level = |f: usize| self.effects[f].labels.binary_search(&labels[f][i]).ok();
             let effect =
@@ -188,7 +185,6 @@ impl Regression {
                 level(factors[0]).map(|k| sets[0][k]) != level(factors[1]).map(|k| sets[1][k])
             });
             *fitted += if is_apart { f64::NAN } else { (0..labels.len()).map(effect).sum::<f64>() };
-            *fitted += self.intercept;
         }
         Ok(fitted.into())
     }

@@ -14,7 +14,7 @@ use std::ops::Range;
 use self::scores::Scores;
 use super::classical::Classical;
 use crate::base::{Context, Error, Result, expect_length};
-use crate::input::{Problem, Units, View, Weights, correlate};
+use crate::input::{View, Weights};
 use crate::kernels::{Mat, adjoint, collect, dot, norm, plain, product, zeros};
 
 /// All that is kept of a fit. The design matrix `A` is `X - shifts`, and then any constant.
@@ -37,20 +37,11 @@ pub(crate) struct Inference {
 
 impl Inference {
     /// With classical errors, where effects of this rank have been `absorbed`.
-    pub fn of(
-        cx: Context<'_>,
-        problem: &Problem<'_, f64>,
-        fit: Classical,
-        absorbed: usize,
-    ) -> Result<Self> {
+    pub fn of(fit: Classical, absorbed: usize) -> Result<Self> {
         let Classical { mut coef, aliased, shifts, root, rows, intercept, residual_norm, .. } = fit;
         aliased.iter().for_each(|&j| coef[j] = 0.0);
         let dof = freedom(rows, root.cols() + absorbed)?;
-        let constant = match root.rows() > coef.len() {
-            true if shifts.iter().all(|&shift| shift == 0.0) => Some([intercept; 2]),
-            true => Some([intercept, level(cx, problem, &coef, &shifts)?]),
-            false => None,
-        };
+        let constant = fit.level.map(|level| [intercept, level]);
         let sigma = residual_norm / (dof as f64).sqrt();
         Ok(Self {
             coef,
@@ -174,24 +165,6 @@ pub(super) fn freedom(rows: usize, fitted: usize) -> Result<usize> {
             ),
         )),
     }
-}
-
-/// The fitted value at the `shifts`, from the means. The intercept has lost its digits to them.
-fn level(cx: Context<'_>, problem: &Problem<'_, f64>, coef: &[f64], shifts: &[f64]) -> Result<f64> {
-    let roots = &problem.weights.roots;
-    let mut ones = problem.constant.weighted(roots).to_mat(cx)?;
-    let length = normalise(&mut ones)?[0];
-    let [of_x, of_y] = problem.shifts.unwrap_or([&[], &[]]);
-    let further = shifts.iter().enumerate().map(|(j, shift)| shift - of_x.get(j).unwrap_or(&0.0));
-    let units = [Units { shift: collect(further)?, ..Units::NONE }, problem.centring(1)?];
-    if let crate::input::Store::Sparse(matrix) = problem.x.store {
-        matrix.complete(cx)?;
-    }
-    let [x, y] = [(problem.x, &units[0]), (problem.y, &units[1])].map(|(view, units)| {
-        correlate(cx, view.weighted(roots).in_units(units), View::of(ones.view()))
-    });
-    let shift = of_y.first().copied().unwrap_or(units[1].shift(0));
-    Ok(shift + (y?[(0, 0)] - dot(x?.data(), coef)) / length)
 }
 
 /// Brings each column that is not zero to a norm of 1, and returns the norms.

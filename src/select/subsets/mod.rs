@@ -139,8 +139,10 @@ pub fn best_subsets<'a, T: Scalar, E: Element<Double = T>>(
     search: Search,
     options: &Options<'_>,
 ) -> Result<Subsets<T>> {
-    let (cx, data) =
-        (Context::pooled(options.cancel), [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0]);
+    let (cx, data) = (
+        Context::pooled(options.cancel),
+        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
+    );
     Ok(with_effects(cx, data, options, |problem, options| run(cx, problem, search, options))?.0)
 }
 

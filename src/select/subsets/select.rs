@@ -60,8 +60,10 @@ pub fn select<'a, T: Scalar, E: Element<Double = T>>(
     y: ArrayView1<'_, E>,
     options: &Options<'_>,
 ) -> Result<Solution<T>> {
-    let (cx, data) =
-        (Context::pooled(options.cancel), [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0]);
+    let (cx, data) = (
+        Context::pooled(options.cancel),
+        [x.into().complete()?, Matrix::from(y.insert_axis(Axis(1))).0],
+    );
     with_effects(cx, data, options, |problem, options| run(cx, problem, options))?.0.into_solution()
 }
 
