@@ -19,7 +19,7 @@ from timing import alternate, print_header, print_row, readable
 import poafd
 
 YEARS = 10
-# The share that moves each year, how many firms away at most, the rows, and whether they are sorted.
+# The share that moves each year, how many firms away at most, the rows, and whether sorted.
 PANELS = {
     "a random firm each year": (1.0, None, 10**6, True),
     "3% move, anywhere": (0.03, None, 10**6, True),

@@ -116,6 +116,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 def test_large_panels_are_solved_to_rounding_with_the_same_bits_on_any_threads(rng, name):
     factors = workers_and_firms(rng, *LARGE[name])

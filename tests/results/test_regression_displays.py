@@ -34,19 +34,19 @@ def test_the_table_says_why_cells_are_empty_and_rows_are_dropped(fit):
     notes = fit.summary().notes
     assert notes[:2] == [
         "57 rows used; dropped: 1 with a gap, 1 of weight zero, 1 alone in a level",
-        "Absorbed: <i> (10 levels), of rank 10",
+        "Absorbed: <i> (10 levels); rank 10",
     ]
-    assert "on 45 degrees" in notes[2] and "on 2 and 9 degrees" in notes[3]
-    assert [note.partition(":")[0] for note in notes[4:]] == ["aliased", "absorbed"]
+    assert "on 45 degrees" in notes[2] and "on 2 and 9 degrees" in notes[4]
+    assert [note.partition(":")[0] for note in notes[5:]] == ["aliased", "absorbed"]
     assert_allclose(fit.summary(0.5).to_pandas()[["lower", "upper"]], fit.conf_int(0.5))
 
 
 def test_names_stay_text_in_a_notebook(fit):
     table = ElementTree.fromstring(fit._repr_html_())
     assert not {"b", "i"} & {element.tag for element in table.iter()}
-    assert table.find("tbody/tr/td").text == ODD.replace("\n", "\\n")
-    assert "by <i>" in table.find("caption").text and "Absorbed: <i>" in "".join(
-        table.find("tfoot").itertext()
+    assert table.find("table/tbody/tr/td").text == ODD.replace("\n", "\\n")
+    assert "by <i>" in table.find("table/caption").text and "Absorbed: <i>" in "".join(
+        table.find("p").itertext()
     )
 
 

@@ -89,7 +89,8 @@ def regress(
     0              1.10000      0.3000   3.667  0.0351  0.1453  2.055
     <BLANKLINE>
     5 rows used
-    R² 0.8176, adjusted 0.7568; sigma 0.948683 on 3 degrees of freedom
+    Sigma 0.948683 on 3 degrees of freedom
+    R² 0.8176, adjusted 0.7568
     F 13.444 on 1 and 3 degrees of freedom, p 0.0351
     """
     if data is not None and (y is not None or not isinstance(X, str)):

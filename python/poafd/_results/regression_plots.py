@@ -127,4 +127,6 @@ def _draw_cooks(ax: Any, rank: int) -> None:
         if curve[-1] < max(limits[1], -limits[0]):
             both = np.r_[leverage, np.nan, leverage], np.r_[curve, np.nan, -curve]
             ax.plot(*both, style, color="C3", linewidth=1, label=f"Cook's distance {distance}")
-            ax.legend(loc="lower left", fontsize=8)
+            ax.legend(
+                loc="best" if len(ax.lines[0].get_xdata()) <= _MANY else "lower right", fontsize=8
+            )

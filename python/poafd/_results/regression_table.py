@@ -84,7 +84,7 @@ class RegressionTable(Table[Term]):
         weighted = "Weighted regression" if record["weighted"] else "Regression"
         self._caption = f"{weighted}{target}, with {_errors(record)}"
         self.f = self.p = math.nan
-        self.notes = [_rows(record), *_effects(record), _fit(record), *self._test(record)]
+        self.notes = [_rows(record), *_effects(record), *_fit(record), *self._test(record)]
         self.notes += self._remarks(record)
 
     def reason(self, row: int) -> str | None:
@@ -150,10 +150,8 @@ class RegressionTable(Table[Term]):
     def _repr_html_(self) -> str:
         table = super()._repr_html_().replace(self._caption, html.escape(self._caption), 1)
         notes = "<br/>\n".join(map(html.escape, self.notes))
-        # With no width of its own, a long note is wrapped and does not stretch the table.
-        cell = f'<td colspan="{len(self._headings)}" style="text-align: left; max-width: 0">'
-        foot = f"<tfoot><tr>{cell}{notes}</td></tr></tfoot>"
-        return f"{table.removesuffix('</table>')}{foot}\n</table>"
+        notes = f'<p class="tex2jax_ignore mathjax_ignore">{notes}</p>'
+        return f"<div>\n{table}\n{notes}\n</div>"
 
 
 def wholly_fitted(record: Record) -> str:
@@ -172,14 +170,15 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _called(name: Hashable, unnamed: str) -> str:
-    return f"{unnamed} {name}" if isinstance(name, int) else printable(name)
-
-
 def _errors(record: Record) -> str:
     if record["n_clusters"]:
         ways = zip(record["cluster"], record["n_clusters"], strict=True)
-        listed = (f"{_called(name, 'labels')} ({count} clusters)" for name, count in ways)
+        listed = (
+            f"{count} clusters"
+            if isinstance(name, int)
+            else f"{printable(name)} ({count} clusters)"
+            for name, count in ways
+        )
         return f"errors clustered by {' and '.join(listed)}"
     if record["kind"] == "HAC":
         return f"HAC errors over {_counted(record['lags'], 'lag')}"
@@ -197,23 +196,21 @@ def _rows(record: Record) -> str:
 def _effects(record: Record) -> Iterator[str]:
     if record["absorbed"]:
         factors, unconnected = record["absorbed"]
-        names = [_called(name, "factor") for name, _, _ in factors]
+        names = [f"factor {n}" if isinstance(n, int) else printable(n) for n, _, _ in factors]
         levels = (_counted(len(levels), "level") for _, _, levels in factors)
         rank = record["rows"] - record["dof"] - record["root"].shape[1]
         listed = ", ".join(map("{} ({})".format, names, levels))
-        yield f"Absorbed: {listed}, of rank {'' if record['is_dof_exact'] else 'at most '}{rank}"
+        yield f"Absorbed: {listed}; rank {'' if record['is_dof_exact'] else 'at most '}{rank}"
         for (first, second), (_, sets) in unconnected:
             yield f"{names[first]} and {names[second]} form {len(np.unique(sets))} unconnected sets"
 
 
-def _fit(record: Record) -> str:
+def _fit(record: Record) -> Iterator[str]:
     r2, adjusted, within = (
         None if share is None else "undefined" if math.isnan(share) else f"{share:.4f}"
         for share in record["r2"]
     )
     is_centred = record["constant"] or record["absorbed"] or record["constant_column"] is not None
-    return (
-        f"R² {r2}{'' if is_centred else ' (uncentred)'}, adjusted {adjusted}"
-        f"{f', within {within}' if within else ''}; "
-        f"sigma {record['sigma']:.6g} on {record['dof']} degrees of freedom"
-    )
+    yield f"Sigma {record['sigma']:.6g} on {record['dof']} degrees of freedom"
+    more = f", within {within}" if within else ""
+    yield f"R² {r2}{'' if is_centred else ' (uncentred)'}, adjusted {adjusted}{more}"
