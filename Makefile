@@ -23,7 +23,7 @@ test-python test-python-wheel test-quick test-floors sweep: export OPENBLAS_NUM_
 # Cargo would look for the job server of `make -j`, which make has closed.
 unexport MAKEFLAGS MFLAGS
 
-.PHONY: demo test test-quick test-wheel sweep lint lint-workflows bench paper dist check-dist
+.PHONY: demo test test-quick test-wheel sweep lint lint-workflows bench bench-rust paper dist check-dist
 .PHONY: test-rust test-python test-python-wheel lint-rust lint-python
 .PHONY: portability test-aarch64 test-old-x86 check-macos-windows test-floors
 .PHONY: extension wheel-extension qemu $(ARCHES:%=wheel-%) $(OLD_X86:%=test-on-%)
@@ -63,13 +63,11 @@ lint-python: .venv/test.stamp
 	$(BIN)/mypy
 
 bench: .venv/bench.stamp extension
+	$(BIN)/python benches/run.py
+
+bench-rust:
 	@$(LAPACK_NOTE)
 	cargo bench --bench solvers $(LAPACK)
-	$(BIN)/python -m pytest -q benches --benchmark-columns=median,iqr,rounds
-	$(BIN)/python benches/table.py --plot target/speed.png
-	for script in real_tables shortcut memory cliffs regression panels stacks groups_and_windows subsets recovery many_targets sparse_systems beyond_memory dictionaries hilbert; do \
-		$(BIN)/python benches/$$script.py || exit; \
-	done
 
 paper: .venv/test.stamp extension
 	$(BIN)/python examples/paper

@@ -9,8 +9,7 @@ import polars_ds
 import polars_ols  # noqa: F401 (it registers the namespace `least_squares`)
 from peaks import extra_memory, in_fresh_process
 from problems import assert_near
-from statsmodels.regression.rolling import RollingOLS
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, alternate, main, print_header, print_row, race, readable
 
 import poafd
 
@@ -62,22 +61,22 @@ def slopes(fits):
 
 
 PROBLEMS = {
-    "10000 groups of unequal size, shuffled": "groups",
-    "windows of 60 rows": 60,
-    "windows of 1250 rows": 1250,
-    "expanding": None,
+    "a million rows in 10000 groups": "groups",
+    "a million rows, windows of 60": 60,
+    "a million rows, windows of 1250": 1250,
+    "a million rows, expanding": None,
 }
 
 
 def speed():
-    frame = frame_of(1_000_000)
-    print_header("a million rows, 3 regressors", "ours", "polars-ds", "polars-ols", "ratio")
+    def check(mine, theirs):
+        assert_near(slopes(mine)[-5000:], slopes(theirs)[-5000:], 1e-6)
+
+    frame, calls = frame_of(1_000_000), {"polars-ds": by_polars_ds, "polars-ols": by_polars_ols}
+    print_header("problem", *RACE)
     for label, window in PROBLEMS.items():
-        sides = [partial(call, frame, window) for call in (ours, by_polars_ds, by_polars_ols)]
-        for peer in sides[1:]:
-            assert_near(slopes(sides[0]())[-5000:], slopes(peer())[-5000:], 1e-6)
-        times = alternate(*sides, rounds=5, budget=5)
-        print_row(label, *map(readable, times), f"**{min(times[1:]) / times[0]:.1f}×**")
+        peers = {name: partial(call, frame, window) for name, call in calls.items()}
+        print_row(label, *race(partial(ours, frame, window), peers, check))
 
 
 def memory_beyond_results(window):
@@ -91,11 +90,11 @@ def memory_beyond_results(window):
 
 def growth():
     small, large = frame_of(300_000), frame_of(3_000_000)
-    print_header("problem", "300000 rows", "ten times as many", "other memory, of the input's")
-    for label, window in (PROBLEMS | {"windows of 100000 rows": 100_000}).items():
-        times = alternate(partial(ours, small, window), partial(ours, large, window), rounds=3)
+    print_header("problem", "300000 rows", "ten times as many", "memory beyond the results")
+    for label, window in ("groups", "groups"), ("windows of 1250", 1250), ("expanding", None):
+        times = alternate(partial(ours, small, window), partial(ours, large, window))
         share = in_fresh_process(memory_beyond_results, window)
-        print_row(label.removeprefix("10000 "), *map(readable, times), f"{share:.0%}")
+        print_row(label, *map(readable, times), f"{share:.0%} of the input")
 
 
 def exact_slopes(x, y, window):
@@ -119,6 +118,8 @@ def hard_series(rows):
 
 
 def errors(window=60):
+    from statsmodels.regression.rolling import RollingOLS
+
     print_header("largest error of a slope", "ours", "polars-ds", "polars-ols", "`RollingOLS`")
     for label, (x, y, first) in hard_series(20_000).items():
         frame, exact = pl.DataFrame({"a": x, "y": y}), exact_slopes(x, y, window)
@@ -136,17 +137,14 @@ def short_rank():
     rare[..., 3] = rng.random(y.shape) < 0.02
     levels[..., 2] = rng.random(y.shape) < 0.5
     levels[..., 3] = 1 - levels[..., 2]
-    print_header("`min_norm` on 20000 members of 30 × 4", "time", "of full rank", "ratio")
+    print_header("`min_norm` on 20000 members of 30 × 4", "time", "of full rank", "times as long")
     for label, stack, intercept in [
         ("a 2% indicator", rare, False),
         ("two indicators that sum to the intercept", levels, True),
     ]:
         times = alternate(*(partial(poafd.min_norm, A, y, intercept=intercept) for A in (stack, X)))
-        print_row(label, *map(readable, times), f"**{times[1] / times[0]:.2f}×**")
+        print_row(label, *map(readable, times), f"{times[0] / times[1]:.1f}")
 
 
 if __name__ == "__main__":
-    speed()
-    growth()
-    errors()
-    short_rank()
+    main(speed, errors, growth, short_rank)

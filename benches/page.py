@@ -42,16 +42,15 @@ class Result:
             cells = [cell.strip() for cell in line[1:-1].split("|")]
             if following.startswith("|---"):
                 tables.append((cells, []))
-            elif not line.startswith("|---"):
+            elif tables and not line.startswith("|---"):
                 tables[-1][1].append(cells)
         return [(header, rows) for header, rows in tables if rows]
 
     def races(self):
         """The problem, our time, the peers' times and the ratio, of each row that has a ratio."""
         for header, rows in self.tables():
-            if "ratio" in header:
-                places = [0, *map(header.index, ["ours", "peers", "ratio"])]
-                yield from ([row[k] for k in places] for row in rows if row[places[-1]] != "failed")
+            if header[1:4] == ["ours", "peers", "ratio"]:
+                yield from (row[:4] for row in rows if row[3] != "failed")
 
 
 def scripts(page):

@@ -1,33 +1,24 @@
-"""Time `regress` on panels against `within`, and on robust errors against statsmodels.
+"""Time `regress` on panels against `within`, and on robust errors against statsmodels."""
 
-Usage: python benches/panels.py [WORD ...], which runs only the rows that have one of the words.
-
-A panel has four regressors, and workers, firms and years absorbed. A worker has 10 rows, and there
-is a firm for about 20 workers. Errors are clustered by firm. The peer is `within.solve_batch`,
-which is given its own layout, and a sandwich in NumPy. The answers are compared before any timing.
-"""
-
-import sys
 from functools import partial
 
 import numpy as np
-import statsmodels.api as sm
 import within
 from peaks import extra_memory, in_fresh_process
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, main, print_header, print_row, race
 
 import poafd
 
 YEARS = 10
-# The share that moves each year, how many firms away at most, the rows, and whether sorted.
+# The share that moves each year, how many firms away at most, the rows, and if they are sorted.
 PANELS = {
-    "a random firm each year": (1.0, None, 10**6, True),
-    "3% move, anywhere": (0.03, None, 10**6, True),
-    "3% move, anywhere, rows shuffled": (0.03, None, 10**6, False),
-    "3% move, to near firms": (0.03, 20, 10**6, True),
-    "3% move, firms in a chain": (0.03, 1, 10**6, True),
-    "3% move, five million rows": (0.03, None, 5 * 10**6, True),
-    "3% move, ten million rows": (0.03, None, 10**7, True),
+    "a million rows, a random firm each year": (1.0, None, 10**6, True),
+    "a million rows, 3% move each year": (0.03, None, 10**6, True),
+    "a million rows, 3% move, shuffled": (0.03, None, 10**6, False),
+    "a million rows, 3% move to near firms": (0.03, 20, 10**6, True),
+    "a million rows, 3% move along a chain of firms": (0.03, 1, 10**6, True),
+    "five million rows, 3% move": (0.03, None, 5 * 10**6, True),
+    "ten million rows, 3% move": (0.03, None, 10**7, True),
 }
 
 
@@ -75,23 +66,29 @@ def memory_share(name):
     return extra_memory(partial(ours, X, y, labels)) / given
 
 
-def compare_panels(names):
-    print_header("panel", "`regress`", "`within`", "ratio", "extra memory over the input")
-    for name in names:
-        X, y, labels = panel(*PANELS[name])
-        data, codes = np.array([*X.T, y]).T, np.array(labels, np.uint32).T
-        sides = partial(ours, X, y, labels), partial(peer, data, codes)
-        mine, theirs = (side() for side in sides)
-        np.testing.assert_allclose(mine[0], theirs[0], 1e-9)
-        np.testing.assert_allclose(mine[1] / theirs[1], mine[1][0] / theirs[1][0], 1e-4)
-        fast, slow = alternate(*sides, rounds=5, budget=4)
-        del X, y, labels, data, codes, sides
-        share = f"{in_fresh_process(memory_share, name):.2f}" if sys.platform == "linux" else ""
-        print_row(name, readable(fast), readable(slow), f"{slow / fast:.1f}×", share)
+def check(mine, theirs):
+    np.testing.assert_allclose(mine[0], theirs[0], 1e-9)
+    np.testing.assert_allclose(mine[1] / theirs[1], mine[1][0] / theirs[1][0], 1e-4)
 
 
-def compare_errors():
-    print_header("1000000 × 20", "`regress`", "statsmodels", "ratio")
+def against_within(name):
+    """The peer is given its own layout."""
+    X, y, labels = panel(*PANELS[name])
+    data, codes = np.array([*X.T, y]).T, np.array(labels, np.uint32).T
+    return race(partial(ours, X, y, labels), {"`within`": partial(peer, data, codes)}, check)
+
+
+def panels():
+    print_header("panel", *RACE, "extra memory")
+    for name, (_, _, rows, _) in PANELS.items():
+        share = f"{in_fresh_process(memory_share, name):.0%} of the input" if rows > 10**6 else ""
+        print_row(name, *against_within(name), share)
+
+
+def robust_errors():
+    import statsmodels.api as sm
+
+    print_header("problem", *RACE)
     rng = np.random.default_rng(0)
     X, groups = rng.standard_normal((10**6, 20)), rng.integers(0, 4000, 10**6)
     y, A = X.sum(axis=1) + rng.standard_normal(10**6) * (1 + X[:, 0] ** 2), sm.add_constant(X)
@@ -103,23 +100,13 @@ def compare_errors():
             {"cov_type": "cluster", "cov_kwds": {"groups": groups}},
         ),
     ]:
-        sides = (
+        cells = race(
             lambda own=own: poafd.regress(X, y, **own).standard_errors,
-            lambda theirs=theirs: sm.OLS(y, A).fit(**theirs).bse[1:],
+            {"statsmodels": lambda theirs=theirs: sm.OLS(y, A).fit(**theirs).bse[1:]},
+            partial(np.testing.assert_allclose, rtol=1e-9),
         )
-        np.testing.assert_allclose(sides[0](), sides[1](), 1e-9)
-        fast, slow = alternate(*sides, rounds=3)
-        print_row(name, readable(fast), readable(slow), f"{slow / fast:.1f}×")
-
-
-def main(words):
-    def is_wanted(name):
-        return not words or any(word in name for word in words)
-
-    compare_panels(list(filter(is_wanted, PANELS)))
-    if is_wanted("statsmodels"):
-        compare_errors()
+        print_row(f"1000000 × 20, {name}", *cells)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(panels, robust_errors)

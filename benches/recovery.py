@@ -1,12 +1,8 @@
-"""How often `select` finds the true columns, and how fast, beside abess, `LassoCV` and `solve`.
+"""How often `select` finds the true columns, and how fast, beside abess, `LassoCV` and `solve`."""
 
-Usage: python benches/recovery.py [shares] [stops] [band] [speed]
-"""
-
-import sys
 import time
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -14,10 +10,11 @@ import scipy.integrate
 import scipy.signal
 import scipy.sparse
 from abess import LinearRegression
+from joblib import Parallel, delayed
 from peaks import extra_memory, in_fresh_process
 from sklearn.linear_model import LassoCV
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, main, print_header, print_row, race, readable
 
 import poafd
 
@@ -102,13 +99,9 @@ def planted(rng, m, n, terms, noise, rho=0.0, spread=1.0):
     return X, y + noise * rng.standard_normal(m), support, {}
 
 
-@cache
-def cosines():
-    return scipy.fft.idct(np.eye(512), axis=0, norm="ortho")
-
-
 def sensed(rng):
-    X, support = cosines()[rng.choice(512, 128, replace=False)], rng.choice(512, 45, replace=False)
+    cosines = scipy.fft.idct(np.eye(512), axis=0, norm="ortho")
+    X, support = cosines[rng.choice(512, 128, replace=False)], rng.choice(512, 45, replace=False)
     return X, X[:, support] @ rng.standard_normal(45), support, {"intercept": False}
 
 
@@ -138,10 +131,10 @@ def by_solve(X, y, options):
     return poafd.solve(X, y, **{"intercept": True} | stop | options).support
 
 
-def by_abess(X, y, options, most=None):
+def by_abess(X, y, options, most=None, threads=1):
     sizes = list(range(1 + (most or min(60, len(X) // 2, X.shape[1]))))
     model = LinearRegression(
-        support_size=sizes, fit_intercept=options.get("intercept", True), thread=2
+        support_size=sizes, fit_intercept=options.get("intercept", True), thread=threads
     )
     return np.flatnonzero(model.fit(X, y).coef_)
 
@@ -149,22 +142,29 @@ def by_abess(X, y, options, most=None):
 def by_lasso(X, y, options):
     has_intercept = options.get("intercept", True)
     X = StandardScaler(with_mean=has_intercept).fit_transform(X)
-    return np.flatnonzero(LassoCV(fit_intercept=has_intercept, eps=1e-2, n_jobs=2).fit(X, y).coef_)
+    return np.flatnonzero(LassoCV(fit_intercept=has_intercept, eps=1e-2).fit(X, y).coef_)
 
 
 METHODS = {"`select`": by_select, "abess": by_abess, "`LassoCV`": by_lasso, "`solve`": by_solve}
 
 
-def shares(seeds=range(20), methods=METHODS):
-    print_header(f"exact supports in {len(seeds)} seeds", *methods)
-    found = np.zeros((len(KINDS), len(methods)), int)
-    for k, (kind, make) in enumerate(KINDS.items()):
-        for seed in seeds:
-            X, y, support, options = make(np.random.default_rng([k, seed]))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found[k] += [set(by(X, y, options)) == set(support) for by in methods.values()]
-        print_row(kind, *found[k])
+def recovered(kind, seed):
+    """Whether each method names exactly the true columns."""
+    make = list(KINDS.values())[kind]
+    X, y, support, options = make(np.random.default_rng([kind, seed]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [set(by(X, y, options)) == set(support) for by in METHODS.values()]
+
+
+def shares(seeds=range(20)):
+    """Nothing is timed here, so the seeds run side by side."""
+    print_header(f"exact supports in {len(seeds)} seeds", *METHODS)
+    found = np.zeros((len(KINDS), len(METHODS)), int)
+    with Parallel(n_jobs=-1) as parallel:
+        for k, kind in enumerate(KINDS):
+            found[k] = np.sum(parallel(delayed(recovered)(k, seed) for seed in seeds), axis=0)
+            print_row(kind, *found[k])
     print_row("all", *(f"**{share:.0%}**" for share in found.mean(axis=0) / len(seeds)))
 
 
@@ -218,8 +218,6 @@ def on_the_band(function, n=100_000):
 
 
 def band():
-    if sys.platform != "linux":
-        return print("Peak memory is measured on Linux only.")
     print_header("3 terms of a 100000 × 100000 band of 61 taps", "time", "peak beyond the input")
     for function, options in ON_THE_BAND.items():
         seconds, peak = in_fresh_process(on_the_band, function)
@@ -228,7 +226,7 @@ def band():
 
 
 def speed():
-    print_header("`select`", "ours", "abess over sizes to 30", "ratio")
+    print_header("problem", *RACE)
     rng = np.random.default_rng(0)
     problems = {
         "NARX, 5000 × 2924": partial(narx, rng, rows=5000, lags=8),
@@ -238,13 +236,15 @@ def speed():
     }
     for name, make in problems.items():
         X, y, support, _ = make()
-        assert set(by_select(X, y, {})) == set(support)
-        ours, theirs = alternate(
-            partial(by_select, X, y, {}), partial(by_abess, X, y, {}, 30), rounds=5, budget=8
-        )
-        print_row(name, readable(ours), readable(theirs), f"**{theirs / ours:.1f}×**")
+
+        def check(ours, theirs, true=frozenset(support)):
+            assert set(ours) == true
+            if set(theirs) != true:
+                return f"finds {len(true & set(theirs))} of {len(true)}, among {len(theirs)}"
+
+        peers = {"abess to size 30": partial(by_abess, X, y, {}, 30, threads=0)}
+        print_row(f"`select`, {name}", *race(partial(by_select, X, y, {}), peers, check))
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["shares", "stops", "band", "speed"]:
-        globals()[name]()
+    main(shares, speed, stops, band)

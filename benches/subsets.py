@@ -1,11 +1,7 @@
-"""`best_subsets` against R's leaps and abess, and `nnls` against SciPy.
-
-Usage: python benches/subsets.py [exact] [pairs] [auto] [swap] [quality] [nnls]
-"""
+"""`best_subsets` against R's leaps and abess, and `nnls` against SciPy."""
 
 import shutil
 import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -14,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from abess import LinearRegression
 from problems import assert_near, gaussian
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, alternate, main, print_header, print_row, race, readable
 
 import poafd
 
@@ -56,20 +52,18 @@ def leaps(X, y):
     return None if ran.returncode else np.array(ran.stdout.split(), float)
 
 
-def exact():
-    print_header('`"exact"`, every size', "ours", "leaps on 35 columns", "ratio")
-    theirs = None
-    for n in 35, 50:
+def exact(sizes=(35, 40, 50)):
+    """There is no ratio, since lmSubsets is faster than leaps."""
+    print_header('`"exact"`, every size', "ours", "leaps (lmSubsets is faster: see above)")
+    for n in sizes:
         X = chained(1000, n, 0.5)
         y = planted(X, n // 2, 1)[0]
         call = partial(poafd.best_subsets, X, y, max_terms=n, search="exact", intercept=True)
-        if n == 35 and (theirs := leaps(X, y)) is not None:
+        peer = "not run"
+        if n == sizes[0] and (theirs := leaps(X, y)) is not None:
             assert_near(call().residual_norms[1:] ** 2, theirs[1:], 1e-9)
-        (ours,) = alternate(call, rounds=5)
-        peer = ["", ""] if theirs is None else [readable(theirs[0]), f"**{theirs[0] / ours:.3g}×**"]
-        print_row(f"1000 × {n}", readable(ours), *peer)
-    if theirs is None:
-        print("\nR with its package leaps (Debian: r-cran-leaps) was not found, so it is left out.")
+            peer = readable(theirs[0])
+        print_row(f"1000 × {n}", readable(*alternate(call)), peer)
 
 
 def best_pair(X, y, rows=32):
@@ -87,27 +81,18 @@ def best_pair(X, y, rows=32):
 
 
 def pairs():
-    print_header('`"exact"`, `max_terms=2`', "ours", "all pairs in NumPy", "ratio")
+    def check(ours, theirs):
+        assert set(ours[2].support) == set(theirs)
+
+    print_header('`search="exact"`', *RACE)
     X = chained(400, 4000, 0.5)
     for problem, y in (
         ("two true columns", planted(X, 2, 1)[0]),
         ("noise", gaussian(400, 1, seed=1)[:, 0]),
     ):
         call = partial(poafd.best_subsets, X, y, max_terms=2, search="exact")
-        assert set(call()[2].support) == set(best_pair(X, y))
-        ours, theirs = alternate(call, partial(best_pair, X, y), rounds=5)
-        print_row(
-            f"400 × 4000, {problem}", readable(ours), readable(theirs), f"**{theirs / ours:.1f}×**"
-        )
-
-
-def auto(shapes=((100, 20000), (30, 30000), (200, 2000), (500, 1000), (1000, 100), (1000, 10000))):
-    print_header("sizes up to 20", '`"swap"`', '`"auto"`', "proven up to")
-    for m, n in shapes:
-        X = chained(m, n, 0.5)
-        call = partial(poafd.best_subsets, X, planted(X, 5, 1)[0])
-        seconds = alternate(partial(call, search="swap"), call, rounds=1)
-        print_row(f"{m} × {n}", *map(readable, seconds), call().proven.argmin() - 1)
+        cells = race(call, {"all pairs in NumPy": partial(best_pair, X, y)}, check)
+        print_row(f"the best pair of 400 × 4000, {problem}", *cells)
 
 
 KINDS = {
@@ -119,19 +104,24 @@ KINDS = {
 
 
 def abess(X, y, sizes):
-    return LinearRegression(support_size=list(sizes), thread=2).fit(X, y)
+    return LinearRegression(support_size=list(sizes), thread=0).fit(X, y)
 
 
 def swap():
-    print_header('`"swap"`, every size', "ours", "abess", "our time over its")
+    print_header('`search="swap"`', *RACE)
     for problem, (make, size, noise) in list(KINDS.items())[:3]:
         X = make()
         y = planted(X, size, noise)[0]
         call = partial(poafd.best_subsets, X, y, max_terms=size, search="swap", intercept=True)
-        ours, theirs = alternate(call, partial(abess, X, y, range(1, size + 1)), rounds=5)
-        print_row(
-            f"{problem}, up to {size}", readable(ours), readable(theirs), f"**{ours / theirs:.2f}**"
-        )
+
+        def check(ours, theirs, X=X, y=y):
+            """It gives only the size that its criterion prefers."""
+            left = np.linalg.norm(y - theirs.predict(X))
+            own = ours.residual_norms[np.count_nonzero(theirs.coef_)]
+            return f"leaves {left / own:.2f} of our residual"
+
+        cells = race(call, {"abess": partial(abess, X, y, range(1, size + 1))}, check)
+        print_row(f"every size up to {size} of {problem}", *cells)
 
 
 def descended(G, support):
@@ -170,37 +160,36 @@ def reaches(X, size, noise, seed, restarts):
     return norms[:3] <= norms.min() + 1e-9 * np.linalg.norm(y)
 
 
-def quality(seeds=13, restarts=100):
+def quality(seeds=6, restarts=10):
     """The long search is ours on the columns in `restarts` orders, which changes its shakes."""
     print_header(
         "planted problems", "number", '`"swap"` reaches the best known', "abess", "`solve`"
     )
-    for problem, factor in ("as above", 1), ("with three times the noise", 3):
+    for problem, factor in ("as they are", 1), ("with three times the noise", 3):
         reached = [
             reaches(make(seed=seed), size, noise * factor, seed, restarts)
             for make, size, noise in KINDS.values()
-            for seed in range(seeds if factor == 1 else seeds // 3)
+            for seed in range(seeds if factor == 1 else seeds // 2)
             if noise or factor == 1
         ]
         print_row(problem, len(reached), *np.sum(reached, axis=0))
 
 
 def nnls():
-    print_header("`nnls`", "ours", "SciPy", "ratio")
+    print_header("problem", *RACE)
     for m, n, p in [(200, 12, 10_000), (2000, 500, 1), (500, 3000, 1)]:
         for kind, X in ("Gaussian", gaussian(m, n)), ("positive", np.abs(gaussian(m, n))):
             Y = X @ np.maximum(gaussian(n, p, seed=1), 0) + gaussian(m, p, seed=2)
             rows = np.ascontiguousarray(Y.T)
-            sides = (
+            cells = race(
                 partial(poafd.nnls, X, Y),
-                lambda X=X, rows=rows: [scipy.optimize.nnls(X, y) for y in rows],
+                {"SciPy": lambda X=X, rows=rows: [scipy.optimize.nnls(X, y)[0] for y in rows]},
+                lambda ours, theirs, X=X: assert_near(
+                    X @ ours.coef, X @ np.transpose(theirs), 1e-9
+                ),
             )
-            assert_near(X @ sides[0]().coef, X @ np.transpose([w for w, _ in sides[1]()]), 1e-9)
-            ours, theirs = alternate(*sides, rounds=5, budget=4)
-            problem = f"{m} × {n}, {kind}" + (f", {p} targets" if p > 1 else "")
-            print_row(problem, readable(ours), readable(theirs), f"**{theirs / ours:.1f}×**")
+            print_row(f"`nnls`, {m} × {n}, {kind}" + (f", {p} targets" if p > 1 else ""), *cells)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["exact", "pairs", "auto", "swap", "quality", "nnls"]:
-        globals()[name]()
+    main(exact, pairs, swap, quality, nnls)

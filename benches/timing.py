@@ -7,7 +7,7 @@ import traceback
 
 import numpy as np
 
-# The columns that `race` fills.
+# The columns that `race` fills. They follow the problem's, where the writer of the page seeks them.
 RACE = ("ours", "peers", "ratio")
 # A first call of this many seconds gains little from being warm, and is not repeated.
 SLOW = 2.0
