@@ -1,4 +1,7 @@
-//! A matrix that is known by its products, as the iterations take it, with `L` vectors side by side.
+//! One step of a Krylov method, for `L` vectors side by side in *lanes*.
+//!
+//! A step is a product with `A` and then one with `A*`. They are asked for together, so that a sparse matrix
+//! can make both in one pass. The user's `LinearOperator` has them apart, and `solver::operator` joins them.
 
 use std::array::from_fn;
 
@@ -8,7 +11,7 @@ use crate::kernels::{collect, fused, keep_rolled};
 /// A matrix `A` whose `v` and `u` hold a vector in each of `L` lanes. A product can fail with an `E`, which
 /// the iterations pass on.
 pub(crate) trait Operator<T: Scalar, const L: usize, E = Error> {
-    /// Sets `u` to `A v + keep u`. Returns the squared norms of that, and `A*` times it.
+    /// Sets `u` to `A v + keep u`, and returns `‖u‖²` and `A* u`. An empty `u` stands for zeros, and is not stored.
     fn step(
         &self,
         cx: Context<'_>,
@@ -23,7 +26,7 @@ pub(crate) trait Operator<T: Scalar, const L: usize, E = Error> {
     }
 }
 
-/// What is known of some long vectors `u`.
+/// `‖u‖²` and `A* u` in each lane.
 pub(crate) struct Image<T, const L: usize> {
     pub squared_norms: [f64; L],
     /// `A* u`.
