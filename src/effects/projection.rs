@@ -10,6 +10,9 @@ use crate::kernels::{Mat, collect, squared_norm, zeros};
 const ERROR_OF_A_ROUND: f64 = 1e-10;
 /// The same for its rounding, which no later round removes.
 const ROUNDING_OF_A_ROUND: f64 = 1e-13;
+/// Uneven weights can multiply both by the root of their ratio, up to this share. Beyond it lies what
+/// double precision cannot resolve in the normal equations.
+const WORST_ERROR: f64 = 1e-6;
 /// A column that keeps less than this share of its norm has lost digits, and goes through again.
 const LEAST_KEPT: f64 = 1e-2;
 
@@ -75,7 +78,8 @@ impl<'a> Projection<'a> {
         let (mut complement, ()) = cx.join(rows.saturating_mul(16), prepare, start)?;
         let mut has_converged = true;
         if let Some(complement) = &mut complement {
-            all.iter_mut().for_each(|column| column.error = ROUNDING_OF_A_ROUND * column.norm);
+            let [rounding, error] = self.errors();
+            all.iter_mut().for_each(|column| column.error = rounding * column.norm);
             for is_last in [false, true] {
                 let given = collect(all.iter().map(|column| column.norm))?;
                 for (done, some) in all.chunks_mut(LANES).enumerate() {
@@ -85,13 +89,21 @@ impl<'a> Projection<'a> {
                 all.retain_mut(|column| {
                     let given = given.next().unwrap_or(0.0);
                     let goes_again = !is_last && column.norm < LEAST_KEPT * given;
-                    column.error += if goes_again { 0.0 } else { ERROR_OF_A_ROUND * given };
+                    column.error += if goes_again { 0.0 } else { error * given };
                     goes_again
                 });
                 self.on_each(cx, &mut all, |cx, column| self.start(cx, column))?;
             }
         }
         Ok((columns, has_converged))
+    }
+
+    /// [`ROUNDING_OF_A_ROUND`] and [`ERROR_OF_A_ROUND`], for these weights.
+    fn errors(&self) -> [f64; 2] {
+        let widen = |[least, most]: [f64; 2], &weight: &f64| [least.min(weight), most.max(weight)];
+        let [least, most] = self.weights.iter().fold([f64::INFINITY, 0.0], widen);
+        let unevenness = (most / least).max(1.0).sqrt();
+        [ROUNDING_OF_A_ROUND, ERROR_OF_A_ROUND].map(|share| (share * unevenness).min(WORST_ERROR))
     }
 
     fn on_each<C: Send>(

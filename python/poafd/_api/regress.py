@@ -97,7 +97,7 @@ def regress(
         raise TypeError("data is the frame of a formula, and takes the place of y")
     if (y := data if y is None else y) is None:
         raise TypeError("regress needs y, or after a formula its data frame")
-    request = _request(errors, cluster, lags) | {
+    request: dict[str, Any] = _request(errors, cluster, lags) | {
         "intercept": bool(flag("intercept", intercept)),
         "missing": missing_rule(missing),
         "rcond": size("rcond", rcond),

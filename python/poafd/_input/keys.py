@@ -222,10 +222,10 @@ def _of_array(option: str, values: Array) -> tuple[Array, Array | int]:
                 return values.astype(np.uint32), 0
             return (values.astype(np.int64) - int(least)).astype(np.uint32), int(least)
     if values.dtype.kind in "imM" and values.itemsize == 8 and values.dtype.isnative:
-        codes, levels = _core.ranks(np.require(values.view(np.int64), requirements="CA"))
+        codes, levels = _core.ranks(np.require(values.view(np.int64), requirements=("C", "A")))
         return codes, levels.view(values.dtype)
-    levels, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.uint32), levels
+    levels, places = np.unique(values, return_inverse=True)
+    return places.astype(np.uint32), levels
 
 
 def _of_objects(option: str, labels: Sequence[Any]) -> tuple[Array, Array]:

@@ -201,7 +201,8 @@ class Regression(Stored):
             layout.check_width(X.shape)
             layout.check_entries(X, "X", names)
             X = X if np.array_equal(all, np.arange(X.shape[1])) else X[:, all]
-        return self._limits(*_core.predicted(self._record, X, is_new).reshape(-1, 2).T, level)
+        found = _core.predicted(self._record, X, is_new)
+        return self._limits(found[::2], found[1::2], level)
 
     def _in_memory(self, X: Any, method: str) -> Any:
         if self._record["absorbed"]:
@@ -268,7 +269,7 @@ class Regression(Stored):
         squeezed = {"".join(name.split()): own for name, own in places.items() if type(name) is str}
         is_numbered = any(isinstance(name, numbers.Real) for name in self.columns or ())
         is_one = not isinstance(terms, Iterable) or isinstance(terms, str)
-        found = []
+        found: list[int] = []
         for term in [terms] if is_one or isinstance(terms, tuple) and terms in places else terms:
             if isinstance(term, (bool, np.bool_, float)) and not is_numbered:
                 raise TypeError(f"terms must be names or indices, not {term!r}; for R, give q too")

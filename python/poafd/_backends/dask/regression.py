@@ -64,7 +64,7 @@ def regress(
         return _opened(tuple(whole))[0]
 
     saved, rows, weightless = reduced(partial(_factor, source.names, missing, n_threads), _merged)
-    plain = request | {"weights": None, "absorb": [], "cluster": []}
+    plain: dict[str, Any] = request | {"weights": None, "absorb": [], "cluster": []}
     record = _core.regress(_core.State.from_bytes(saved)[0], None, plain)
     if source.cluster:
         sums, ways = reduced(partial(_cell_sums, record, n_threads), _merged_cells)
