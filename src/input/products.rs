@@ -9,7 +9,8 @@ use super::sparse::{SparseView, Sum};
 use super::view::{Store, View};
 use crate::base::{Context, Result, Scalar, grain, pieces};
 use crate::kernels::{
-    Block, Mat, SKINNY, Scratch, add_squared_norms, adjoint, column, gemm, plain, zeros,
+    Block, Mat, SKINNY, Scratch, add_squared_norms, adjoint, claim_pages, column, gemm, plain,
+    zeros,
 };
 
 /// `X* V`.
@@ -78,6 +79,7 @@ fn dense_pass<T: Scalar>(
     });
     let leaf = |cx: Context<'_>, rows: Range<usize>| {
         let mut products = if flipped { Mat::zeros(k, n)? } else { Mat::zeros(n, k)? };
+        claim_pages(products.data_mut());
         let mut norms = zeros(n)?;
         let out = if flipped { products.view_mut().transpose_mut() } else { products.view_mut() };
         let split = grain(wide, rows.len() * k.max(8));

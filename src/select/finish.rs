@@ -139,7 +139,7 @@ fn refine<T: Scalar>(
 
 fn record<T: Scalar>(goal: &Goal<'_, T>, path: &Path<T>, out: &mut Solutions<T>) -> Result<()> {
     let (p, first, terms) = (path.targets, path.first(), path.terms());
-    out.make_room(terms)?;
+    out.make_room(1, terms)?;
     let mut step_ends = path.step_ends.iter().peekable();
     for (l, &j) in path.support.iter().enumerate().skip(first) {
         let (exponent, projections) =

@@ -309,6 +309,9 @@ fn pursue_fast<'a, T: Scalar>(
     let (mut solved, mut doubted) = (data.no_solutions(plan), Vec::new());
     let mut batch =
         book.map(|book| book.batch(cx, plan, data.y.view(), indices.clone())).transpose()?;
+    if batch.is_some() {
+        solved.make_room(indices.len(), plan.options.max_terms.unwrap_or(0).min(16))?;
+    }
     for (k, index) in indices.enumerate() {
         let goal = data.goal(plan, index);
         if let Some(batch) = &mut batch

@@ -150,9 +150,9 @@ impl<T: Scalar> Solutions<T> {
         }
     }
 
-    /// For one more solution of so many `terms`.
-    pub(crate) fn make_room(&mut self, terms: usize) -> Result<()> {
-        let (p, fits) = (self.layout.targets, terms + 1);
+    /// For a `count` of further solutions, with so many terms in `each`.
+    pub(crate) fn make_room(&mut self, count: usize, each: usize) -> Result<()> {
+        let (p, terms, fits) = (self.layout.targets, count * each, count * (each + 1));
         reserve(&mut self.support, terms)?;
         reserve(&mut self.ends_step, terms)?;
         reserve(&mut self.values, terms * p)?;
@@ -160,10 +160,7 @@ impl<T: Scalar> Solutions<T> {
         reserve(&mut self.residual_norms, fits)?;
         reserve(&mut self.coef_norms, fits)?;
         reserve(&mut self.intercepts, if self.layout.has_intercept { fits * p } else { 0 })?;
-        reserve_to_fill(
-            &mut self.factors,
-            if self.layout.orthogonal { terms * fits / 2 } else { 0 },
-        )
+        reserve_to_fill(&mut self.factors, if self.layout.orthogonal { each * fits / 2 } else { 0 })
     }
 
     /// Closes the solution whose terms have just been appended.

@@ -73,3 +73,16 @@ def test_a_matrix_of_low_rank_is_spanned_by_as_many_columns(rng, dtype, offset):
     fit = poafd.solve_joint(X if offset else Y, Y, intercept=offset > 0)
     assert (len(fit.support), fit.stop_reason) == (6, "converged")
     assert norm(fit.predict(X) - Y) < 50 * np.finfo(dtype).eps * norm(Y)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(90, 1301, 70), (40, 1700, 400), (400, 300, 230)])
+@pytest.mark.parametrize("noise", [1, 1e-6])
+def test_a_long_path_for_many_targets_is_that_of_householder(rng, shape, dtype, noise):
+    m, n, p = shape
+    X = correlated(rng, m, n, 0.3, dtype)
+    Y = X[:, :90:10] @ gaussian(rng, (9, p), dtype) + noise * gaussian(rng, (m, p), dtype)
+    fit = poafd.solve_joint(X, Y, max_terms=15, intercept=True)
+    assert_forward_selection(fit, X, Y, 15, intercept=True)
+    alone = poafd.solve_joint(X, Y, max_terms=15, intercept=True, n_threads=1)
+    assert np.array_equal(fit.coef, alone.coef)

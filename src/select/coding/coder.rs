@@ -245,7 +245,7 @@ impl<'a> Coder<'a> {
     ) -> Result<()> {
         let (first, len, unit) = (self.first(), self.len, target.unit);
         mend_sums_of_squares(&mut self.rss[..=len], &self.projections[..len], 1, true);
-        out.make_room(len - first)?;
+        out.make_room(1, len - first)?;
         out.support.extend_from_slice(&self.support[first..len]);
         out.ends_step.resize(out.support.len(), true);
         out.values.extend(self.coef[first..len].iter().map(|&coef| T::real(coef)));

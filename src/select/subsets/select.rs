@@ -34,7 +34,10 @@ const PATH_WORK: [usize; 2] = [1 << 25, 1 << 33];
 /// The sizes on the way are then shaken too, if half the rows are no more than the first, and `X` has no
 /// more entries than the second.
 const FAR_UP_TO: [usize; 2] = [256, 1 << 22];
-const FAR: Effort = Effort { patience: 4, work: 1 << 28 };
+const FAR: Effort = Effort { patience: 2, work: 1 << 27 };
+/// What a fit leaves below this share of the sum of squares is taken for the error of an approximation,
+/// whose further terms never end.
+const FAINT: f64 = 1e-6;
 /// Each pair of those sizes is larger than the last by one part in so many.
 const RISE: usize = 6;
 
@@ -207,7 +210,10 @@ impl Search {
         space: &Space<'_, T>,
         table: &mut Table,
     ) -> Result<()> {
-        let first = self.best(cx, space, table)?.size;
+        let Subset { size: first, rss, .. } = self.best(cx, space, table)?;
+        if rss < FAINT * space.root.rss() {
+            return Ok(());
+        }
         let mut size = first + AROUND[1];
         while size < self.far {
             size = (size + (size / RISE).max(2)).min(self.far);
