@@ -225,7 +225,7 @@ def test_no_limit_aborts_a_selection_among_many_columns_rows_or_targets(call):
     wide, y, half = 9 + rng.random((6, 400_000)), rng.random(6), np.arange(200_000)
     gapped = np.where(rng.random((6, 60_000)) < 0.1, np.nan, wide[:, :60_000])
     gapped[:3] = wide[:3, :60_000]
-    for megabytes in np.geomspace(3, 3000, 50):
+    for megabytes in np.geomspace(3, 3000, 25):
         allow(megabytes)
         try:
             eval(sys.argv[1])

@@ -223,3 +223,12 @@ def test_three_terms_of_a_huge_band_take_under_a_gigabyte():
         print({tuple(np.flatnonzero(fit.coef).tolist()) for fit in fits}, peak < 1e6)
     """
     assert run_python(script) == "{(10, 12, 70000)} True"
+
+
+@pytest.mark.slow
+def test_the_default_search_of_a_very_wide_matrix_keeps_to_its_budget(rng):
+    """The factor of all 20000 columns would not even pay for all pairs, so none is tried."""
+    X = gaussian(rng, (100, 20_000))
+    sets = poafd.best_subsets(X, X[:, :4].sum(axis=1) + 0.3 * gaussian(rng, 100))
+    assert sorted(sets.best.support) == [0, 1, 2, 3]
+    assert sets.proven.tolist() == [True, True] + [False] * 19
