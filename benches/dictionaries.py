@@ -1,6 +1,6 @@
 """Time selection from dictionaries that are never stored, and sparse steps.
 
-Usage: python benches/dictionaries.py [pairs] [narx] [peers] [long] [cosines] [spikes]
+Usage: python benches/dictionaries.py [pairs] [narx] [peers] [plants] [long] [cosines] [spikes]
 
 Each side must find the true terms before it is timed, but for the peers, whose count is shown.
 Memory is the growth of the peak resident size in a fresh process.
@@ -131,6 +131,22 @@ def peers():
         )
 
 
+def plants(count=40):
+    """The random plants of `recovery.py`, whose first 15 columns are the lagged signals."""
+    from recovery import narx as random_plant
+
+    for inputs in "white", "slow":
+        exact = np.zeros(2, int)
+        for seed in range(count):
+            X, y, true, _ = random_plant(np.random.default_rng(seed), slow=inputs == "slow")
+            exact += [
+                set(fit.support) == set(true)
+                for fit in (unstored(X[:, :15], y), poafd.select(X, y))
+            ]
+        title = f"`select`, {count} random NARX plants with {inputs} inputs, 1000 rows, 815 terms"
+        print_row(title, "", f"{exact[0]} exact supports, and {exact[1]} if stored", "as many")
+
+
 def measured_plant(rows):
     Z, y, true, _ = plant(rows, 20)
     size = extra_memory(lambda: expect(unstored(Z, y).names, true))
@@ -205,7 +221,7 @@ def spikes():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pairs, narx, peers, long, cosines, spikes)}
+    parts = {part.__name__: part for part in (pairs, narx, peers, plants, long, cosines, spikes)}
     print_header("problem", "ours", "measured", "goal")
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -3,7 +3,8 @@
 //! Column `x` would lower the residual sum of squares by `|x* r|² / ‖x̃‖²`, and an exchange for it gains no
 //! more than that. The numerators take one product with `X*`. The denominators take one for each term, so
 //! they are left at the centred norms for as long as the columns seem far from the span of the support.
-//! From then on they are downdated, at one product for each term that has entered or left.
+//! From then on they are downdated, at one product for each term that has entered or left. They then also
+//! show the columns nearest to that span, which may gain nothing alone and yet replace several terms together.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -40,7 +41,7 @@ pub(super) struct Screen {
 }
 
 impl Screen {
-    /// The best additions to `support` that are not yet among the `members`, which rise.
+    /// The columns to admit for `support`, beyond the `members`, which rise.
     pub fn best<T: Scalar>(
         &mut self,
         cx: Context<'_>,
@@ -68,6 +69,7 @@ impl Screen {
         terms.sort_unstable();
         terms.dedup();
         let count = (ENTRIES / m.max(1)).clamp(ADMITTED[0], ADMITTED[1]);
+        let energy = |product: T| if moves.allows(product) { product.abs_squared() } else { 0.0 };
         // The survey has the products with `y`, and with the constant.
         let is_first = terms.is_empty() && self.taken_out.is_none();
         if let Some(of_y) = data.correlations.as_ref().filter(|_| is_first) {
@@ -75,7 +77,7 @@ impl Screen {
                 plan.constant.map_or(T::ZERO, |j| of_y[(j, 0)].times(1.0 / plan.starting[j]));
             let product =
                 |j: usize| of_y[(j, 0)] - of_constant.get(j).map_or(T::ZERO, |&s| s * mean);
-            return Ok(self.top(plan, members, count, moves, product));
+            return Ok(self.top(plan, members, count, |j| energy(product(j))));
         }
 
         let (basis, mut residual) = (basis_of(cx, dictionary, &[], &terms)?.0, goal.y.to_mat(cx)?);
@@ -98,7 +100,11 @@ impl Screen {
             self.taken_out = Some(terms);
         }
         let products = correlate(cx, dictionary.x, View::of(residual.view()))?;
-        Ok(self.top(plan, members, count, moves, |j| products[(j, 0)]))
+        let mut best = self.top(plan, members, count, |j| energy(products[(j, 0)]));
+        if self.taken_out.is_some() && moves == Moves::Exchanges {
+            best.extend(self.top(plan, members, count / 2, centred));
+        }
+        Ok(best)
     }
 
     /// Gives the norms back what only the terms `before` had taken, and takes what only those `after` do.
@@ -136,24 +142,20 @@ impl Screen {
         Ok(())
     }
 
-    /// Among equal columns the first wins.
+    /// The columns with the largest `numerator` for what remains of them. Among equal ones the first wins.
     fn top<T: Scalar>(
         &self,
         plan: &Plan<'_, T>,
         members: &[usize],
         count: usize,
-        moves: Moves,
-        product: impl Fn(usize) -> T,
+        numerator: impl Fn(usize) -> f64,
     ) -> Vec<usize> {
         // The bits of positive numbers rise with them, so the top of this heap is the worst that is kept.
         let (mut kept, mut least) = (BinaryHeap::new(), 0.0);
         for (j, (remaining, starting)) in self.remaining.iter().zip(&plan.starting).enumerate() {
-            let (product, square) = (product(j), remaining.max(LEAST_SHARE * starting));
-            if product.abs_squared() > least * square
-                && moves.allows(product)
-                && members.binary_search(&j).is_err()
-            {
-                kept.push((Reverse((product.abs_squared() / square).to_bits()), j));
+            let (numerator, square) = (numerator(j), remaining.max(LEAST_SHARE * starting));
+            if numerator > least * square && members.binary_search(&j).is_err() {
+                kept.push((Reverse((numerator / square).to_bits()), j));
                 if kept.len() > count {
                     least = kept.pop().map_or(least, |(Reverse(bits), _)| f64::from_bits(bits));
                 }
