@@ -138,6 +138,17 @@ def test_large_panels_are_solved_to_rounding_with_the_same_bits_on_any_threads(r
     assert one.effects == several.effects
 
 
+@pytest.mark.parametrize("spread", [3, 5, 7])
+def test_uneven_weights_hide_no_absorbed_column(rng, spread):
+    factors = workers_and_firms(rng, 3000, 300, 0.1, reach=1)
+    (X, y), hidden = data_on(rng, factors, 2), sum(np.sqrt(own) for own in factors)
+    options = {"absorb": factors, "weights": np.exp(spread * rng.standard_normal(3000))[factors[0]]}
+    with pytest.warns(poafd.AccuracyWarning, match="left out"):
+        fit = poafd.regress(np.c_[X, hidden, X[:, 0] + hidden], y + hidden, **options)
+    assert fit.aliased == [2, 3]
+    assert_allclose(fit.coef[:2], poafd.regress(X, y, **options).coef, 1e-9)
+
+
 def test_a_column_far_from_zero_keeps_what_varies_within(rng):
     factors = workers_and_firms(rng, 60, 8, 0.3)
     X, y = data_on(rng, factors, 2)
@@ -175,6 +186,13 @@ def test_effects_are_the_coefficients_of_the_indicators(rng):
     )
     expected = [2 * coef[0] + coef[2] + coef[6], np.nan, np.nan, np.nan]
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new), expected)
+
+
+@pytest.mark.parametrize("function", [poafd.regress, poafd.select])
+@pytest.mark.parametrize("library", [pd, pl])
+def test_effects_alone_predict_the_means(function, library):
+    frame = library.DataFrame({"g": list("aabb"), "note": list("wxyz")})
+    assert_allclose(function(frame[["g"]], [1, 3, 4, 8], absorb="g").predict(frame), [2, 2, 6, 6])
 
 
 def test_levels_of_unconnected_sets_have_no_fitted_value(rng):

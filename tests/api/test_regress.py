@@ -367,6 +367,8 @@ def test_a_bad_question_to_a_fit_is_refused_with_its_cause(data):
         (lambda: fit.test(3), "no term 3"),
         (lambda: fit.test([]), "has no term"),
         (lambda: fit.test([1.0, -1.0, 0.0]), "for R, give q too"),
+        (lambda: fit.test([0, 1, 0]), "a column twice"),
+        (lambda: fit.test(R=[1, 0]), "columns of R"),
         (lambda: fit.test([[1, 0]]), "columns of R"),
         (lambda: fit.test([[1, 0, 0], [2, 0, 0]]), "follows from the others"),
         (lambda: fit.test([[1, 0, 0]], [1, 2]), "length of q"),

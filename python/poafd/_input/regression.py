@@ -65,6 +65,8 @@ def read(
     if text is None:
         wanted = Wanted(intercept or bool(factors), drops, row_values, True)
         system = of_table(keys.without(X, taken), y, wanted, factors, ways)
+        if frames.is_frame(X) and not system.shape[1]:
+            system.names = ()
         own = spans(system.names or (), system.coding)
         terms = {name: list(span) for name, span in own}
         return Data(system, intercept, row_values, factors, ways, terms, None, named)

@@ -174,8 +174,6 @@ class Regression(Stored):
         record, X = self._record, wrappers.unwrapped(X)
         transform = self._transform()
         x, all = X if transform is None else transform.columns(X), np.arange(record["columns"])
-        if not len(all) and frames.is_frame(x):
-            x = keys.with_only(x, [])
         fitted = self._layout().predict(x, all, record["coef"], self.intercept, DOUBLE)
         return fitted + effects.of_rows(
             record["absorbed"], record["effects"], X, absorb, fitted.shape[0]
@@ -214,7 +212,7 @@ class Regression(Stored):
             raise ValueError(f"{method} cannot be used with Dask; compute the rows first")
         return wrappers.unwrapped(X)
 
-    def test(self, terms: Any, q: Any = None) -> Wald:
+    def test(self, terms: Any = None, q: Any = None, *, R: Any = None) -> Wald:
         """Wald's test that some terms are zero, or that ``R @ coef == q``.
 
         Parameters
@@ -224,6 +222,8 @@ class Regression(Stored):
             restriction, and a column for each coefficient. One more is that of the intercept.
         q : number or (k,) array_like, optional
             Zero by default.
+        R : array_like, optional
+            The matrix by name, in the place of `terms`.
 
         Returns
         -------
@@ -238,6 +238,10 @@ class Regression(Stored):
         >>> fit.test([0, 1]).dof, round(fit.test([[1, -2]], 0).p, 3)
         ((2, 3), 0.014)
         """
+        if (terms is None) == (R is None):
+            raise TypeError("test needs terms or R, and not both")
+        if R is not None:
+            terms, q = R, 0.0 if q is None else q
         is_listed = isinstance(terms, Iterable) and not isinstance(terms, str)
         terms = (
             terms
@@ -285,6 +289,8 @@ class Regression(Stored):
                 found.append(int(term) % len(names))
             else:
                 raise ValueError(f"the fit has no term {term!r}{frames.suggestion(term, places)}")
+        if len(set(found)) < len(found):
+            raise ValueError("terms has a column twice; if it is a row of R, give q too")
         return found
 
     def influence(self, X: Any, y: Any = None, *, weights: Any = None) -> Influence:

@@ -20,7 +20,7 @@ NOT_POSITIVE = (
 )
 # What stands in an empty cell, and what that means.
 _REASONS = {
-    "aliased": "left out, since it is constant or a combination of the columns above it",
+    "aliased": "left out, since it is constant or a combination of earlier columns",
     "absorbed": "left out, since the absorbed effects account for it",
     "negative": "the two-way estimate of its variance is below zero",
 }
