@@ -8,7 +8,7 @@ use faer::reborrow::ReborrowMut;
 #[cfg(feature = "python")]
 use crate::base::Result;
 use crate::base::Scalar;
-use crate::kernels::{Ahead, Columns, Strided};
+use crate::kernels::{Ahead, Columns, Strided, column};
 
 /// Some rows of one column, and the index of the first.
 type Piece<'a> = (usize, Strided<'a>);
@@ -73,6 +73,13 @@ impl<'a> Apart<'a> {
             return whole;
         }
         pieces[pieces.partition_point(|piece| piece.0 <= row) - 1]
+    }
+
+    /// Some `rows` of column `j`, if they are contiguous and in double precision.
+    pub(super) fn slice(self, j: usize, rows: &Range<usize>) -> Option<&'a [f64]> {
+        let (start, piece) = self.piece(j, rows.start);
+        let whole = piece.direct().filter(|_| self.step == 1)?;
+        column(whole, 0).get(rows.start - start..rows.end - start)
     }
 
     /// The memory of some `rows`, to be prefetched.

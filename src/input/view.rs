@@ -299,6 +299,17 @@ impl<'a, T: Scalar> View<'a, T> {
         }
     }
 
+    /// Sets `out` to some `rows` of each column of a frame, if those can be read as they lie.
+    pub fn columns_in_place(&self, rows: &Range<usize>, out: &mut Vec<&'a [f64]>) -> Result<bool> {
+        let Store::Joined(joined) = self.store else { return Ok(false) };
+        let suits = T::PARTS == 1 && self.is_untouched() && rows.end <= self.data_rows;
+        let Some(all) = joined.columns().filter(|_| suits) else { return Ok(false) };
+        out.clear();
+        crate::kernels::reserve(out, self.cols)?;
+        out.extend((0..self.cols).map_while(|j| all.slice(self.stored(j), rows)));
+        Ok(out.len() == self.cols && self.cols > 0)
+    }
+
     /// So many rows of the data, spread evenly and without their weights, if it is an array or a frame.
     pub fn sample(self, rows: usize) -> Option<Self> {
         let store = match self.store {

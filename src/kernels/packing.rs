@@ -128,6 +128,42 @@ impl<'a> Panels<'a> {
         }
     }
 
+    /// The same for at least four terms of `lines` that lie apart.
+    pub fn put_lines(&mut self, lines: &[&[f64]], shifts: &[f64], weights: &[f64]) {
+        match self.width {
+            4 => self.fill_lines::<4>(lines, shifts, weights),
+            _ => self.fill_lines::<8>(lines, shifts, weights),
+        }
+    }
+
+    /// It turns squares of four, which may overlap at the end.
+    fn fill_lines<const W: usize>(&mut self, lines: &[&[f64]], shifts: &[f64], weights: &[f64]) {
+        let (count, depth) = (lines.len(), self.depth);
+        assert!(depth >= 4 && count <= self.lanes);
+        let slots = self.data.as_chunks_mut::<W>().0;
+        fused(
+            #[inline(always)]
+            move |fusion| {
+                for first in (0..count).step_by(4) {
+                    let own = &mut slots[first / W * depth..][..depth];
+                    let four: [_; 4] = from_fn(|l| &lines[(first + l).min(count - 1)][..depth]);
+                    let shift = padded::<4>(shifts, first);
+                    for k in (0..depth).step_by(4).map(|k| k.min(depth - 4)) {
+                        let square = fusion.turned(from_fn(|l| padded(four[l], k)));
+                        for (slot, term) in own[k..k + 4].iter_mut().zip(square) {
+                            slot.as_chunks_mut::<4>().0[first % W / 4] =
+                                from_fn(|l| term[l] - shift[l]);
+                        }
+                    }
+                }
+                for panel in 0..if weights.is_empty() { 0 } else { count.div_ceil(W) } {
+                    let own = &mut slots[panel * depth..][..depth];
+                    adjust(own, [0.0; W], Some(weights), |_, old| old);
+                }
+            },
+        );
+    }
+
     /// Where the terms follow each other in memory, it does all in one pass, which measures a tenth off the time
     /// of a regression on 20 columns. The last panel then reads on into the next term.
     fn fill_shifted<const W: usize>(

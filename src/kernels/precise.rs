@@ -4,6 +4,8 @@
 //! one binade. Then `s' = fma(a, b, s)` loses exactly `fma(a, b, s - s')`, which a second sum
 //! collects. That takes four operations a term, where the usual double-double sum takes ten.
 
+use std::array::from_fn;
+
 use faer::MatRef;
 use pulp::{Simd, WithSimd};
 
@@ -54,10 +56,8 @@ pub(crate) fn add_product(
     fn run<E: Stored>(sum: [&mut [f64]; 2], a: MatRef<'_, E>, x: [&[f64]; 2], lead: isize) {
         assert!(sum.iter().all(|part| part.len() == a.nrows()));
         assert!(x.iter().all(|part| part.len() == a.ncols()));
-        match x[1].iter().any(|&low| low != 0.0) {
-            true => dispatch(Kernel::<E, true> { sum, a, x, lead }),
-            false => dispatch(Kernel::<E, false> { sum, a, x, lead }),
-        }
+        let by_columns = is_by_columns(a);
+        of_lines(sum, Lines::Of(if by_columns { a } else { a.transpose() }), by_columns, x, lead);
     }
     let lead = a.lead(1 + usize::from(transposed));
     match a {
@@ -66,10 +66,56 @@ pub(crate) fn add_product(
     }
 }
 
+/// The same for a matrix whose `columns` lie apart.
+pub(crate) fn add_product_of_columns(
+    sum: [&mut [f64]; 2],
+    columns: &[&[f64]],
+    transposed: bool,
+    x: [&[f64]; 2],
+) {
+    let (rows, [down, across]) = (columns[0].len(), [sum[0].len(), x[0].len()]);
+    assert_eq!([rows, columns.len()], if transposed { [across, down] } else { [down, across] });
+    assert!(sum[1].len() == down && x[1].len() == across);
+    let lead = (1 + usize::from(transposed)) * rows / 2;
+    of_lines(sum, Lines::Apart(columns), !transposed, x, lead as isize);
+}
+
+/// The contiguous columns or rows of a matrix.
+#[derive(Clone, Copy)]
+enum Lines<'a, E> {
+    /// The columns of this.
+    Of(MatRef<'a, E>),
+    Apart(&'a [&'a [E]]),
+}
+
+impl<'a, E: Stored> Lines<'a, E> {
+    #[inline(always)]
+    fn group<const N: usize>(self, first: usize) -> Group<'a, E, N> {
+        match self {
+            Self::Of(a) => Group::of(a, first),
+            Self::Apart(all) => Group::of_slices(from_fn(|k| all[first + k]), all[0].len()),
+        }
+    }
+}
+
+fn of_lines<E: Stored>(
+    sum: [&mut [f64]; 2],
+    a: Lines<'_, E>,
+    by_columns: bool,
+    x: [&[f64]; 2],
+    lead: isize,
+) {
+    match x[1].iter().any(|&low| low != 0.0) {
+        true => dispatch(Kernel::<E, true> { sum, a, by_columns, x, lead }),
+        false => dispatch(Kernel::<E, false> { sum, a, by_columns, x, lead }),
+    }
+}
+
 /// `LOW` says that `x` has a low part.
 struct Kernel<'a, E, const LOW: bool> {
     sum: [&'a mut [f64]; 2],
-    a: MatRef<'a, E>,
+    a: Lines<'a, E>,
+    by_columns: bool,
     x: [&'a [f64]; 2],
     lead: isize,
 }
@@ -78,8 +124,8 @@ impl<E: Stored, const LOW: bool> WithSimd for Kernel<'_, E, LOW> {
     type Output = ();
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let (rows, cols) = self.a.shape();
-        if is_by_columns(self.a) {
+        let (rows, cols) = (self.sum[0].len(), self.x[0].len());
+        if self.by_columns {
             let mut last = Group::of_slices([&*self.sum[0], &*self.sum[1]], rows).last(simd);
             for j in (0..cols / 4 * 4).step_by(4) {
                 self.add_columns::<S, 4>(simd, j, &mut last);
@@ -119,7 +165,7 @@ impl<E: Stored, const LOW: bool> Kernel<'_, E, LOW> {
     /// What whole vectors leave over of the sum is in its `last` one.
     #[inline(always)]
     fn add_columns<S: Simd, const N: usize>(&mut self, simd: S, j: usize, last: &mut [S::f64s; 2]) {
-        let ([hi, lo], columns) = (&mut self.sum, Group::<E, N>::of(self.a, j));
+        let ([hi, lo], columns) = (&mut self.sum, self.a.group::<N>(j));
         let ((hi, tail), (lo, _)) = (S::as_mut_simd_f64s(hi), S::as_mut_simd_f64s(lo));
         let (x_hi, x_lo) = (&self.x[0][j..j + N], &self.x[1][j..j + N]);
         let mut x = [[simd.splat_f64s(0.0); 2]; N];
@@ -146,7 +192,7 @@ impl<E: Stored, const LOW: bool> Kernel<'_, E, LOW> {
     #[inline(always)]
     fn dot_rows<S: Simd, const N: usize>(&mut self, simd: S, i: usize, rest: [S::f64s; 2]) {
         let ((x_hi, tail), (x_lo, _)) = (S::as_simd_f64s(self.x[0]), S::as_simd_f64s(self.x[1]));
-        let ([hi, lo], rows) = (&mut self.sum, Group::<E, N>::of(self.a.transpose(), i));
+        let ([hi, lo], rows) = (&mut self.sum, self.a.group::<N>(i));
         let (hi, lo) = (&mut hi[i..i + N], &mut lo[i..i + N]);
         let mut sums = [[simd.splat_f64s(0.0); 2]; N];
         for k in 0..N {

@@ -148,6 +148,15 @@ fn pack<T: Scalar, const TERMS: usize>(
         // overwrite the lanes that this spoils.
         let is_adjusted = at == 0 && TERMS == 1 && T::PARTS == 1;
         let stored = part.with_shifts(&[]).weighted(&[]);
+        if is_adjusted && rows.len() >= 4 && lanes.start < part.cols {
+            let (own, mut columns) = (lanes.start..lanes.end.min(part.cols), Vec::new());
+            if stored.subcols(own.clone()).columns_in_place(&rows, &mut columns)? {
+                let (shifts, weights) =
+                    (part.subcols(own).shifts()?, part.weight.get(rows.clone()));
+                panels.put_lines(&columns, cast_slice(&shifts), weights.unwrap_or(&[]));
+                continue;
+            }
+        }
         let direct = if is_adjusted { stored } else { *part }.in_place::<T>();
         // What has to be converted passes through a small buffer.
         let most = if direct.is_some() || singles.is_some() { part.cols } else { 128 };

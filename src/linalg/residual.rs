@@ -10,8 +10,8 @@ use super::deferred_weights::{Deferral, DeferredWeights, LEAST_DEFERRED};
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
 use crate::input::{View, total_cols, with_offsets};
 use crate::kernels::{
-    Block, Mat, Scratch, add_product, add_term, collect, column, column_mut, dot, largest, offset,
-    part_of, squared_norm, two_sum, vectorized, zeros,
+    Block, Mat, Scratch, add_product, add_product_of_columns, add_term, collect, column,
+    column_mut, dot, largest, offset, part_of, squared_norm, two_sum, vectorized, zeros,
 };
 
 /// A matrix in twice the working precision, or, with no columns in `low`, in the usual one.
@@ -285,15 +285,19 @@ impl<T: Scalar> Pass<'_, T> {
             self.w.high.col(t).iter().zip(self.norms).map(|(w, norm)| w.largest_part() * norm).sum()
         };
         let reaches: Vec<f64> = collect((0..p).map(reach))?;
+        let mut columns = Vec::new();
         for rows in pieces(rows, height) {
             cx.check()?;
             let mut y =
                 MatMut::from_column_major_slice_mut(&mut y_room[..rows.len() * p], rows.len(), p);
             let deferral = weights.of_rows(&rows);
             Deferral::seen(deferral, self.y).read(rows.start, y.rb_mut())?;
-            let mut blocks = [None; 2];
+            // The columns of a frame make no block, and are read where they lie.
+            let is_apart =
+                Deferral::seen(deferral, self.a[0]).columns_in_place(&rows, &mut columns)?;
+            let (mut blocks, apart) = ([None; 2], if is_apart { columns.len() } else { 0 });
             for (((at, part), [room, real_room]), slot) in
-                with_offsets(self.a).zip(&mut rooms).zip(&mut blocks)
+                with_offsets(self.a).zip(&mut rooms).zip(&mut blocks).skip(usize::from(is_apart))
             {
                 let span = at * T::PARTS..(at + part.cols) * T::PARTS;
                 *slot = Some((
@@ -314,6 +318,14 @@ impl<T: Scalar> Pass<'_, T> {
                 start_at(start, y, r_high, r_low);
                 let w: [&[f64]; 2] =
                     [cast_slice(self.w.high.col(t)), cast_slice(self.w.low.col(t))];
+                if is_apart {
+                    add_product_of_columns(
+                        [r_high, r_low],
+                        &columns,
+                        false,
+                        w.map(|w| &w[..apart]),
+                    );
+                }
                 for (from, to, block) in blocks.into_iter().flatten() {
                     add_product([r_high, r_low], block, false, w.map(|w| &w[from..to]));
                 }
@@ -344,6 +356,10 @@ impl<T: Scalar> Pass<'_, T> {
                     cast_slice_mut(out.gradient.low.col_mut(t)),
                 ];
                 g_low.fill(0.0);
+                if is_apart {
+                    let g = [&mut g_high[..apart], &mut g_low[..apart]];
+                    add_product_of_columns(g, &columns, true, [r_high, r_low]);
+                }
                 for (from, to, block) in blocks.into_iter().flatten() {
                     let g = [&mut g_high[from..to], &mut g_low[from..to]];
                     add_product(g, block, true, [r_high, r_low]);

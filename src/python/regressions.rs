@@ -1,5 +1,7 @@
 //! `regress_by` and `rolling`.
 
+use std::hash::{BuildHasherDefault, Hasher};
+
 use numpy::{PyArray, PyReadonlyArray1};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
@@ -99,6 +101,25 @@ pub(super) fn rolling<'py>(
     record.set_item("min_rows", least).map(|()| record)
 }
 
+/// A hash of one integer, by a folded product. The default one takes as long as the regressions.
+#[derive(Default)]
+struct Folded(u64);
+
+impl Hasher for Folded {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+    }
+
+    fn write_u64(&mut self, value: u64) {
+        let product = u128::from(self.0 ^ value) * 0x9e37_79b9_7f4a_7c15;
+        self.0 = (product >> 64) as u64 ^ product as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 /// The place of each of the `values` among the different ones, and those in their order.
 #[pyfunction]
 pub(super) fn ranks<'py>(
@@ -106,7 +127,11 @@ pub(super) fn ranks<'py>(
 ) -> PyResult<(Object<'py>, Object<'py>)> {
     let (py, values) = (values.py(), values.as_slice()?);
     let (codes, levels) = pool::run(py, values.len().saturating_mul(16), Some(1), |cx, _| {
-        grouping::ranks(cx, values.iter().map(|&value| Some(value)))
+        grouping::ranks(
+            cx,
+            values.iter().map(|&value| Some(value)),
+            BuildHasherDefault::<Folded>::new(),
+        )
     })?;
     Ok((vector(py, codes), vector(py, levels)))
 }

@@ -71,6 +71,19 @@ def test_columns_of_floats_are_not_copied(rng, make):
     assert all(np.shares_memory(*pair) for pair in zip(first, second, strict=True) if len(pair[0]))
 
 
+@pytest.mark.parametrize("make", FRAMES.values(), ids=list(FRAMES))
+@pytest.mark.parametrize("n", [1, 4, 7, 13])
+def test_columns_of_doubles_are_fitted_to_the_last_digits(rng, make, n):
+    X = gaussian(rng, (M, n)) + 3 * gaussian(rng, (M, 1)) + 10 * np.arange(n)
+    frame, Y = make(columns_of(X)), X[:, :1] + gaussian(rng, (M, 2))
+    for intercept, weights in (False, None), (True, None), (True, rng.random(M)):
+        options = {"intercept": intercept, "weights": weights, "covariance": True}
+        ours, theirs = (poafd.min_norm(data, Y, **options) for data in (frame, X))
+        assert_close(ours.coef, theirs.coef, 1e-15)
+        assert_close(ours.standard_errors, theirs.standard_errors, 1e-10)
+        assert ours.route == theirs.route
+
+
 def test_single_precision_keeps_its_cutoff_beside_an_indicator(rng):
     X, y = gaussian(rng, (M, 3), np.float32), gaussian(rng, M, np.float32)
     X[:, 2] = X[:, 0] + X[:, 1]

@@ -66,6 +66,16 @@ def test_several_keys_sort_by_the_first(data, library):
     assert fits.to_polars().columns == ["firm", "year", *row.index]
 
 
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Date])
+def test_a_long_key_of_polars_gives_the_groups_of_its_numbers(rng, dtype):
+    X, y, codes = rng.normal(size=(20_000, 1)), rng.normal(size=20_000), rng.integers(9, 50, 20_000)
+    labels = pl.Series(codes).replace(9, None)
+    labels = labels.cast(pl.Int32 if dtype == pl.Date else pl.String).cast(dtype)
+    fits = poafd.regress_by(X, y, labels)
+    assert fits.keys == sorted(set(labels.drop_nulls()))
+    assert np.array_equal(fits.coef, poafd.regress_by(X, y, codes).coef[1:])
+
+
 def test_a_categorical_keeps_its_order_and_loses_its_unused_levels(data):
     size = pd.Categorical(["large", "small"] * (M // 2), ["small", "medium", "large"], True)
     assert poafd.regress_by(*arrays(data), size).keys == ["small", "large"]

@@ -14,6 +14,7 @@ from .labels import is_nan, key
 
 # The code of a row that has no label, as in the crate.
 NO_LABEL = 2**32 - 1
+_WORTH_HASHING = 1 << 14
 
 
 class Key(NamedTuple):
@@ -177,8 +178,9 @@ def coded(option: str, labels: Any) -> tuple[Array, Array | int]:
     ):
         labels = sys.modules["pandas"].Series(labels)
     if frames.is_series(labels) and not _holds_plain_numbers(labels):
+        labels, places = _condensed(labels)
         codes, levels = factors.read(frames.as_frame(labels), 0)
-        return codes.astype(np.uint32), _objects(levels)
+        return codes.astype(np.uint32)[places], _objects(levels)
     values = _objects(labels) if isinstance(labels, list) else np.asarray(labels)
     if values.ndim != 1:
         raise ValueError(f"{option} must have one or two axes, but its shape is {values.shape}")
@@ -190,6 +192,20 @@ def coded(option: str, labels: Any) -> tuple[Array, Array | int]:
     codes = np.full(len(values), NO_LABEL, np.uint32)
     codes[~lacks], found = _of_array(option, values[~lacks])
     return codes, found
+
+
+def _condensed(series: Any) -> tuple[Any, Array | slice]:
+    """A series, and the place of each row in it. Polars hashes texts faster than it codes them."""
+    polars = sys.modules.get("polars")
+    if polars and isinstance(series, polars.Series) and len(series) >= _WORTH_HASHING:
+        dtype = series.dtype
+        if dtype in (polars.String, polars.Categorical) or dtype.is_temporal():
+            places, hashes = _core.ranks(series.hash().to_numpy().view(np.int64))
+            rows = np.empty(len(hashes), np.int64)
+            rows[places] = np.arange(len(places))
+            if (distinct := series.gather(rows)).gather(places).equals(series):
+                return distinct, places
+    return series, slice(None)
 
 
 def _holds_plain_numbers(series: Any) -> bool:

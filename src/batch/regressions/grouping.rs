@@ -1,7 +1,7 @@
 //! The rows in the order of their groups. A *position* is a place in that order.
 
 use std::collections::HashMap;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
 
 use crate::base::{Context, Error, Result, pieces};
@@ -14,8 +14,9 @@ pub(super) const ROWS_BETWEEN_CHECKS: usize = 1 << 20;
 pub(crate) fn ranks<K: Hash + Ord>(
     cx: Context<'_>,
     keys: impl Iterator<Item = Option<K>>,
+    hasher: impl BuildHasher,
 ) -> Result<(Vec<u32>, Vec<K>)> {
-    let (mut seen, mut codes) = (HashMap::new(), Vec::new());
+    let (mut seen, mut codes) = (HashMap::with_hasher(hasher), Vec::new());
     reserve(&mut codes, keys.size_hint().0)?;
     for key in keys {
         cx.check()?;

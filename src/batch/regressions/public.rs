@@ -1,6 +1,6 @@
 //! `regress_by` and `rolling`, and what they take.
 
-use std::hash::Hash;
+use std::hash::{Hash, RandomState};
 use std::sync::atomic::AtomicBool;
 
 use ndarray::{ArrayBase, ArrayView1, ArrayView2, Axis, Ix1, ViewRepr};
@@ -32,7 +32,7 @@ impl<K: Hash + Ord> Groups<K> {
     /// # Errors
     /// For a lack of memory.
     pub fn with_gaps(keys: impl IntoIterator<Item = Option<K>>) -> Result<Self> {
-        let (codes, keys) = ranks(Context::SEQUENTIAL, keys.into_iter())?;
+        let (codes, keys) = ranks(Context::SEQUENTIAL, keys.into_iter(), RandomState::new())?;
         Ok(Self { keys, grouping: Grouping::of_codes(Context::SEQUENTIAL, &codes)? })
     }
 }
