@@ -72,7 +72,7 @@ def regress_by(
     fits = Regressions(record)
     if len(table.y) and not len(fits):
         warn("no row has a key, so nothing is fitted")
-    _warn_of_nan(fits, fits.n_rows > 0, np.count_nonzero(fits.n_rows == 0))
+    _warn_of_nan(fits, fits.n_rows > 0, int(np.count_nonzero(fits.n_rows == 0)))
     return fits
 
 

@@ -43,7 +43,7 @@ def reach(window: Any, on: Any) -> Reach:
     if times.dtype.kind in "mM":
         length = _LONGEST if window is None else _ticks(window, times.dtype)
         times = times.astype(times.dtype.newbyteorder("="), copy=False).view(np.int64)
-        return np.require(times, np.int64, "CA"), length
+        return np.require(times, np.int64, ("C", "A")), length
     if is_duration(window):
         raise TypeError(
             f"on holds plain numbers, so window must be a number in their unit, not {window!r}"
@@ -56,8 +56,8 @@ def reach(window: Any, on: Any) -> Reach:
         raise ValueError(f"window must be a positive length of time, not {window}")
     if times.dtype.kind in "iu" and times.max(initial=0) < 2**63:
         length = _LONGEST if window >= _LONGEST else math.ceil(window)
-        return np.require(times, np.int64, "CA"), length
-    return np.require(times, np.float64, "CA"), float(window)
+        return np.require(times, np.int64, ("C", "A")), length
+    return np.require(times, np.float64, ("C", "A")), float(window)
 
 
 def _times(on: Any) -> Array:

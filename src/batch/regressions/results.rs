@@ -3,7 +3,7 @@
 use ndarray::{Array1, Array2, ShapeBuilder};
 
 use crate::base::Result;
-use crate::kernels::{Scatter, prefer_huge_pages, zeros};
+use crate::kernels::{Scatter, zeros};
 
 /// The result of [`regress_by`](crate::regress_by) and of [`rolling`](crate::rolling): a row for each
 /// fit, with classical standard errors.
@@ -54,15 +54,12 @@ impl Regressions {
         columns: usize,
         fill: impl FnOnce(&Results<'_>) -> Result<()>,
     ) -> Result<Self> {
-        fn room<T: bytemuck::Pod>(length: usize) -> Result<Vec<T>> {
-            let mut values = zeros(length)?;
-            prefer_huge_pages(&mut values);
-            Ok(values)
-        }
+        // Huge pages save a fifth of the time at best. A virtual machine that has handed its free memory
+        // back takes twice as long with them.
         let entries = count.saturating_mul(columns);
-        let mut estimates = [room(entries)?, room(entries)?];
-        let mut figures = [room(count)?, room(count)?, room(count)?, room(count)?];
-        let mut rows = room(count)?;
+        let mut estimates = [zeros(entries)?, zeros(entries)?];
+        let mut figures = [zeros(count)?, zeros(count)?, zeros(count)?, zeros(count)?];
+        let mut rows = zeros(count)?;
         fill(&Results {
             count,
             columns,
