@@ -12,8 +12,8 @@ const ROWS: usize = 640;
 /// So many entries stay in registers.
 const RUN: usize = 32;
 
-/// Steps that the stored correlations do not show yet. Memory limits a pass over those, and one that only
-/// reads them measures twice as fast.
+/// Steps that the stored correlations do not show yet. Memory limits a pass over those, so most passes
+/// only read them.
 #[derive(Clone, Copy)]
 pub(crate) struct Pending<'a, T> {
     /// The products of the columns with each of those basis vectors.

@@ -1,7 +1,6 @@
 //! A downdate and the search for the two best scores, in one visit to each of a few hundred real columns.
 //!
-//! Each score carries the index of its column in its last bits, so that maxima alone find it. That
-//! measures 1.5 times as fast as a [`Downdate`](super::Downdate) and a [`Scan`](super::Scan).
+//! Each score carries the index of its column in its last bits, so that maxima alone find it.
 
 use pulp::{Simd, WithSimd};
 
