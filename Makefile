@@ -69,6 +69,14 @@ bench-rust:
 	@$(LAPACK_NOTE)
 	cargo bench --bench solvers $(LAPACK)
 
+# The reference is read from the source, so this needs no extension.
+.PHONY: docs serve-docs
+docs: .venv/docs.stamp
+	$(BIN)/zensical build --strict --clean
+
+serve-docs: .venv/docs.stamp
+	$(BIN)/zensical serve
+
 paper: .venv/test.stamp extension
 	$(BIN)/python examples/paper
 

@@ -61,6 +61,11 @@ mod python;
 #[cfg(test)]
 mod tests;
 
+// The examples of the manual's page on Rust run as doctests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/rust.md")]
+struct Manual;
+
 pub use base::error::{Error, Result};
 pub use base::model::Missing;
 pub use base::options::{Criterion, CutoffOptions, Method, MinNormOptions, Options, Rule, Step};

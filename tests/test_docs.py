@@ -4,7 +4,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import shutil
 from pathlib import Path
 
 import pytest
@@ -13,38 +12,63 @@ from oracles import run_python
 import poafd
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(poafd.__path__, "poafd.")]
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def examples(page):
-    text = page.read_text(encoding="utf-8")
-    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    """Each block of Python, with the block of text that follows it and shows what it prints."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, request):
-    for name in re.findall(r'read_csv\("(.*?)"', "".join(examples(page))):
-        shutil.copy(request.getfixturevalue("reference_data")(f"regression/{name}"), tmp_path)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=name_of)
+def test_examples_run_in_an_empty_folder_and_print_what_is_shown(
+    page, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "example"}
-    for code in examples(page):
+    for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), namespace)
-    assert len(namespace) > 2
+        assert capsys.readouterr().out.split() == shown.split()
 
 
-def test_the_readme_example_prints_what_it_says(capsys):
-    code = examples(PAGES[0])[0]
-    exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*  # (.*)", code, re.M)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_to_files_and_headings(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_the_source_files_that_the_manual_names_exist():
+    folders = ["benches", "examples", "python", "src", "tests"]
+    files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*")]
+    named = re.findall(r"`([\w/]+\.(?:rs|py))`", "".join(map(prose, PAGES)))
+    assert named
+    assert [name for name in named if not any(file.endswith(f"/{name}") for file in files)] == []
+
+
+@pytest.mark.parametrize("name", ["poafd", "poafd.estimators", "poafd.hilbert", "poafd.reference"])
+def test_the_reference_has_every_public_name(name):
+    listed = re.findall(r"^::: (\S+)", "".join(map(prose, PAGES)), re.MULTILINE)
+    public = {f"{name}.{member}" for member in importlib.import_module(name).__all__}
+    assert public - set(listed) <= {"poafd.__version__"}
 
 
 @pytest.mark.parametrize("name", MODULES)

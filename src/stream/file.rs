@@ -1,4 +1,4 @@
-//! The saved form of an accumulator. `docs/beyond-memory.md` lays out its bytes.
+//! The saved form of an accumulator. `docs/saved-state.md` lays out its bytes.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};

@@ -64,7 +64,7 @@ def min_norm(
     method : {"auto", "two-step", "one-step"}
         "auto" takes the fastest route that is accurate for this matrix. "two-step" pursues on
         (X, Y), and projects the solution on the row space. "one-step" pursues on (X X*, Y), which
-        squares the condition number and needs m * m numbers of memory.
+        squares the condition number and needs m² numbers of memory.
     rcond, refine, n_threads : optional
         As in `solve`. The rank does not depend on the units of the columns.
     solver : callable, optional

@@ -1,7 +1,7 @@
 """What an accumulator knows of its rows, and its saved form.
 
 The crate writes the numbers. What only Python knows, such as the names of the columns, follows them
-as a JSON note. `docs/beyond-memory.md` lays out the bytes.
+as a JSON note. `docs/saved-state.md` lays out the bytes.
 """
 
 from __future__ import annotations

@@ -23,7 +23,7 @@ class Polynomial(Unstored):
 
     The terms have the order and the names of scikit-learn's
     ``PolynomialFeatures(include_bias=False)``. After a fit, `names` holds the chosen ones, and
-    `predict` takes new rows of Z. There may be up to 2**32 - 1 terms, and a selection needs about
+    `predict` takes new rows of Z. There may be up to 2³² − 1 terms, and a selection needs about
     100 bytes of memory for each.
 
     Parameters

@@ -66,8 +66,9 @@ def min_norm(
     d : callable or array_like of shape (m,)
         The right-hand side, or its samples at ``L.codomain.nodes``.
     method : {"two-step", "one-step", "kernel"}
-        Least squares on L and then on L*; least squares on LL*; or the pursuit of the projection
-        of `d` over the reproducing kernels of the range. Without a stop option all give L⁺d.
+        Least squares on L and then on its adjoint; least squares on ``LL*``; or the pursuit of the
+        projection of `d` over the reproducing kernels of the range. Without a stop option all give
+        L⁺d.
     tol : float, optional
         Stop once ‖Lf − d‖ ≤ `tol` in the codomain. For noisy data, pass the norm of the noise.
         The two-step route then returns a truncated singular value expansion.
@@ -82,7 +83,7 @@ def min_norm(
     Warns
     -----
     poafd.AccuracyWarning
-        If the norm blows up, because `d` fails the existence criterion L*d ∈ R(L*L).
+        If the norm blows up, because `d` fails the existence criterion ``L*d ∈ R(L*L)``.
 
     Examples
     --------

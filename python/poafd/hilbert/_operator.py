@@ -93,10 +93,10 @@ class IntegralOperator(Immutable):
         return in_l2(self.codomain, ColumnSum(self._h, self._over.nodes, coef, conjugate=True))
 
     def adjoint(self, g: FunctionLike) -> Function:
-        """Return L*g, for a callable or samples at the nodes of the codomain.
+        """Return ``L*g``, for a callable or samples at the nodes of the codomain.
 
-        It satisfies ⟨Lf, g⟩ = ⟨f, L*g⟩ in the inner products of the two spaces. On an `L2` domain
-        it is ∫ g(p) h(p, ·) dp.
+        It satisfies ``⟨Lf, g⟩ = ⟨f, L*g⟩`` in the inner products of the two spaces. On an `L2`
+        domain it is ∫ g(p) h(p, ·) dp.
         """
         dual = self.codomain._coordinates("g", g, "p")
         return self._member(adjoint(self._matrix) @ dual, dual, self._scale)
