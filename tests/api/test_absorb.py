@@ -195,6 +195,12 @@ def test_effects_alone_predict_the_means(function, library):
     assert_allclose(function(frame[["g"]], [1, 3, 4, 8], absorb="g").predict(frame), [2, 2, 6, 6])
 
 
+def test_named_labels_are_matched_by_name(rng):
+    labels = pd.DataFrame(rng.integers(0, 5, (60, 2)), columns=["a", "b"])
+    fit = poafd.regress(X := rng.random((60, 1)), rng.random(60), absorb=labels)
+    assert_array_equal(fit.predict(X, absorb=labels[["b", "a"]]), fit.predict(X, absorb=labels))
+
+
 def test_levels_of_unconnected_sets_have_no_fitted_value(rng):
     factors = unconnected(rng)
     X, y = data_on(rng, factors)

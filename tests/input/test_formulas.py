@@ -94,6 +94,35 @@ def test_a_transform_is_the_fits_own_and_survives_gaps(frame):
     assert poafd.regress("y ~ np.log(z)", frame).n_rows == (frame["z"] > 0).sum()
 
 
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_integers_do_not_overflow_in_a_term(frame, library):
+    age, income = (frame["x"] * 20).astype(np.int8), (frame["w"] * 1e9).astype(np.uint32)
+    data = LIBRARIES[library](frame.assign(age=age, income=income))
+    fit = poafd.regress("y ~ I(age**2) + I(income**2) + I(-income)", data)
+    X = np.c_[(age * 1.0) ** 2, (income * 1.0) ** 2, income * -1.0]
+    assert_allclose(fit.coef, poafd.regress(X, frame["y"]).coef, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows"),
+    [
+        ("I(x > 3) ~ w", 119),
+        ("y ~ I(x > 3)", 119),
+        ("y ~ I(`my x` > 3)", 119),
+        ("y ~ I(Q('my x') > 3)", 119),
+        ("y ~ center(x) + zz", 119),
+        ("y ~ log(zz)", 120),
+        ("y ~ x.fillna(0) + x.isna()", 120),
+    ],
+)
+def test_a_gap_drops_its_row_if_the_formula_reads_its_column(frame, formula, rows):
+    frame.loc[0, "x"] = np.nan
+    frame = frame.assign(zz=frame["w"], z=np.nan, **{"my x": frame["x"]})
+    fit = poafd.regress(formula, frame)
+    assert fit.n_rows == rows
+    assert np.isnan(fit.predict(frame)).sum() == (120 - rows) * (formula[0] == "y")
+
+
 def test_a_level_that_only_dropped_rows_have_gets_no_column(frame):
     frame["g"] = pd.Categorical(frame["g"], ["none", *"abc"])
     frame.loc[frame["g"] == "a", "y"] = np.nan
@@ -136,10 +165,12 @@ def test_bad_data_for_a_formula_is_refused_with_its_cause(frame):
     for call, cause in [
         (lambda: poafd.regress("y ~ x", frame.to_numpy()), "needs a data frame"),
         (lambda: poafd.regress("y ~ x"), "its data frame"),
-        (lambda: poafd.regress("y ~ x", holed, missing="raise"), "`x` contains null"),
+        (lambda: poafd.regress("y ~ x", holed, missing="raise"), 'at row 0 ."x"'),
         (lambda: poafd.regress("y ~ x", frame.assign(x=frame["x"].astype(str))), "numbers as text"),
         (lambda: poafd.regress("y ~ x", frame[:0]), "no row to fit"),
         (lambda: fit.predict(frame.assign(g="d")), r"has not seen \('d'\)"),
+        (lambda: fit.predict(frame.assign(g=1.0)), "has not seen"),
+        (lambda: fit.predict(frame.assign(x="a")), '"x" held numbers in the fit'),
         (lambda: fit.predict(frame[["g"]]), "`x` is not present"),
         (lambda: fit.predict(np.ones((2, 3))), "needs a data frame"),
     ]:

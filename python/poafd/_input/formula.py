@@ -1,15 +1,22 @@
 """Formulas, which `formulaic` parses and evaluates. What follows ``|`` is absorbed."""
 
+import ast
+import re
 import warnings
 from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import non_finite
 from .._optional import require
 from . import factors, frames, texts
 from .arrays import Array
 from .coding import check_text
+
+# Calls that see to gaps themselves, or that read other rows.
+_MINDS_GAPS = re.compile(r"\b(fillna|ffill|nan_to_num|isnan|(is|not)(na|null)|lag|shift)\(")
+_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(["'](.*?)["']\)""")
 
 
 class Formula(NamedTuple):
@@ -27,16 +34,19 @@ class Transform(NamedTuple):
     text: str
     # The two sides, as `formulaic` keeps them.
     specs: Any
+    # The columns that were text or categorical.
+    factors: frozenset[str]
 
     def columns(self, data: Any) -> Array:
         """The regressors, with NaN in a row that has a gap."""
-        dropped: set[int] = set()
-        found = _evaluated(self.specs.rhs, _as_pandas(data, self.text, self.specs.rhs), dropped)
-        return _regressors(found, dropped)
+        frame = _as_pandas(data, self.text, [self.specs.rhs], self.factors)
+        dropped = _gaps(frame, [self.specs.rhs], True)
+        return _regressors(_evaluated(self.specs.rhs, frame, dropped), dropped)
 
     def data(self, data: Any, unused: Array) -> tuple[Array, Array]:
         """The regressors and the target, with NaN in the rows that were `unused`."""
-        dropped, frame = set(unused.tolist()), _as_pandas(data, self.text, *self.specs)
+        frame = _as_pandas(data, self.text, [*self.specs], self.factors)
+        dropped = {*unused.tolist(), *_gaps(frame, [*self.specs], True)}
         found = _evaluated(self.specs, frame, dropped)
         return _regressors(found.rhs, dropped), _spread(found.lhs, dropped)[:, 0]
 
@@ -98,8 +108,10 @@ def fitted(
     formula: Formula, data: Any, unused: Array, drops: bool
 ) -> tuple[Array, Array, Transform]:
     """The regressors and the target, with NaN where a row has a gap or is `unused`."""
-    frame = _as_pandas(data, formula.text, formula.sides.lhs, formula.sides.rhs)
-    dropped = set(unused.tolist())
+    sides = [formula.sides.lhs, formula.sides.rhs]
+    frame = _as_pandas(data, formula.text, sides)
+    given = {*unused.tolist(), *_gaps(frame, sides, drops)}
+    dropped = set(given)
     plain = {f.expr for term in formula.sides.rhs for f in term.factors} & set(frame.columns)
     for j, is_text in factors.find(data).items():
         if (name := str(frames.names_of(data)[j])) in plain:
@@ -109,14 +121,10 @@ def fitted(
                 check_text(name, coded)
     options = {"output": "numpy", "na_action": "drop" if drops else "raise"}
     found = _evaluated(formula.sides, frame, dropped, **options)
-    lacks = frame.isna().any(axis=1).to_numpy()
-    if len(dropped) == len(frame) and lacks.any() and not lacks.all():
+    if len(given) < len(dropped) == len(frame) and given:
         # A transform such as `center` has spread one gap over all rows.
-        rows = np.flatnonzero(~lacks)
-        own = set(np.flatnonzero(np.isin(rows, unused)).tolist())
-        whole = _without_idle_levels(frame.iloc[rows].reset_index(drop=True), own)
-        specs = _evaluated(formula.sides, whole, own, **options).model_spec
-        dropped = {*unused.tolist(), *np.flatnonzero(lacks).tolist()}
+        whole = _without_idle_levels(frame.drop(index=list(given)).reset_index(drop=True), set())
+        specs, dropped = _evaluated(formula.sides, whole, set(), **options).model_spec, given
         found = _evaluated(specs, frame, dropped)
     elif (fewer := _without_idle_levels(frame, dropped)) is not frame:
         found = _evaluated(formula.sides, fewer, dropped, **options)
@@ -125,7 +133,8 @@ def fitted(
         k.value == "categorical" for k, _ in target.encoder_state.values()
     ):
         raise TypeError(f"the target {target.formula} must be one column of numbers")
-    transform = Transform(formula.text, found.model_spec)
+    categorical = (name for name, column in frame.items() if column.dtype.name == "category")
+    transform = Transform(formula.text, found.model_spec, frozenset(categorical))
     return _regressors(found.rhs, dropped), _spread(found.lhs, dropped)[:, 0], transform
 
 
@@ -142,38 +151,68 @@ def _without_idle_levels(frame: Any, dropped: set[int]) -> Any:
     return fewer
 
 
-def _as_pandas(data: Any, text: str, *sides: Any) -> Any:
-    """The columns that a formula may need, under a plain index and in types that it knows."""
+def _reads(sides: list[Any]) -> dict[str, set[str]]:
+    """For each expression of a formula, the names that it reads."""
+    found = {}
+    terms = (term for side in sides for term in getattr(side, "formula", side))
+    for factor in (factor for term in terms for factor in term.factors):
+        found[factor.expr] = {factor.expr} if factor.eval_method.value == "lookup" else set()
+        if factor.eval_method.value == "python":
+            nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr.strip()))))
+            called = {node.func for node in nodes if isinstance(node, ast.Call)}
+            names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+            found[factor.expr] = names | set(map("".join, _QUOTED.findall(factor.expr)))
+    return found
+
+
+def _gaps(frame: Any, sides: list[Any], drops: bool) -> set[int]:
+    """The rows with a gap in a column that is read. A comparison would make a number of it."""
+    reads = _reads(sides).items()
+    needed = {name for own, names in reads if not _MINDS_GAPS.search(own) for name in names}
+    found: set[int] = set()
+    for name in filter(needed.__contains__, frame.columns):
+        rows = np.flatnonzero(frame[name].isna()).tolist()
+        if rows and not drops:
+            raise ValueError(non_finite("the frame", rows[0], None, np.nan, [name]))
+        found.update(rows)
+    return found
+
+
+def _as_pandas(data: Any, text: str, sides: list[Any], coded: Collection[str] | None = None) -> Any:
+    """The columns that a formula reads, under a plain index and in types that it knows.
+
+    After a fit, `coded` has those that were factors then.
+    """
     if not frames.is_frame(data) or frames.is_series(data):
         raise TypeError(f"the formula {text!r} needs a data frame, not {type(data).__name__}")
-    pandas, columns = require("pandas"), {}
-    terms = (term for side in sides for term in getattr(side, "formula", side))
-    named, kinds = {factor.expr for term in terms for factor in term.factors}, factors.find(data)
+    pandas, reads, kinds, columns = require("pandas"), _reads(sides), factors.find(data), {}
+    needed = set().union(*reads.values())
+    labels = {name for own, names in reads.items() if own.startswith("C(") for name in names}
     for j, name in enumerate(map(str, frames.distinct_names(data, "the frame"))):
-        if name not in text and name not in named:
+        if name not in needed:
             continue
         column = frames.column_of(data, j)
-        if j in kinds:
+        if j in kinds and coded is not None and name not in (*coded, *labels):
+            raise TypeError(f'column "{name}" held numbers in the fit, and must do so again')
+        if j in kinds or name in (coded or ()):
             codes, levels = factors.read(data, j)
             is_ordered = frames.is_indexed(column) and getattr(column.dtype, "ordered", False)
             columns[name] = pandas.Categorical.from_codes(codes, levels, is_ordered)
-        elif frames.is_indexed(column) and isinstance(column.dtype, np.dtype):
-            columns[name] = column.to_numpy()
         else:
-            columns[name] = _values(column)
-        if columns[name].dtype == object:
-            columns[name] = _values(column)
+            columns[name] = _values(column, name in labels)
     return pandas.DataFrame(columns, pandas.RangeIndex(len(data)), copy=False)
 
 
-def _values(column: Any) -> Any:
-    """Numbers with NaN for a gap. Integers stay whole, since they may name levels."""
+def _values(column: Any, are_labels: bool) -> Any:
+    """Numbers with NaN for a gap. Integers would overflow unseen, so only labels stay whole."""
     try:
         values = frames.values_of(column, "the frame")
     except TypeError:
         return column.array if frames.is_indexed(column) else np.asarray(column)
-    is_whole = "int" in str(column.type if frames.is_arrow(column) else column.dtype).lower()
-    return np.asarray(column, np.int64) if is_whole and not np.isnan(values).any() else values
+    kind = str(column.type if frames.is_arrow(column) else column.dtype).lower()
+    if ("bool" in kind or "int" in kind and are_labels) and not np.isnan(values).any():
+        return np.asarray(column).astype(bool if "bool" in kind else np.int64)
+    return values
 
 
 def _evaluated(spec: Any, frame: Any, dropped: set[int], **options: Any) -> Any:

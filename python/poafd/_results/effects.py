@@ -66,6 +66,9 @@ def of_rows(kept: Absorbed | None, values: list[Array], X: Any, labels: Any, row
             f"the fit has absorbed {count}, whose effects are part of a fitted value; pass the "
             "labels of the rows as absorb=, or take X @ coef for the part of the columns"
         )
+    by_name = {key.name: key for key in given}
+    if len(by_name) == len(given) and by_name.keys() == {name for name, _, _ in factors}:
+        given = [by_name[name] for name, _, _ in factors]
     places = [_places(key, levels) for key, (_, _, levels) in zip(given, factors, strict=True)]
     total = sum(np.r_[own, np.nan][at] for own, at in zip(values, places, strict=True))
     for (first, second), (first_sets, second_sets) in unconnected:
