@@ -1,13 +1,5 @@
-"""Time selection from dictionaries that are never stored, and sparse steps.
+"""Time selection from dictionaries that are never stored, and sparse steps."""
 
-Usage: python benches/dictionaries.py [pairs] [narx] [peers] [plants] [long] [cosines] [spikes]
-
-Each side must find the true terms before it is timed, but for the peers, whose count is shown.
-Memory is the growth of the peak resident size in a fresh process.
-"""
-
-import sys
-import time
 from functools import partial
 
 import numpy as np
@@ -16,14 +8,16 @@ import scipy.sparse
 from peaks import extra_memory, in_fresh_process
 from scipy.sparse.linalg import LinearOperator
 from sklearn.preprocessing import PolynomialFeatures
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, alternate, main, once, print_header, print_row, race, readable
 
 import poafd
 
+NARX = "`select`, NARX, 5000 rows, 24 signals, degree 3"
+COSINES = "`solve`, 200 of 65536 cosines from 8192 samples, as an operator"
+
 
 def expect(found, true):
-    if set(found) != set(true):
-        raise SystemExit(f"wrong answer: it misses {set(true) - set(found)}, and has {len(found)}")
+    assert set(found) == set(true), f"it misses {set(true) - set(found)}, and has {len(found)}"
 
 
 def interacting():
@@ -38,22 +32,28 @@ def among_pairs(function, Z, y):
     return poafd.solve(X, y, max_terms=10) if function == "solve" else poafd.select(X, y)
 
 
-def memory_of_pairs(function):
-    Z, y, _ = interacting()
-    return extra_memory(partial(among_pairs, function, Z, y))
+def measured(call, true):
+    """The bytes and the seconds of one call, which must find the true terms."""
+    out = []
+    size = extra_memory(lambda: out.extend(once(call)))
+    expect(out[1].names, true)
+    return size, out[0]
+
+
+def measured_pairs(function):
+    Z, y, true = interacting()
+    call = partial(among_pairs, function, Z, y)
+    return measured(call, true)[0], *alternate(call, lambda: Z.T @ Z)
 
 
 def pairs():
-    Z, y, true = interacting()
     for function in "solve", "select":
-        expect(among_pairs(function, Z, y).names, true)
-        ours, gram = alternate(partial(among_pairs, function, Z, y), lambda: Z.T @ Z, rounds=3)
-        size = in_fresh_process(memory_of_pairs, function) / (3000 * 3001 / 2)
+        size, ours, gram = in_fresh_process(measured_pairs, function)
         print_row(
             f"`{function}`, 10 of the 4.5 million pairs of 3000 features, 2000 rows",
             readable(ours),
-            f"{ours / gram:.1f} times NumPy's `Z.T @ Z`; {size:.0f} bytes a term",
-            "10; 100",
+            f"{ours / gram:.1f} of NumPy's `Z.T @ Z`",
+            f"{size / (3000 * 3001 / 2):.0f} bytes a term",
         )
 
 
@@ -75,7 +75,7 @@ def unstored(Z, y):
     return poafd.select(poafd.Polynomial(Z, 3), y)
 
 
-def narx():
+def against_the_stored_matrix():
     Z, y, true, _ = plant(5000, 8)
 
     def stored():
@@ -85,12 +85,12 @@ def narx():
 
     expect(unstored(Z, y).names, true)
     expect(stored().support, unstored(Z, y).support)
-    ours, theirs = alternate(partial(unstored, Z, y), stored, rounds=7)
-    title = "`select`, NARX, 5000 rows, 24 signals, degree 3"
-    print_row(title, readable(ours), f"{theirs / ours:.1f}× itself on `PolynomialFeatures`", "1.5×")
+    ours, theirs = alternate(partial(unstored, Z, y), stored)
+    beside = f"{ours / theirs:.2f} of `PolynomialFeatures` and `select`"
+    print_row(NARX, readable(ours), beside, "")
 
 
-def peers():
+def narx():
     """They are told the number of terms."""
     from fastcan import FastCan, LazyFastCan
     from fastcan.narx import gen_poly_features, make_poly_ids
@@ -98,9 +98,8 @@ def peers():
     from sysidentpy.model_structure_selection import FROLS
     from sysidentpy.parameter_estimation import LeastSquares
 
-    Z, y, _, (inputs, output) = plant(5000, 8)
+    Z, y, names, (inputs, output) = plant(5000, 8)
     X, ids, lags = poafd.Polynomial(Z, 3), make_poly_ids(24, 3), list(range(1, 9))
-    true = {tuple(powers) for powers in X.powers(unstored(Z, y).support)}
 
     def frols():
         settings = {"order_selection": False, "n_terms": 6, "estimator": LeastSquares()}
@@ -119,22 +118,20 @@ def peers():
         found = LazyFastCan(6, feature_generator=partial(gen_poly_features, ids=ids)).fit(Z, y)
         return [np.bincount(own + 1, minlength=25)[1:] for own in ids[found.indices_]]
 
-    for name, peer in (
-        ("SysIdentPy's `FROLS`", frols),
-        ("`FastCan`", fastcan),
-        ("`LazyFastCan`", lazy_fastcan),
-    ):
-        found = len(true & set(map(tuple, peer())))
-        ours, theirs = alternate(partial(unstored, Z, y), peer, rounds=3)
-        print_row(
-            "the same", readable(ours), f"{theirs / ours:.1f}× {name}, which finds {found} of 6", ""
-        )
+    def check(ours, theirs):
+        expect(ours.names, names)
+        true = set(map(tuple, X.powers(ours.support)))
+        return f"finds {len(true & set(map(tuple, theirs)))} of 6"
+
+    peers = {"SysIdentPy's `FROLS`": frols, "`FastCan`": fastcan, "`LazyFastCan`": lazy_fastcan}
+    print_row(NARX, *race(partial(unstored, Z, y), peers, check))
 
 
-def plants(count=40):
+def plants(count=20):
     """The random plants of `recovery.py`, whose first 15 columns are the lagged signals."""
     from recovery import narx as random_plant
 
+    print_header(f"exact supports in {count} seeds", "`Polynomial`", "the stored matrix")
     for inputs in "white", "slow":
         exact = np.zeros(2, int)
         for seed in range(count):
@@ -143,31 +140,23 @@ def plants(count=40):
                 set(fit.support) == set(true)
                 for fit in (unstored(X[:, :15], y), poafd.select(X, y))
             ]
-        title = f"`select`, {count} random NARX plants with {inputs} inputs, 1000 rows, 815 terms"
-        print_row(title, "", f"{exact[0]} exact supports, and {exact[1]} if stored", "as many")
+        print_row(f"NARX, {inputs} inputs, 1000 × 815", *exact)
 
 
 def measured_plant(rows):
     Z, y, true, _ = plant(rows, 20)
-    size = extra_memory(lambda: expect(unstored(Z, y).names, true))
-    return size, alternate(partial(unstored, Z, y), rounds=1 if rows > 10**5 else 3)[0]
+    return measured(partial(unstored, Z, y), true)
 
 
 def long():
-    (size, short), (more, tall) = (in_fresh_process(measured_plant, m) for m in (20_000, 200_000))
-    title = "`select`, NARX, 20000 rows, 60 signals, degree 3 (6 GB if stored)"
-    print_row(title, readable(short), f"{size / 1e6:.0f} MB", "300 MB")
-    print_row(
-        "the same, 200000 rows",
-        readable(tall),
-        f"{tall / short:.1f} times as long; {more / 1e6:.0f} MB",
-        "10",
-    )
+    for rows in 20_000, 200_000:
+        size, seconds = in_fresh_process(measured_plant, rows)
+        problem = f"`select`, NARX, {rows} rows, 60 signals, degree 3"
+        print_row(problem, readable(seconds), "", f"{size / 1e6:.0f} MB")
 
 
-def cosines():
-    import pylops
-
+def sampled_cosines():
+    """The operator, the samples, and the true columns."""
     rng, (m, n) = np.random.default_rng(2), (8192, 65536)
     rows, true, coef = (
         np.sort(rng.choice(n, m, replace=False)),
@@ -182,25 +171,31 @@ def cosines():
 
     X = LinearOperator((m, n), lambda v: scipy.fft.idct(v, norm="ortho")[rows], analyse, float)
     coef[true] = rng.standard_normal(200)
-    y = X @ coef
+    return X, X @ coef, true
 
-    def products():
-        for _ in range(200):
-            X.rmatvec(X.matvec(coef))
+
+def cosines():
+    import pylops
+
+    X, y, true = sampled_cosines()
+
+    def peer():
+        return pylops.optimization.sparsity.omp(pylops.aslinearoperator(X), y, 200, sigma=1e-10)[0]
+
+    def check(ours, theirs):
+        expect(ours.support, true)
+        return f"finds {np.count_nonzero(theirs[true])} of 200"
 
     ours = partial(poafd.solve, X, y, max_terms=200)
+    print_row(COSINES, *race(ours, {"PyLops's `omp`": peer}, check))
+
+
+def against_the_products():
+    X, y, true = sampled_cosines()
+    ours, coef = partial(poafd.solve, X, y, max_terms=200), X.rmatvec(y)
     expect(ours().support, true)
-    own, bare = alternate(ours, products, rounds=5)
-    title = "`solve`, 200 of 65536 cosines from 8192 samples, as an operator"
-    print_row(
-        title, readable(own), f"{own / bare:.1f} times 200 pairs of `matvec` and `rmatvec`", "2.5"
-    )
-    start = time.perf_counter()
-    found = pylops.optimization.sparsity.omp(pylops.aslinearoperator(X), y, 200, sigma=1e-10)[0]
-    theirs, count = time.perf_counter() - start, np.count_nonzero(found[true])
-    print_row(
-        "the same", readable(own), f"{theirs / own:.1f}× PyLops's `omp`, which finds {count}", ""
-    )
+    own, bare = alternate(ours, lambda: X.rmatvec(X.matvec(coef)))
+    print_row(COSINES, readable(own), f"{own / bare:.0f} pairs of `matvec` and `rmatvec`", "")
 
 
 def spikes():
@@ -210,18 +205,25 @@ def spikes():
     true, coef = 100 * np.arange(1000) + rng.integers(25, 75, 1000), np.zeros(n)
     coef[true] = rng.choice([-1, 1], 1000) * rng.uniform(1, 2, 1000)
     y = X @ coef + 0.01 * rng.standard_normal(n)
-    for title, intercept, goal in [
-        ("`solve`, 1000 spikes under a sparse 100000² convolution of 61 taps", False, "100"),
-        ("the same with an intercept", True, ""),
-    ]:
+    title = "`solve`, 1000 spikes under a sparse 100000² convolution of 61 taps"
+    for problem, intercept in (title, False), (f"{title}, with an intercept", True):
         ours = partial(poafd.solve, X, y, max_terms=1000, intercept=intercept)
         expect(ours().support, true)
-        own, product = alternate(ours, lambda: X.T @ y, rounds=5)
-        print_row(title, readable(own), f"{own / product:.0f} times SciPy's `X.T @ y`", goal)
+        own, product = alternate(ours, lambda: X.T @ y)
+        print_row(problem, readable(own), f"{own / product:.0f} of SciPy's `X.T @ y`", "")
+
+
+def against_peers():
+    print_header("problem", *RACE)
+    narx()
+    cosines()
+
+
+def costs():
+    print_header("problem", "time", "as long as", "extra memory")
+    for part in pairs, against_the_stored_matrix, against_the_products, spikes, long:
+        part()
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pairs, narx, peers, plants, long, cosines, spikes)}
-    print_header("problem", "ours", "measured", "goal")
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    main(against_peers, costs, plants)

@@ -1,16 +1,12 @@
-"""A regression with an intercept on tables like real ones, and what a kept factor then saves.
-
-Usage: python benches/real_tables.py
-
-The peer is the normal equations with no guard. It is handed its column of ones.
-"""
+"""A regression with an intercept on tables like real ones, and what a kept factor then saves."""
 
 from functools import partial
 
 import numpy as np
-from problems import assert_near, real_table
+import polars as pl
+from problems import assert_near, normal_equations, real_table
 from sklearn.linear_model import RidgeCV
-from timing import alternate, print_header, print_row, readable
+from timing import RACE, alternate, main, print_header, print_row, race, readable
 
 import poafd
 
@@ -24,66 +20,60 @@ TABLES = [
 ]
 
 
-def fit(A, y):
-    return np.linalg.solve(A.T @ A, A.T @ y)
-
-
 def errors(A, y):
     inverse = np.linalg.inv(A.T @ A)
     residual = y - A @ (inverse @ (A.T @ y))
     return np.sqrt(np.diag(inverse) * (residual @ residual) / (len(A) - A.shape[1]))
 
 
-def against_the_normal_equations(m, n, cond):
+def table(m, n, cond):
+    """The peers are handed their column of ones."""
     X, y = real_table(m, n, cond)
     A, units = np.c_[X, np.ones(m)], X.std(axis=0)
-    ours = [partial(poafd.min_norm, X, y, intercept=True, covariance=on) for on in (False, True)]
-    assert_near(ours[0]().coef * units, fit(A, y)[:-1] * units, 1e-5)
-    assert_near(ours[1]().standard_errors * units, errors(A, y)[:-1] * units, 1e-5)
-    times = alternate(*ours, partial(fit, A, y), partial(errors, A, y), budget=4)
-    cells = [(readable(times[k]), f"**{times[k + 2] / times[k]:.1f}×**") for k in (0, 1)]
-    print_row(f"{m} × {n}, κ = {cond}", *cells[0], *cells[1])
+    fit, problem = partial(poafd.min_norm, X, y, intercept=True), f"{m} × {n}, κ = {cond}"
+
+    def check(ours, theirs):
+        assert_near(ours * units, theirs[:-1] * units, 1e-5)
+
+    print_row(problem, *race(lambda: fit().coef, normal_equations(A, y), check))
+    peers = {"normal equations, inverted": partial(errors, A, y)}
+    cells = race(lambda: fit(covariance=True).standard_errors, peers, check)
+    print_row(f"{problem}, with errors", *cells)
 
 
-def later_target():
-    X, y = real_table(20_000, 500, 300)
-    kept = partial(poafd.factorize(X, intercept=True).solve, y)
-    fresh = partial(poafd.min_norm, X, y, intercept=True)
-    assert_near(kept().coef, fresh().coef, 1e-15)
-    ours, theirs = alternate(kept, fresh, budget=3)
-    print_row(
-        "`factor.solve(y)`",
-        "20000 × 500",
-        readable(ours),
-        "a fresh `min_norm`",
-        f"**{theirs / ours:.1f}×**",
+def ridge_path(m=100_000, n=100):
+    (X, y), ridges = real_table(m, n, 100), np.geomspace(1e-3, 1e6, 50)
+    cells = race(
+        lambda: poafd.factorize(X, intercept=True, copy=False).ridge_path(y, ridges),
+        {"scikit-learn's `RidgeCV`": partial(RidgeCV(ridges).fit, X, y)},
+        lambda ours, theirs: assert_near(ours.loo_errors.min(), -theirs.best_score_, 1e-6),
     )
+    print_row(f"`ridge_path`, {m} × {n}, 50 penalties", *cells)
 
 
-def ridge_path():
-    (X, y), ridges = real_table(100_000, 100, 100), np.geomspace(1e-3, 1e6, 50)
-
-    def ours():
-        return poafd.factorize(X, intercept=True, copy=False).ridge_path(y, ridges)
-
-    peer = RidgeCV(ridges)
-    assert_near(ours().loo_errors.min(), -peer.fit(X, y).best_score_, 1e-6)
-    fast, slow = alternate(ours, partial(peer.fit, X, y), rounds=3)
-    call = "`factorize` and `ridge_path`, 50 penalties"
-    print_row(
-        call, "100000 × 100", readable(fast), "scikit-learn's `RidgeCV`", f"**{slow / fast:.0f}×**"
-    )
-
-
-def main():
-    np.ones(4_000_000)  # See table.py.
-    print_header("problem", "fit", "ratio", "with errors", "ratio")
-    for table in TABLES:
-        against_the_normal_equations(*table)
-    print_header("call", "problem", "time", "peer", "ratio")
-    later_target()
+def against_peers():
+    print_header("problem", *RACE)
+    for shape in TABLES:
+        table(*shape)
     ridge_path()
 
 
+def against_min_norm():
+    def row(problem, call, X, y):
+        plain = partial(poafd.min_norm, X, y, intercept=True)
+        assert_near(call().coef, plain().coef, 1e-15)
+        own, before = alternate(call, plain)
+        print_row(problem, readable(own), readable(before), f"{own / before:.2f}")
+
+    print_header("call", "time", "`min_norm` on the array", "times as long")
+    X, y = real_table(20_000, 500, 300)
+    factor = poafd.factorize(X, intercept=True)
+    row("a further `factor.solve(y)`, 20000 × 500", partial(factor.solve, y), X, y)
+    for m, n, cond in TABLES[1:3]:
+        X, y = real_table(m, n, cond)
+        call = partial(poafd.min_norm, pl.DataFrame(X), y, intercept=True)
+        row(f"`min_norm` on a polars frame, {m} × {n}", call, X, y)
+
+
 if __name__ == "__main__":
-    main()
+    main(against_peers, against_min_norm)
