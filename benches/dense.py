@@ -77,7 +77,7 @@ def changes(m=100_000):
         "Fortran order": partial(poafd.min_norm, np.asfortranarray(X), y),
         "ten times the rows": partial(poafd.min_norm, np.tile(X, (10, 1)), np.tile(y, 10)),
     }
-    before, *after = alternate(plain, *changed.values(), rounds=9)
+    before, *after = alternate(plain, *changed.values(), rounds=7)
     print_header(f"change to `min_norm` on {m} × 100", "times as long")
     for change, seconds in zip(changed, after, strict=True):
         print_row(change, f"{seconds / before:.2f}")

@@ -127,7 +127,7 @@ def errors(window=60):
         model = RollingOLS(y, np.c_[x, np.ones(len(x))], window)
         found.append(model.fit(params_only=True).params[:, 0])
         misses = (abs(own[window - 1 :] / exact - 1)[first:] for own in found)
-        print_row(label, *(f"{np.nanmax(miss):.0e}" for miss in misses))
+        print_row(label, *(f"{np.nanmax(miss):.1g}" for miss in misses))
 
 
 def short_rank():

@@ -34,7 +34,7 @@ def integral_equation(h, method):
 def integral_equations():
     print_header(f"on {NODES} nodes", *RACE)
     for name, h in KERNELS.items():
-        for method in "two-step", "one-step", "kernel":
+        for method in "two-step", "kernel":
             print_row(f'{name}, `"{method}"`', *integral_equation(h, method))
 
 

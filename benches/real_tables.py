@@ -10,6 +10,8 @@ from timing import RACE, alternate, main, print_header, print_row, race, readabl
 
 import poafd
 
+# More than elsewhere, since the sides are close.
+ROUNDS = 5
 # Rows, columns, and the condition number once centred and scaled.
 TABLES = [
     (3000, 30, 20),
@@ -35,9 +37,9 @@ def table(m, n, cond):
     def check(ours, theirs):
         assert_near(ours * units, theirs[:-1] * units, 1e-5)
 
-    print_row(problem, *race(lambda: fit().coef, normal_equations(A, y), check))
+    print_row(problem, *race(lambda: fit().coef, normal_equations(A, y), check, ROUNDS))
     peers = {"normal equations, inverted": partial(errors, A, y)}
-    cells = race(lambda: fit(covariance=True).standard_errors, peers, check)
+    cells = race(lambda: fit(covariance=True).standard_errors, peers, check, ROUNDS)
     print_row(f"{problem}, with errors", *cells)
 
 
@@ -62,7 +64,7 @@ def against_min_norm():
     def row(problem, call, X, y):
         plain = partial(poafd.min_norm, X, y, intercept=True)
         assert_near(call().coef, plain().coef, 1e-15)
-        own, before = alternate(call, plain)
+        own, before = alternate(call, plain, rounds=ROUNDS)
         print_row(problem, readable(own), readable(before), f"{own / before:.2f}")
 
     print_header("call", "time", "`min_norm` on the array", "times as long")

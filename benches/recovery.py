@@ -142,7 +142,7 @@ def by_abess(X, y, options, most=None, threads=1):
 def by_lasso(X, y, options):
     has_intercept = options.get("intercept", True)
     X = StandardScaler(with_mean=has_intercept).fit_transform(X)
-    return np.flatnonzero(LassoCV(fit_intercept=has_intercept, eps=1e-2).fit(X, y).coef_)
+    return np.flatnonzero(LassoCV(fit_intercept=has_intercept, eps=1e-2, alphas=30).fit(X, y).coef_)
 
 
 METHODS = {"`select`": by_select, "abess": by_abess, "`LassoCV`": by_lasso, "`solve`": by_solve}

@@ -13,6 +13,7 @@ RACE = ("ours", "peers", "ratio")
 SLOW = 2.0
 # The shortest turn, in seconds.
 BATCH = 0.03
+ROUNDS = 3
 
 _failures = []
 
@@ -45,7 +46,7 @@ def _turn(call):
     return seconds
 
 
-def alternate(*sides, rounds=5, budget=1.0):
+def alternate(*sides, rounds=ROUNDS, budget=1.0):
     """The seconds per call of each side. A side has no more turns after `budget` seconds."""
     turns = [[] for _ in sides]
     for _ in range(rounds):
@@ -55,7 +56,7 @@ def alternate(*sides, rounds=5, budget=1.0):
     return [statistics.median(map(statistics.median, own)) for own in turns]
 
 
-def race(ours, peers, check):
+def race(ours, peers, check, rounds=ROUNDS):
     """The cells of `RACE`, for our call and the peers' calls by name.
 
     First `check(our answer, a peer's answer)` must pass for each peer. It may return a remark on
@@ -67,7 +68,8 @@ def race(ours, peers, check):
         remarks = [check(answers[0], theirs) for theirs in answers[1:]]
         del answers
         quick = [k for k, taken in enumerate(seconds) if taken < SLOW]
-        for k, taken in zip(quick, alternate(*(sides[k] for k in quick)), strict=True):
+        medians = alternate(*(sides[k] for k in quick), rounds=rounds)
+        for k, taken in zip(quick, medians, strict=True):
             seconds[k] = taken
     except Exception as error:
         _report(error)

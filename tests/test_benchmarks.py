@@ -124,7 +124,7 @@ def test_a_race_is_against_the_fastest_peer_and_a_wrong_answer_has_no_time(bench
     timing = benches("timing")
     monkeypatch.setattr(timing, "_failures", [])
     monkeypatch.setattr(timing, "once", lambda call: (call(), call()))
-    monkeypatch.setattr(timing, "alternate", lambda *sides: [side() / 2 for side in sides])
+    monkeypatch.setattr(timing, "alternate", lambda *sides, rounds: [own() / 2 for own in sides])
     peers = {"slow": lambda: 30, "quick": lambda: 0.998}
     assert timing.race(lambda: 1, peers, lambda *_: None) == (
         "500 ms",
