@@ -120,9 +120,6 @@ def readme(text, machine, results):
     rows = [
         [job, row[0], row[1], _fastest(row[2]), row[3]] for job, row in jobs(results).items() if row
     ]
-    where = (
-        f"Measured on {_dates(results)}, on {machine['processor']}. "
-        "[Performance](docs/performance.md) has the method, the versions and all other rows."
-    )
+    where = f"Measured on {_dates(results)}, on {machine['processor']}."
     header = ["job", "problem", "ours", "fastest peer", "times as fast"]
     return _filled(text, "jobs", [_table(header, rows), where])
