@@ -14,6 +14,8 @@ theme:
     - navigation.sections
     - search.highlight
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

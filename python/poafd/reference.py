@@ -360,7 +360,7 @@ def min_norm(
     X : array_like of shape (m, n)
     Y : array_like of shape (m,) or (m, p)
     method : {"two-step", "one-step"}
-        Matrix-POAFD on (X, Y) and then on (X*, W1); or on (X X*, Y), followed by X*.
+        Matrix-POAFD on (X, Y) and then on ``(X*, W1)``; or on ``(X X*, Y)``, followed by X*.
     rcond : float, optional
         When a column counts as dependent. By default, 8 epsilons of the dtype of X.
 
