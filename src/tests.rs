@@ -275,7 +275,7 @@ fn the_scan_finds_the_best_scores() {
             let scanned = scan.run();
             assert_eq!(scanned.best, most, "{level:?}");
             assert_eq!(scanned.least_share, if n > 2 { 0.5 } else { 4.0 }, "{level:?}");
-            scanned.at_least(&mut found, &scores, most / 2.0);
+            scanned.at_least(&mut found, &scores, most / 2.0).unwrap();
             assert!(found.into_iter().eq((0..n).filter(|&j| expected[j] >= most / 2.0)));
         });
     }

@@ -91,7 +91,6 @@ impl Function {
 }
 
 #[derive(Clone, Copy)]
-#[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 enum Source<'a, T> {
     Data([View<'a, T>; 2]),
     Rows(&'a Accumulator<T>),

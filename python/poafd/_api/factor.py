@@ -83,7 +83,7 @@ def factorize(
             )
         x = Checkable(x.shape, x.layout, *(part.copy() if copy else part for part in x[2:]))
     elif copy and not system.coding:
-        x = frozen(x.copy(order="K"))
+        x = frozen(np.array(x, order="K"))
     own = row_weights(weights)
     parts = {
         "x": x,

@@ -99,11 +99,11 @@ def min_norm(
         # A small problem takes a few microseconds, so plain arrays go straight in. If they are
         # refused, the general way below converts them or says why.
         try:
-            found = _core.plain_min_norm(X, Y, intercept)
+            plain = _core.plain_min_norm(X, Y, intercept)
         except (TypeError, ValueError):
             pass
         else:
-            coef, constants, norms, rank, route, condition, warning = found
+            coef, constants, norms, rank, route, condition, warning = plain
             if warning:
                 warn(warning)
             dtype = result_dtype(X.dtype, Y.dtype)

@@ -19,6 +19,9 @@ const MOST: usize = MOST_TERMS + 1;
 /// A coder gives up on its targets once it has left so many more than it has solved.
 const PATIENCE: isize = 8;
 
+/// A factor for each row, and the rows whose factor is not zero.
+type KeptRows<'a> = (&'a [f64], &'a [(usize, f64)]);
+
 pub(super) struct Target<'a> {
     /// Zero in the rows that it lacks.
     pub y: &'a [f64],
@@ -31,7 +34,7 @@ pub(super) struct Target<'a> {
     pub rows: usize,
     pub most_growth: f64,
     /// Where it has rows of its own: one or zero for each row, and the list of those that it keeps.
-    pub kept: Option<(&'a [f64], &'a [(usize, f64)])>,
+    pub kept: Option<KeptRows<'a>>,
 }
 
 pub(super) struct Coder<'a> {
