@@ -20,11 +20,13 @@ pub(crate) const HEADROOM: usize = 2 << 20;
 // The bytes that this thread has asked for since it last made sure of that.
 thread_local!(static UNCHECKED: Cell<usize> = const { Cell::new(0) });
 
-/// Counts so many values as `allocated`, and a little for the small blocks that come with them. A loop
+/// Counts so many values as `allocated`, and a page for the small blocks that come with them. A loop
 /// that piles up small blocks calls it too.
 pub(crate) fn leave_headroom<T>(allocated: usize) -> Result<()> {
+    /// Under a limit, glibc may give a thread no heap, and then maps a page for each small block.
+    const PAGE: usize = 4096;
     let bytes = allocated * size_of::<T>();
-    let unchecked = UNCHECKED.replace(0) + bytes + 256;
+    let unchecked = UNCHECKED.replace(0) + bytes + PAGE;
     if unchecked < HEADROOM / 8 {
         UNCHECKED.set(unchecked);
         return Ok(());

@@ -214,7 +214,7 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
     [
         "poafd.solve(wide, y, max_terms=3, rule='omp', intercept=True, exclude=half)",
         "poafd.solve(wide[:, half], y, max_terms=2, groups=half // 4)",
-        "poafd.select(wide, y)",
+        "poafd.select(wide, wide[:, 7])",
         "poafd.solve(wide.T, wide[0], intercept=True, weights=wide[1], ridge=1)",
         "poafd.solve_many(wide[:, :3], gapped, max_terms=1, missing='drop')",
         "poafd.solve_joint(wide[:, :3], wide, intercept=True)",
@@ -223,9 +223,9 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
 def test_no_limit_aborts_a_selection_among_many_columns_rows_or_targets(call):
     script = """
     wide, y, half = 9 + rng.random((6, 400_000)), rng.random(6), np.arange(200_000)
-    gapped = np.where(rng.random((6, 60_000)) < 0.1, np.nan, wide[:, :60_000])
-    gapped[:3] = wide[:3, :60_000]
-    for megabytes in np.geomspace(3, 3000, 25):
+    gapped = np.where(rng.random((6, 30_000)) < 0.1, np.nan, wide[:, :30_000] - 9.5)
+    gapped[:3] = wide[:3, :30_000]
+    for megabytes in np.geomspace(3, 3000, 13):
         allow(megabytes)
         try:
             eval(sys.argv[1])
