@@ -82,7 +82,7 @@ def speed():
 def memory_beyond_results(window):
     """As a share of the input."""
     frame, kept = frame_of(2_000_000), []
-    ours(frame[:20_000], window)
+    ours(frame_of(20_000), window)
     extra = extra_memory(lambda: kept.append(ours(frame, window)))
     columns = 5 if window == "groups" else 4
     return max(extra - 11 * 8 * len(kept[0]), 0) / (8 * columns * len(frame))

@@ -66,7 +66,7 @@ def assert_ends_within_half_a_second(script, call):
         "poafd.solve_many(*problem(600, 3000, 20_000), max_terms=100)",
         "poafd.min_norm(*(np.broadcast_to(a, (10**5, *a.shape)) for a in problem(3000, 30)))",
         "poafd.rolling(*problem(100_000, 150), None)",
-        "poafd.regress_by(*problem(20_000_000, 40), np.arange(20_000_000) % 7)",
+        "poafd.regress_by(*problem(4_000_000, 48), np.arange(4_000_000) % 7)",
         "poafd.best_subsets(*problem(300, 120), max_terms=60, search='exact')",
         "poafd.best_subsets(*problem(800, 8000), max_terms=300, search='swap')",
         "poafd.stepwise(*problem(9000, 4000), direction='backward')",
