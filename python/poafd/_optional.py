@@ -12,7 +12,7 @@ EXTRAS = {
     "formulaic": ("formula", "1.2"),
     "matplotlib": ("plot", "3.6"),
     "pandas": ("pandas", "1.3.4"),
-    "polars": ("polars", "1.0"),
+    "polars": ("polars", "1.30"),
     "scipy": ("scipy", "1.8"),
     "sklearn": ("sklearn", "1.6"),
     "tqdm": ("progress", "4.29"),
