@@ -10,6 +10,7 @@ pub(crate) mod lazy;
 pub(crate) mod lines;
 pub(crate) mod matrix;
 pub(crate) mod operator;
+mod parts;
 pub(crate) mod polynomial;
 mod prediction;
 pub(crate) mod problem;
@@ -22,7 +23,7 @@ pub(crate) mod view;
 pub(crate) mod weights;
 
 pub(crate) use self::{
-    balance::*, gaps::*, lines::*, matrix::*, problem::*, products::*, rounding::*,
+    balance::*, gaps::*, lines::*, matrix::*, parts::*, problem::*, products::*, rounding::*,
 };
 #[cfg(feature = "python")]
 pub(crate) use self::{

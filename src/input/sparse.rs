@@ -7,8 +7,9 @@ use std::sync::OnceLock;
 use faer::MatMut;
 
 use super::lines::Lines;
+use super::parts::{total_cols, with_offsets};
 use super::sorter::Sorter;
-use super::view::{View, total_cols, weighed, with_offsets};
+use super::view::{View, weighed};
 use crate::base::{Context, Element, Error, Result, Scalar};
 use crate::kernels::{Columns, collect, reserve, zeros};
 

@@ -423,7 +423,7 @@ pub(crate) fn basis<T: Scalar>(
     x.measure(cx)?;
     let constant =
         View::ones(x.raw.rows).weighted(&weights.roots).subcols(0..usize::from(intercept));
-    let columns = crate::input::view::side_by_side(cx, &[constant, x.view().pick(support)])?;
+    let columns = crate::input::side_by_side(cx, &[constant, x.view().pick(support)])?;
     let mut basis = Mat::zeros(columns.rows(), 0)?;
     if extend(cx, &mut basis, columns.view(), 0.0)? < columns.cols() {
         let reason = "is not the matrix that was solved: a chosen column depends on the others";
