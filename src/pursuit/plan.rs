@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::base::{Error, Options, Result, Scalar, expect_length};
 use crate::input::{Rounding, Scaled, Units};
-use crate::kernels::{collect, leave_headroom, push};
+use crate::kernels::{collect, push};
 use crate::linalg::RankTest;
 
 /// The options, and the sizes of the columns in their scaled units.
@@ -118,8 +118,6 @@ fn members(labels: &[usize], roles: &[Role]) -> Result<Vec<Vec<usize>>> {
     for (j, label) in labels.iter().enumerate().filter(|&(j, _)| roles[j] != Role::Excluded) {
         let at = *place.entry(label).or_insert(groups.len());
         if at == groups.len() {
-            // Near a limit, the allocator may spend a page on the group and one on its place.
-            leave_headroom::<u8>(2 * 4096)?;
             push(&mut groups, Vec::new())?;
         }
         push(&mut groups[at], j)?;

@@ -112,13 +112,13 @@ impl Factor {
         let ridges = ridges.as_ref().map(|ridges| ridges.as_slice()).transpose()?;
         in_arithmetic!(self.is_complex() || y.is_complex(), T => {
             let (y, targets) = (y.view::<T>(), |n| 4 * n + ridges.map_or(50, <[f64]>::len));
-            let (path, best, fit) = self.run(x, targets, |cx, kept, x| kept.ridge_path(cx, [x, y], ridges))?;
+            let (path, fit) = self.run(x, targets, |cx, kept, x| kept.ridge_path(cx, [x, y], ridges))?;
             let record = PyDict::new(py);
             record.set_item("ridges", vector(py, path.ridges))?;
             record.set_item("coef", matrix(py, path.coef))?;
             record.set_item("intercept", vector(py, path.intercepts))?;
             record.set_item("loo_errors", vector(py, path.loo_errors))?;
-            record.set_item("best", best)?;
+            record.set_item("best", path.best)?;
             Ok((record, present(py, fit)?))
         })
     }

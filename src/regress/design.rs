@@ -115,7 +115,8 @@ impl<'a, T: Scalar> Design<'a, T> {
     pub fn take_intercepts(&self, coef: &mut Mat<T>, low: Option<Mat<T>>) -> Result<Vec<T>> {
         let Some(n) = self.free else { return Ok(Vec::new()) };
         let intercept = |t: usize| {
-            let mut sum = [self.units[2].shift(t), T::ZERO];
+            // Several fits of one target share its shift.
+            let mut sum = [self.units[2].shift(t % self.problem.y.cols), T::ZERO];
             for (j, &w) in coef.col(t).iter().enumerate() {
                 match &low {
                     Some(low) => add_term(&mut sum, self.in_intercept(j), [w, low[(j, t)]]),

@@ -164,10 +164,10 @@ impl<T: Scalar> Factor<'_, T> {
         ridges: Option<&[f64]>,
     ) -> Result<RidgePath<T>> {
         let data = [self.x(), Matrix::from(y.insert_axis(Axis(1))).0];
-        let (mut path, best, fit) = self.kept.ridge_path(self.cx(), data, ridges)?;
+        let (mut path, fit) = self.kept.ridge_path(self.cx(), data, ridges)?;
         path.intercepts.resize(path.ridges.len(), T::ZERO);
         Ok(RidgePath {
-            best_ridge: path.ridges[best],
+            best_ridge: path.ridges[path.best],
             best: MinNorm::of(&fit, 0)?,
             ridges: path.ridges,
             coef: path.coef.into_array().reversed_axes(),

@@ -166,7 +166,7 @@ impl<T: Scalar> Kept<T> {
         cx: Context<'_>,
         [x, y]: [View<'_, T>; 2],
         ridges: Option<&[f64]>,
-    ) -> Result<(Path<T>, usize, Fits<T>)> {
+    ) -> Result<(Path<T>, Fits<T>)> {
         expect_length("the number of targets", 1, y.cols)?;
         if ridges.is_some_and(<[f64]>::is_empty) {
             return Err(Error::option("ridges", "must have at least one value"));
@@ -188,10 +188,7 @@ impl<T: Scalar> Kept<T> {
                 "needs a column or an intercept, and two rows with weight to leave one out";
             return Err(Error::option("ridge_path", reason));
         };
-        let errors = &path.loo_errors;
-        let best = (0..errors.len()).min_by(|&a, &b| errors[a].abs().total_cmp(&errors[b].abs()));
-        let best = best.expect("there is a penalty");
-        let fit = self.solve(cx, [x, y], path.ridges[best], false)?;
-        Ok((path, best, fit))
+        let fit = self.solve(cx, [x, y], path.ridges[path.best], false)?;
+        Ok((path, fit))
     }
 }

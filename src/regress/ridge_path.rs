@@ -41,6 +41,8 @@ pub(crate) struct Path<T> {
     pub intercepts: Vec<T>,
     /// The weighted mean of the squared errors.
     pub loo_errors: Vec<f64>,
+    /// The place of the least.
+    pub best: usize,
 }
 
 /// For the design matrix `x`, which `factor` belongs to, and one target.
@@ -103,14 +105,18 @@ pub(super) fn of<T: Scalar>(
                 }
             }
             scale_by_power(w, exponent - y.units.exponent(0));
-            loo_errors[at] = (sums[k] / mass).ldexp(-2 * y.units.exponent(0));
+            loo_errors[at] = sums[k] / mass;
         }
     }
     if !coef.data().iter().all(|w| w.finite()) {
         return Err(Error::Overflow);
     }
     let intercepts = design.take_intercepts(&mut coef, None)?;
-    Ok(Path { ridges, coef, intercepts, loo_errors })
+    // In the user's units the errors could overflow, and all be equal. The modulus puts a NaN last.
+    let by_error = |&a: &usize, &b: &usize| loo_errors[a].abs().total_cmp(&loo_errors[b].abs());
+    let best = (0..ridges.len()).min_by(by_error).expect("there is a penalty");
+    scale_by_power(&mut loo_errors, -2 * y.units.exponent(0));
+    Ok(Path { ridges, coef, intercepts, loo_errors, best })
 }
 
 /// Reflects the rows of `b`, which are independent, so that the column `first` has only its first entry, and so

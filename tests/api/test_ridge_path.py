@@ -37,7 +37,7 @@ def left_out_error(X, y, weights, intercept, ridge):
 def test_against_brute_force(shape, intercept, weighted, dtype, rng):
     (m, n, rank), ridges = shape, [3.0, 0.0, 1e-5, 0.02, 1e5]
     X, y = conditioned(rng, m, n, 20, dtype, rank), gaussian(rng, m, dtype)
-    X += intercept * gaussian(rng, n)
+    X, y = X + intercept * gaussian(rng, n), y + 50 * intercept
     weights = np.r_[0, rng.uniform(5, 30, m - 1)] if weighted else np.ones(m)
     given = scipy.sparse.csr_array(X) if weighted and not intercept else X
     factor = poafd.factorize(given, intercept=intercept, weights=weights if weighted else None)
@@ -95,6 +95,15 @@ def test_the_default_penalties_run_from_least_squares_to_nothing(unit, rng):
     assert path.coef.shape == (50, 6)
     assert_close(path.coef[0] * unit, ridge_fit(X, y, np.ones(80), True, 0)[0], 0.011)
     assert path.loo_errors[-1] == pytest.approx(y.var(ddof=1) * 80 / 79, rel=0.03)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_the_best_penalty_does_not_depend_on_the_unit_of_y(unit, rng):
+    X = gaussian(rng, (30, 8))
+    factor, y = poafd.factorize(X, intercept=True), X[:, 0] + gaussian(rng, 30)
+    path, scaled = factor.ridge_path(y), factor.ridge_path(y * unit)
+    assert path.ridges[0] < path.best_ridge == scaled.best_ridge
+    assert_close(scaled.coef / unit, path.coef, 1e-13)
 
 
 def test_it_can_be_pickled_and_drawn_with_names_as_text(rng):
