@@ -264,6 +264,7 @@ DAYS = np.datetime64("2024-01-01") + np.arange(4)
         ({"on": [1, 2, np.nan, 4]}, "no finite time at row 2"),
         ({"window": "1d", "on": np.r_[np.datetime64("NaT"), DAYS[1:]]}, "no finite time at row 0"),
         ({"by": np.arange(3)}, "X has 4 rows, but by has 3"),
+        ({"by": [0, 0, np.nan, 0], "missing": "raise"}, "by has NaN .* at row 2"),
         ({"by": "firm"}, "X has no names"),
         ({"min_rows": 4}, "min_rows is 4, but a window has only 3 rows"),
         ({"weights": [1, -1, 1, 1]}, "weights must be finite and not negative, but row 1"),
@@ -280,6 +281,12 @@ DAYS = np.datetime64("2024-01-01") + np.arange(4)
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         poafd.rolling(**({"X": X4, "y": Y4, "window": 3} | options))
+
+
+def test_a_constant_target_has_no_r2(rng):
+    X, y = np.c_[gaussian(rng, 40), np.full(40, 0.3)], np.full(40, 0.7)
+    assert np.isnan(poafd.rolling(X, y, 9, intercept=False).r2).all()
+    assert np.isnan(poafd.rolling(X[:, :1], y, 9).r2).all()
 
 
 def test_no_rows_give_no_fits():

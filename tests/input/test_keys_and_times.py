@@ -101,10 +101,17 @@ def test_nanoseconds_and_months_are_compared_exactly(data):
     ticks, full = np.datetime64("2024-01-01", "ns") + np.arange(M), np.minimum(np.arange(M) + 1, 12)
     for window, on in [
         (pd.Timedelta(12, "ns"), ticks),
+        ("12ns", list(pd.DatetimeIndex(ticks, tz="Asia/Tokyo"))),
+        (12, np.arange(M, dtype=np.uint64) + np.uint64(2**63)),
         (11.5, ticks.view(np.int64)),
         (np.timedelta64(1, "Y"), np.datetime64("2020-01") + np.arange(M)),
     ]:
         assert np.array_equal(poafd.rolling(*arrays(data), window, on=on).n_rows, full)
+
+
+def test_the_longest_timedelta_holds_all_rows(data):
+    fits = poafd.rolling(*arrays(data), datetime.timedelta.max, on=START + np.arange(M))
+    assert np.array_equal(fits.n_rows, np.arange(M) + 1)
 
 
 def test_the_index_is_kept_and_must_match(data):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors import warn
+from .._errors import non_finite, warn
 from .._input import apart, frames, grouping, keys, windows
 from .._input.arrays import Array
 from .._input.options import MinNormSettings, Missing, count, row_weights
@@ -182,6 +182,10 @@ class _Table:
     def fit(
         self, function: Callable[..., dict[str, Any]], settings: MinNormSettings, *own: Any
     ) -> dict[str, Any]:
+        for own in self.keys if settings.missing == "raise" else ():
+            if own.codes.max(initial=0) == keys.NO_LABEL:
+                row, names = int(own.codes.argmax()), own.columns and (own.name,)
+                raise ValueError(non_finite("by", row, None, np.nan, names))
         try:
             record = function(self.x, self.y, *own, settings.request(weights=self.weights))
         except _core.NonFiniteError as error:

@@ -54,6 +54,8 @@ def reach(window: Any, on: Any) -> Reach:
         raise TypeError(f"window must be a number in the unit of on, not {window!r}")
     if not window > 0:
         raise ValueError(f"window must be a positive length of time, not {window}")
+    if times.dtype.kind == "u" and len(times):
+        times = times - times.min()
     if times.dtype.kind in "iu" and times.max(initial=0) < 2**63:
         length = _LONGEST if window >= _LONGEST else math.ceil(window)
         return np.require(times, np.int64, ("C", "A")), length
@@ -73,7 +75,7 @@ def _times(on: Any) -> Array:
             on = on.dt.to_timestamp()
     times = np.asarray(unmasked(on))
     if times.dtype.kind == "O" and any(isinstance(time, datetime.date) for time in times.flat):
-        return np.array(list(map(_moment, times.flat)), "datetime64[us]").reshape(times.shape)
+        return np.array(list(map(_moment, times.flat))).reshape(times.shape)
     if times.dtype.kind in "mMiu":
         return times
     try:
@@ -84,12 +86,14 @@ def _times(on: Any) -> Array:
     raise TypeError("on must hold times or real numbers; convert it first, such as text to dates")
 
 
-def _moment(time: Any) -> Any:
+def _moment(time: Any) -> np.datetime64:
     if not isinstance(time, datetime.date) or time != time:
-        return None
+        return np.datetime64("NaT", "D")
     if isinstance(time, datetime.datetime) and time.tzinfo:
-        return time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-    return time
+        time = time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    # pandas has nanoseconds there.
+    moment: np.datetime64 = np.datetime64(getattr(time, "asm8", time))
+    return moment
 
 
 def _ticks(window: Any, dtype: np.dtype[Any]) -> int:
@@ -102,6 +106,8 @@ def _ticks(window: Any, dtype: np.dtype[Any]) -> int:
     unit, step = np.datetime_data(dtype)
     if isinstance(window, str):
         length, sizes = _parsed(window), _NANOSECONDS
+    elif isinstance(window, datetime.timedelta) and not hasattr(window, "asm8"):
+        length, sizes = Fraction(1000 * (window // window.resolution)), _NANOSECONDS
     else:
         given = np.timedelta64(getattr(window, "asm8", window))
         own_unit, own_step = np.datetime_data(given.dtype)

@@ -206,7 +206,12 @@ impl<'a, S: Simd> Sweep<'a, S> {
             true => centred,
             false => self.has_constant().choose(centred, stored),
         };
-        Ok(Outcome { is_sound, is_sure, sigma: variance.sqrt(), r2: one - rss / total })
+        Ok(Outcome {
+            is_sound,
+            is_sure,
+            sigma: variance.sqrt(),
+            r2: total.choose(one - rss / total, nan),
+        })
     }
 
     /// Sweeps the constant, which leaves the means in the first row, and measures the columns. It
