@@ -20,6 +20,8 @@ use crate::linalg::{
 const TOLERANCE: f64 = 1e-13;
 /// The rounding of long sums can put this much into the null space, where no step removes it.
 const ROUNDING: f64 = 1e-10;
+/// A larger solution has followed rounding, and its size has made the goal meaningless.
+const LARGEST_SOLUTION: f64 = 1e7;
 /// Even well-mixed factors take this many steps.
 const LEAST_STEPS: usize = 12;
 const MOST_STEPS: usize = 50_000;
@@ -81,8 +83,9 @@ impl Complement {
                 break has_converged;
             }
         };
+        let is_bounded = dots(&x, &x).iter().all(|square| square.sqrt() < LARGEST_SOLUTION);
         self.rescale(&mut x);
-        Ok((x, has_converged))
+        Ok((x, has_converged && is_bounded))
     }
 
     fn rescale(&self, v: &mut [Lanes]) {
