@@ -35,7 +35,7 @@ pub struct Effects {
     pub values: Vec<f64>,
 }
 
-/// A factor that is not connected to the largest throughout. Effects from two sets have no sum.
+/// Two factors that are not connected throughout. Effects from two sets have no sum.
 #[derive(Clone, Debug)]
 pub(crate) struct Unconnected {
     pub factors: [usize; 2],
@@ -186,13 +186,28 @@ impl<'a> Within<'a> {
         Ok(found)
     }
 
-    pub fn unconnected(&self) -> Result<Vec<Unconnected>> {
+    pub fn unconnected(&self, cx: Context<'_>) -> Result<Vec<Unconnected>> {
         let pairs = self.essential[1..].iter().zip(&self.connected).filter(|pair| pair.1.count > 1);
         let copied = |(&f, connected): (&usize, &Connected)| {
             let [first, second] = connected.sets.each_ref().map(|s| collect(s.iter().copied()));
             Ok(Unconnected { factors: [self.essential[0], f], sets: [first?, second?] })
         };
-        pairs.map(copied).collect()
+        let mut found = pairs.map(copied).collect::<Result<Vec<_>>>()?;
+        // A level of a nested factor goes with only one level of the coarser factor.
+        for (f, coarser) in
+            self.factors.iter().enumerate().filter(|(f, _)| !self.essential.contains(f))
+        {
+            for (&e, finer) in self.essential.iter().map(|e| (e, &self.factors[*e])) {
+                if finer.is_nested_in(cx, coarser)? {
+                    let (mut parents, rows) = (zeros(finer.count())?, finer.codes.iter());
+                    rows.zip(&*coarser.codes)
+                        .for_each(|(&own, &parent)| parents[own as usize] = parent);
+                    let sets = [parents, collect(0..coarser.count() as u32)?];
+                    found.push(Unconnected { factors: [e, f], sets });
+                }
+            }
+        }
+        Ok(found)
     }
 }
 

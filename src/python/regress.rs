@@ -131,7 +131,7 @@ impl Absorbed {
                 all.values.extend(own.values);
             }
         }
-        let (unconnected, has_converged) = (within.unconnected()?, within.has_converged);
+        let (unconnected, has_converged) = (within.unconnected(cx)?, within.has_converged);
         Ok(Self { columns, effects, unconnected, has_converged })
     }
 

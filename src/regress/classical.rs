@@ -72,8 +72,11 @@ pub(super) fn with_slacks(
     if !intercept {
         found.constant_column = constant_among(cx, problem, &kept)?;
         if found.constant_column.is_some() {
-            let total = centred_norm(cx, problem, problem.y)?.ldexp(problem.weights.exponent);
-            found.r2 = 1.0 - (found.residual_norm / total).powi(2);
+            let total = centred_norm(cx, problem, problem.y)?;
+            let whole = norm(problem.y.weighted(&problem.weights.roots).to_mat(cx)?.data());
+            // A constant target has only rounding about its mean.
+            let total = if total > 4.0 * EPS * whole { total } else { f64::NAN };
+            found.r2 = 1.0 - (found.residual_norm / total.ldexp(problem.weights.exponent)).powi(2);
         }
     }
     Ok(found)

@@ -184,7 +184,7 @@ pub(crate) fn of_data(
         within_r2: Some(within_r2),
         effects,
         absorbed: (0..data[0].cols).filter(|&j| within.slacks[j][1] == 0.0).collect(),
-        unconnected: within.unconnected()?,
+        unconnected: within.unconnected(cx)?,
         is_dof_exact: within.rank.is_exact && across.is_exact,
         caveat: if within.has_converged { caveat } else { Some(Caveat::EffectsNotConverged) },
         ..Regression::new(cx, inference, r2, true)?

@@ -300,3 +300,10 @@ def test_a_search_refuses_what_it_cannot_absorb(rng):
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_a_level_outside_its_coarser_level_has_no_fitted_value(rng):
+    town, (X, y) = np.arange(60) % 6, (rng.standard_normal((60, 1)), rng.standard_normal(60))
+    fit = poafd.regress(X, y, absorb=[town, town // 2])
+    found = fit.predict(X[:2], absorb=[np.array([0, 0]), np.array([0, 1])])
+    assert_allclose(found, [poafd.regress(X, y, absorb=town).predict(X, absorb=town)[0], np.nan])

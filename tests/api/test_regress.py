@@ -382,3 +382,16 @@ def test_a_bad_question_to_a_fit_is_refused_with_its_cause(data):
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             ask()
+
+
+def test_clustered_errors_that_are_only_rounding_get_a_warning(rng):
+    group, y = np.arange(40) % 4, rng.standard_normal(40)
+    with pytest.warns(poafd.AccuracyWarning, match="column 0, column 1, column 2 are only round"):
+        poafd.regress(np.eye(4)[group][:, 1:], y, cluster=group)
+    with pytest.raises(ValueError, match="cluster is empty"):
+        poafd.regress(y[:, None], y, cluster=[])
+
+
+def test_a_constant_target_has_no_r2_beside_a_constant_column(rng):
+    X = np.c_[rng.standard_normal(30), np.full(30, 0.3)]
+    assert np.isnan(poafd.regress(X, np.full(30, 0.7), intercept=False).r2)

@@ -19,6 +19,8 @@ Errors = Literal["classical", "HC0", "HC1", "HC2", "HC3", "HAC"]
 _ERRORS = ("classical", "HC0", "HC1", "HC2", "HC3", "HAC")
 # A warning names so many columns.
 _MOST_NAMED = 8
+# A clustered error below this share of the classical one is a zero.
+_ONLY_ROUNDING = 1e-9
 
 
 def regress(
@@ -75,8 +77,8 @@ def regress(
     Warns
     -----
     AccuracyWarning
-        If a column is left out, a two-way covariance is not positive, or "HC2" or "HC3" meets a
-        row of leverage 1.
+        If a column is left out, a two-way covariance is not positive, a clustered error is only
+        rounding, or "HC2" or "HC3" meets a row of leverage 1.
 
     Examples
     --------
@@ -124,6 +126,8 @@ def _request(errors: Any, cluster: Any, lags: Any) -> dict[str, Any]:
     kind = "classical" if errors is None else choice("errors", errors, _ERRORS)
     if errors is not None and cluster is not None:
         raise ValueError("cluster takes the place of errors; give one of them")
+    if isinstance(cluster, (list, tuple, dict)) and not cluster:
+        raise ValueError("cluster is empty; name one or two columns, or leave it out")
     if kind == "HAC" and lags is None:
         raise ValueError('errors="HAC" needs lags: how many rows apart the noise may be correlated')
     if kind != "HAC" and lags is not None:
@@ -179,6 +183,17 @@ def _warn(record: Record, fit: Regression) -> None:
         warn(NOT_POSITIVE)
     if record["wholly_fitted"]:
         warn(wholly_fitted(record))
+    if record["n_clusters"]:
+        classical = fit.sigma * np.hypot.reduce(record["root"][: len(fit.coef)], axis=1, initial=0)
+        void = np.flatnonzero(fit.standard_errors < _ONLY_ROUNDING * classical)
+        if len(void):
+            columns = record["column_names"]
+            named = [f'"{columns[j]}"' if columns else f"column {j}" for j in void]
+            warn(
+                f"the clustered errors of {_listed(named)} are only rounding, and their tests "
+                "mean nothing: the columns single out whole clusters, whose residuals then add up "
+                "to zero; absorb those columns, or cluster more coarsely"
+            )
 
 
 def _listed(names: list[str]) -> str:

@@ -212,6 +212,11 @@ def _values(column: Any, are_labels: bool) -> Any:
     kind = str(column.type if frames.is_arrow(column) else column.dtype).lower()
     if ("bool" in kind or "int" in kind and are_labels) and not np.isnan(values).any():
         return np.asarray(column).astype(bool if "bool" in kind else np.int64)
+    if "int" in kind and are_labels and (np.abs(values) >= 2.0**53).any():
+        raise ValueError(
+            "a column in C() has gaps and integers beyond 2**53, which would merge; make it "
+            "categorical or text"
+        )
     return values
 
 
