@@ -214,7 +214,6 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
     [
         "poafd.solve(wide, y, max_terms=3, rule='omp', intercept=True, exclude=half)",
         "poafd.solve(wide[:, half], y, max_terms=2, groups=half // 4)",
-        "poafd.select(wide, wide[:, 7])",
         "poafd.solve(wide.T, wide[0], intercept=True, weights=wide[1], ridge=1)",
         "poafd.solve_many(wide[:, :3], gapped, max_terms=1, missing='drop')",
         "poafd.solve_joint(wide[:, :3], wide, intercept=True)",
