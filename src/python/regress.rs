@@ -119,7 +119,7 @@ pub(super) struct Absorbed {
 }
 
 impl Absorbed {
-    pub fn of(within: &Within<'_>, support: &[usize]) -> Result<Self> {
+    pub fn of(cx: Context<'_>, within: &Within<'_>, support: &[usize]) -> Result<Self> {
         let mut columns = collect(support.iter().copied())?;
         columns.sort_unstable();
         columns.dedup();

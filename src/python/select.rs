@@ -156,7 +156,8 @@ impl<T: Number> Source<'_, T> {
                         _ => Found::Selected(subsets::select::run(cx, problem, options)?),
                     })
                 })?;
-                let absorbed = Absorbed::of(&within.expect("there are effects"), found.support())?;
+                let absorbed =
+                    Absorbed::of(cx, &within.expect("there are effects"), found.support())?;
                 Ok(Found::Within(Box::new(found), absorbed))
             }
             (Function::Select, _) => self
