@@ -10,7 +10,6 @@ mod across;
 mod assembly;
 mod block;
 mod combine;
-mod energies;
 mod fusion;
 pub(crate) mod gemm;
 pub(crate) mod gemv;
@@ -33,8 +32,8 @@ mod twofold;
 pub(crate) mod vector;
 
 pub(crate) use self::{
-    across::*, block::*, combine::*, energies::*, fusion::*, leading::*, members::*, pack::*,
-    packing::*, pages::*,
+    across::*, block::*, combine::*, fusion::*, leading::*, members::*, pack::*, packing::*,
+    pages::*,
 };
 pub(crate) use self::{gemm::*, gemv::*, mat::*, precise::*, scores::*, simd::*, strided::*};
 pub(crate) use self::{scatter::*, sweeps::*, tile::*, twofold::*, vector::*};

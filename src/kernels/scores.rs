@@ -1,12 +1,14 @@
 //! The two visits to all columns that each step of a pursuit makes.
 
 use bytemuck::{cast_slice, cast_slice_mut};
+use faer::MatMut;
+use faer::reborrow::ReborrowMut;
 use pulp::{Simd, WithSimd};
 
-use super::mat::push;
-use super::simd::dispatch;
+use super::mat::{column_mut, push};
+use super::simd::{dispatch, vectorized};
 use super::vector::axpy_with;
-use crate::base::{Result, Scalar};
+use crate::base::{Context, Result, Scalar, grain};
 
 /// The scan keeps the best score of every sixteenth column, so that finding it again is quick.
 const STRIDE: usize = 16;
@@ -171,6 +173,36 @@ impl<T: Scalar> WithSimd for Downdate<'_, T> {
             }
         }
     }
+}
+
+/// The same for the `correlations` with several residuals, each of which loses its projection times `z`.
+/// It adds the squares of each new row to its entry of `energies`.
+pub(crate) fn downdate_many<T: Scalar>(
+    cx: Context<'_>,
+    correlations: MatMut<'_, T>,
+    z: &[T],
+    projections: &[T],
+    energies: &mut [f64],
+) -> Result<()> {
+    /// So many entries of `z` and of the energies stay in the first cache.
+    const ROWS: usize = 1024;
+    let span = (0..z.len(), (correlations, energies));
+    cx.for_each(span, grain(ROWS, 8 * projections.len()), &|_, (rows, (mut block, energies))| {
+        let z = &z[rows];
+        vectorized(
+            #[inline(always)]
+            || {
+                for (t, &projection) in projections.iter().enumerate() {
+                    let entries = column_mut(block.rb_mut(), t).iter_mut().zip(z);
+                    for ((entry, &z), energy) in entries.zip(&mut *energies) {
+                        *entry -= z * projection;
+                        *energy += entry.abs_squared();
+                    }
+                }
+            },
+        );
+        Ok(())
+    })
 }
 
 /// Vectors that a downdate keeps in registers.

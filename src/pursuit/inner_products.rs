@@ -19,8 +19,8 @@ use super::{Candidates, Halt, MARGIN, Noise, Outcome, Projector, RUN, Run};
 use crate::base::{Context, EPS, Result, Scalar};
 use crate::input::View;
 use crate::kernels::{
-    Downdate, Mat, Pending, adjoint, as_column, as_column_mut, axpy, claim_pages, collect, column,
-    gemm, leave_headroom, plain, reserve, squared_norm, zeros,
+    Downdate, Mat, adjoint, as_column, as_column_mut, axpy, collect, column, downdate_many, gemm,
+    leave_headroom, plain, reserve, squared_norm, zeros,
 };
 use crate::linalg::{
     DoubleDouble, Inverse, Pass, Residual, back_solve, cholesky, forward_solve, gram, mirror,
@@ -35,10 +35,6 @@ pub(crate) const MOST_FACTOR_ERROR: f64 = 1e-8;
 pub(crate) const REFRESH_WITHIN: f64 = 1e8;
 /// With more columns of `Z` than this, reading them side by side is slower than a product.
 const MOST_STREAMS: usize = 12;
-/// The correlations with many targets are stored only once in so many steps, if there are as many columns
-/// and correlations as the second says.
-const MOST_UNSETTLED: usize = 6;
-const WAITS_FROM: [usize; 2] = [256, 1 << 16];
 /// So many multiply-adds take about a twentieth of a second.
 const COSTLY_HAND_OVER: usize = 1 << 29;
 
@@ -51,20 +47,6 @@ pub(crate) fn error_bounds(inverse_square: f64, size: f64) -> Noise {
         correlation: PRODUCT_ERROR * growth2.sqrt() * size,
         rss: PRODUCT_ERROR * size * size,
         settles_ties: false,
-    }
-}
-
-/// The `unsettled` steps for so many `targets`, which are the last of so many `steps` in `z`.
-fn pending<'a, T: Scalar>(
-    z: &'a Mat<T>,
-    steps: usize,
-    unsettled: &'a [T],
-    targets: usize,
-) -> Pending<'a, T> {
-    let count = if unsettled.is_empty() { 0 } else { unsettled.len() / targets };
-    Pending {
-        z: z.view().subcols(if count == 0 { 0 } else { steps - count }, count),
-        projections: unsettled,
     }
 }
 
@@ -91,8 +73,6 @@ pub(crate) struct InnerProducts<'a, T> {
     correlations: Mat<T>,
     /// For several targets, the energies that the last step has found on its way. Else empty.
     energies: Vec<f64>,
-    /// The projections of the last steps, where the correlations do not show those yet.
-    unsettled: Vec<T>,
     /// With [`Overlaps`], the extremes of those two, so that a step visits only what it touches.
     runs: Vec<Run>,
     /// The norm of the residual when it was last computed from the data.
@@ -117,8 +97,6 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         if !matches!(products, Products::Overlapping(_)) {
             z.reserve_cols(plan.options.max_terms.map_or(0, |_| most.min(128)))?;
         }
-        let mut correlations = Mat::zeros(n, targets)?;
-        claim_pages(correlations.data_mut());
         Ok(Self {
             plan,
             dictionary,
@@ -127,9 +105,8 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             z,
             steps: 0,
             remaining: zeros(n)?,
-            correlations,
+            correlations: Mat::zeros(n, targets)?,
             energies: Vec::new(),
-            unsettled: Vec::new(),
             runs: Vec::new(),
             base: 0.0,
             fresh: None,
@@ -148,7 +125,6 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
             .for_each(|t| self.correlations.col_mut(t).copy_from_slice(column(correlations, t)));
         (self.y, self.base, self.fresh) = (y, y_squared.sqrt(), None);
         self.energies.clear();
-        self.unsettled.clear();
         self.runs.clear();
     }
 
@@ -233,7 +209,6 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                     z: self.z.view().subcols(0, l),
                     remaining: &self.remaining,
                     correlations: &self.correlations,
-                    pending: pending(&self.z, l, &self.unsettled, p),
                     energies: &self.energies,
                 };
                 let (products, applied) = look_ahead.take(cx, self.dictionary, &state)?;
@@ -261,19 +236,8 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         }
         .run();
         if p > 1 {
-            reserve(&mut self.unsettled, p)?;
-            self.unsettled.extend_from_slice(projections);
-            let may_wait = kept == l
-                && self.plan.groups.is_empty()
-                && n >= WAITS_FROM[0]
-                && n * p >= WAITS_FROM[1];
-            let settles = !may_wait || self.unsettled.len() == MOST_UNSETTLED * p;
             self.energies = zeros(n)?;
-            let pending = pending(&self.z, kept + 1, &self.unsettled, p);
-            pending.measure(cx, self.correlations.view_mut(), &mut self.energies, settles)?;
-            if settles {
-                self.unsettled.clear();
-            }
+            downdate_many(cx, self.correlations.view_mut(), z, projections, &mut self.energies)?;
         }
         Ok(())
     }
@@ -282,7 +246,6 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
     fn leave_out(&mut self, cx: Context<'_>, path: &Path<T>, in_basis: &Mat<T>) -> Result<()> {
         self.runs.clear();
         self.energies.clear();
-        self.unsettled.clear();
         let (out, mut targets) = (&mut self.correlations, 0..in_basis.cols());
         match &self.products {
             Products::Blocked(blocked) => targets
@@ -432,10 +395,9 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
             _ => {}
         }
         entry.pivot = remaining.sqrt();
-        let pending = pending(&self.z, self.steps, &self.unsettled, path.targets);
-        let correlations =
-            (0..path.targets).map(|t| pending.correlation(self.correlations.view(), k, t));
-        entry.projections.extend(correlations.map(|c| c.times(1.0 / entry.pivot)));
+        entry
+            .projections
+            .extend((0..path.targets).map(|t| self.correlations[(k, t)].times(1.0 / entry.pivot)));
         entry.rss = (path.rss() - squared_norm(&entry.projections)).max(0.0);
         Ok(())
     }
@@ -479,10 +441,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
         if !(0..width).all(is_sound) {
             return Err(Halt::Doubt);
         }
-        let pending = pending(&self.z, self.steps, &self.unsettled, p);
-        let mut inside = Mat::from_fn(width, p, |k, t| {
-            pending.correlation(self.correlations.view(), columns[k], t)
-        })?;
+        let mut inside = Mat::from_fn(width, p, |k, t| self.correlations[(columns[k], t)])?;
         solve(cx, r.view(), Inverse::Adjoint, inside.view_mut())?;
         let outside = (path.rss() - squared_norm(inside.data())).max(0.0).sqrt();
         Ok(Mat::from_fn(width + 1, width + p, |i, j| match (i < width, j < width) {

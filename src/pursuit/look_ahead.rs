@@ -14,9 +14,7 @@ use super::plan::Plan;
 use super::{Halt, Outcome, energies};
 use crate::base::{Context, Result, Rule, Scalar};
 use crate::input::{Store, View};
-use crate::kernels::{
-    Mat, Pending, SKINNY, adjoint, axpy, collect, copied, gemm, plain, width, zeros,
-};
+use crate::kernels::{Mat, SKINNY, adjoint, axpy, collect, copied, gemm, plain, width, zeros};
 use crate::linalg::{gram, mirror};
 
 /// Rehearsals seldom miss within so many steps.
@@ -33,7 +31,6 @@ pub(crate) struct State<'a, T> {
     pub z: MatRef<'a, T>,
     pub remaining: &'a [f64],
     pub correlations: &'a Mat<T>,
-    pub pending: Pending<'a, T>,
     /// Empty unless they are at hand.
     pub energies: &'a [f64],
 }
@@ -181,9 +178,7 @@ impl<T: Scalar> LookAhead<T> {
         mirror(cx, &mut gram)?;
         let z = in_basis(state.z, cast)?;
         gemm(cx, gram.view_mut(), -1.0, adjoint(z.view()), plain(z.view()))?;
-        let stored = state.correlations.view();
-        let mut correlations =
-            Mat::from_fn(size, p, |k, t| state.pending.correlation(stored, cast[k], t))?;
+        let mut correlations = Mat::from_fn(size, p, |k, t| state.correlations[(cast[k], t)])?;
         let (mut picks, mut next, mut energy) = (Vec::new(), Some(0), zeros(size)?);
         while let Some(k) = next {
             picks.extend((!self.holds(cast[k])).then_some(k));

@@ -66,7 +66,7 @@ pub(crate) struct Candidates<'a, T> {
     pub remaining: &'a [f64],
     /// `⟨r, x̃ⱼ⟩`, a column per target.
     pub correlations: &'a Mat<T>,
-    /// Their [`energies`], if those are at hand. Without groups, the correlations may then be out of date.
+    /// Their [`energies`], if those are at hand.
     pub energies: Option<&'a [f64]>,
     /// If given, no column outside these has the best score, and none need be visited. In order.
     pub runs: Option<&'a [Run]>,
