@@ -10,7 +10,7 @@ from ... import _core
 from ..._errors import non_finite
 from ..._input import frames, keys
 from ..._input.arrays import Array
-from ..._input.options import refusal, row_weights
+from ..._input.options import row_weights
 from ..._input.regression import is_named
 from ..._input.system import Names, Targets, check_shapes, dense, is_dask, labels_of
 from ..._input.wrappers import bare, is_dask_frame
@@ -109,7 +109,10 @@ def _of_array(X: Any, y: Any, weights: Any, cluster: Any, missing: str) -> Sourc
     if y.shape[1:] not in ((), (1,)):
         raise ValueError(f"y has {y.shape[1]} columns, and regress takes one; call it for each")
     if X.shape[0] < X.shape[1]:
-        raise refusal("regress", "a wide Dask array")
+        raise ValueError(
+            f"regress cannot be used with a wide Dask array, whose shape {X.shape} leaves no "
+            "degrees of freedom; choose some columns first, or use min_norm"
+        )
     (X, starts), m = in_lines(X, 0), X.shape[0]
     vectors = [y if y.ndim == 1 else y[:, 0]]
     vectors += [] if weights is None else [checked_weights(weights, m)]
