@@ -44,7 +44,9 @@ class Unstored:
 
 def is_operator(data: Any) -> bool:
     """Whether `data` is a linear operator, such as SciPy's or PyLops's."""
-    return callable(getattr(data, "matvec", None)) and hasattr(data, "shape")
+    # The BSR matrices of old SciPy have a `matvec`.
+    has_product = callable(getattr(data, "matvec", None)) and not is_sparse(data)
+    return has_product and hasattr(data, "shape")
 
 
 def is_unstored(data: Any) -> bool:
@@ -171,6 +173,7 @@ class System:
             return
         encoded = columns = None
         if frames.is_frame(X) and not frames.is_series(X):
+            X = frames.as_table(X)
             check_shapes(X.shape, self.y.shape, y_name)
             frames.check_same_rows(**{"X": X, y_name: Y})
             encoded = encode(X, self.y, wanted)

@@ -123,9 +123,10 @@ def plot_ridges(
         panel.plot(ridges[order], np.delete(values, largest, axis=1)[order], color="0.8", lw=0.6)
         lines = panel.plot(ridges[order], values[order][:, largest])
         if lines:
-            labels = [shortened(printable(names[j])) for j in largest]
-            for text in panel.legend(lines, labels, fontsize=8).get_texts():
-                text.set(parse_math=False, usetex=False)
+            # Old Matplotlib would drop a label that starts with an underscore.
+            legend = panel.legend(lines, ["name"] * len(lines), fontsize=8)
+            for text, j in zip(legend.get_texts(), largest, strict=True):
+                text.set(text=shortened(printable(names[j])), parse_math=False, usetex=False)
         panel.set(ylabel="modulus of coefficient" if np.iscomplexobj(coef) else "coefficient")
     for panel in (first, *rest):
         panel.axvline(ridges[best], color="C3", lw=0.8)
