@@ -61,6 +61,11 @@ def assert_close(actual, expected, rtol, scale=None):
     assert error <= allowed, f"error {error:.3g} exceeds {allowed:.3g}"
 
 
+def centres_and_widths(intervals):
+    """An end near zero would magnify the error of old SciPy's quantiles, about 1e-11."""
+    return np.asarray(intervals) @ [[0.5, -1], [0.5, 1]]
+
+
 # Selection
 
 

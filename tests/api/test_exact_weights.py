@@ -49,7 +49,7 @@ def test_a_ridge_fit_of_parts_and_their_total_is_that_of_repeated_rows(
 @pytest.mark.parametrize("fit", IN_MEMORY)
 def test_wampler5_keeps_every_digit_under_weights(reference_data, fit):
     y, x = np.loadtxt(reference_data("nist/Wampler5.dat"), skiprows=60).T
-    X = x[:, None] ** np.arange(6)
+    X = np.vander(x, 6, increasing=True)
     # The first row's weight is shared with a copy, and a further row has none.
     X, y = np.r_[X, X[:1], 7 * X[-1:]], np.r_[y, y[0], 5]
     for whole, shares in (2, [2, 0]), (3, [1, 2]):

@@ -40,7 +40,8 @@ def read_nist(path):
     table = np.loadtxt(text.splitlines()[first - 1 : last])
     y, predictors = table[:, 0], table[:, 1:]
     if predictors.shape[1] == 1:
-        X = np.column_stack([predictors[:, 0] ** int(power) for power, _ in certified])
+        # The powers of old NumPy are inexact with AVX-512, even for small whole numbers.
+        X = np.array([[x ** int(k) for k, _ in certified] for x in predictors[:, 0].tolist()])
     else:
         X = np.column_stack([np.ones(len(y)), predictors])
     return X, y, np.array([float(value) for _, value in certified])

@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.stats
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import centres_and_widths
 from panels import assert_same, data_on, textbook
 from test_public_data import NIST_CEILINGS, read_nist
 
@@ -120,7 +121,8 @@ def test_intervals_and_tests_are_those_of_statsmodels(data, kind, weighted):
         cov_type=kind.replace("classical", "nonrobust"), cov_kwds=theirs.get(kind), use_t=True
     )
     assert_allclose(np.c_[fit.t, fit.p], np.c_[peer.tvalues, peer.pvalues][:3], 1e-8)
-    assert_allclose(fit.conf_int(0.9), peer.conf_int(0.1)[:3], 1e-8)
+    intervals = fit.conf_int(0.9), peer.conf_int(0.1)[:3]
+    assert_allclose(*map(centres_and_widths, intervals), 1e-8)
     assert_allclose([fit.r2, fit.adj_r2], [peer.rsquared, peer.rsquared_adj], 1e-10)
     assert_allclose([fit.summary().f, fit.summary().p], [peer.fvalue, peer.f_pvalue], 1e-8)
     R, q = np.array([[1, -2, 0, 0], [0, 50, 1, 1.0]]), [0.3, 14]

@@ -92,7 +92,11 @@ def test_pinv_is_as_good_as_numpys_where_it_keeps_values_near_rounding(rng, kind
         ),
     }[kind]()
     X = X.T if wide else X
-    ours, theirs = poafd.pinv(X), np.linalg.pinv(X)
+    ours = poafd.pinv(X)
+    try:
+        theirs = np.linalg.pinv(X)
+    except np.linalg.LinAlgError:
+        pytest.skip("the SVD of this NumPy does not converge")
     assert 0.25 < norm(ours) / norm(theirs) < 4
     for misfit in (lambda P: X @ (P @ X) - X), (lambda P: (X @ P) @ X - X):
         assert norm(misfit(ours)) < 4 * norm(misfit(theirs))

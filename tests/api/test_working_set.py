@@ -211,7 +211,7 @@ def test_three_terms_of_a_huge_band_take_under_a_gigabyte():
         import re, numpy as np, scipy.sparse as sp, poafd
 
         n = 100_000
-        X = sp.diags_array([0.5, 1, 2, 1, 0.5], offsets=range(-2, 3), shape=(n, n), format="csc")
+        X = sp.diags([0.5, 1, 2, 1, 0.5], range(-2, 3), shape=(n, n), format="csc")
         y = X[:, [10, 12, 70_000]] @ [3, 2, 1] + 0.01 * np.random.default_rng(0).standard_normal(n)
         fits = [
             poafd.select(X, y),

@@ -4,7 +4,6 @@ from collections import Counter
 
 import dask
 import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,8 +60,14 @@ def test_an_array_is_read_twice_at_most(table, kind, intercept):
     assert_allclose(fit.predict(X).compute()[expected.used], expected.fitted)
 
 
+@pytest.fixture
+def dd():
+    pytest.importorskip("pandas", minversion="2")
+    return pytest.importorskip("dask.dataframe")
+
+
 @pytest.mark.parametrize("kind", [None, "HC3", 1, 2])
-def test_a_frame_is_read_twice_at_most(table, kind):
+def test_a_frame_is_read_twice_at_most(dd, table, kind):
     reads, texts = Counter(), table.assign(year=table["year"].astype(str))
 
     def read(start):
@@ -79,7 +84,7 @@ def test_a_frame_is_read_twice_at_most(table, kind):
     assert fit.summary().notes[0] == in_memory.summary().notes[0]
 
 
-def test_what_dask_cannot_serve_is_refused_by_name(table):
+def test_what_dask_cannot_serve_is_refused_by_name(dd, table):
     frame, groups = dd.from_pandas(table, 3), table["year"].to_numpy()
     X, y = da.from_array(table[list("abc")].to_numpy(), 100), table["y"].to_numpy()
     for call, cause in [

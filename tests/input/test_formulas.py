@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from oracles import run_python
+from oracles import centres_and_widths, run_python
 from panels import assert_same, textbook
 
 import poafd
@@ -45,7 +45,8 @@ def test_the_fit_and_its_predictions_are_those_of_statsmodels(frame, library, fo
     assert (fit.n_rows, fit.dof) == (peer.nobs, peer.df_resid)
     given = LIBRARIES[library](new.drop(columns="y"))
     assert_allclose(fit.predict(given), peer.predict(new), 1e-9)
-    assert_allclose(fit.interval(given, "new"), peer.get_prediction(new).conf_int(obs=True), 1e-9)
+    ours, theirs = fit.interval(given, "new"), peer.get_prediction(new).conf_int(obs=True)
+    assert_allclose(centres_and_widths(ours), centres_and_widths(theirs), 1e-9)
     influence = fit.influence(LIBRARIES[library](frame))
     assert_allclose(influence.cooks_distance, peer.get_influence().cooks_distance[0], 1e-7)
     assert np.isnan(fit.predict(LIBRARIES[library](frame))).sum() == 120 - peer.nobs
