@@ -73,6 +73,19 @@ impl RankTest {
         is_independent
     }
 
+    /// The test on the `rss` of an inexact fit. The part that a better fit would remove is no sign
+    /// of truncation, which would cost a second pursuit.
+    pub fn is_dependent_by_fit(
+        &self,
+        column: usize,
+        rss: f64,
+        correctable: f64,
+        borrowed: f64,
+    ) -> bool {
+        rss <= self.slacks[column] + borrowed
+            && !self.is_independent(column, rss - correctable, borrowed)
+    }
+
     /// Whether some column has been found dependent that might not be if the data were exact.
     pub fn has_truncated(&self) -> bool {
         self.has_truncated.as_ref().is_some_and(|flag| flag.load(Relaxed))

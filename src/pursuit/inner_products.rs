@@ -301,15 +301,13 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                 let y = self.dictionary.x.subcols(j..j + 1);
                 let Residual { gradient: DoubleDouble { high: mut step, .. }, rss } =
                     Pass { a: &a, norms: &[], y, w: &w }.run(cx)?;
-                if !plan.rank_test.is_independent(
-                    j,
-                    rss[0],
-                    plan.rank_test.borrowed(&path.support, w.high.data()),
-                ) {
+                forward_solve(r, step.data_mut());
+                let correctable = step.data().iter().map(|v| v.abs_squared()).sum();
+                let borrowed = plan.rank_test.borrowed(&path.support, w.high.data());
+                if plan.rank_test.is_dependent_by_fit(j, rss[0], correctable, borrowed) {
                     break;
                 }
                 corrections.next().ok_or(Halt::Doubt)?;
-                forward_solve(r, step.data_mut());
                 back_solve(r, step.data_mut());
                 w.high.add(&step);
             }
