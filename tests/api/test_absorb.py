@@ -149,6 +149,16 @@ def test_uneven_weights_hide_no_absorbed_column(rng, spread):
     assert_allclose(fit.coef[:2], poafd.regress(X, y, **options).coef, 1e-9)
 
 
+@pytest.mark.parametrize("spread", [8, 10, 30])
+def test_weights_that_differ_beyond_the_iteration_get_a_warning(rng, spread):
+    factors = workers_and_firms(rng, 30000, 9000, 0.5, years=2)
+    X, y = data_on(rng, factors, 2)
+    weights = np.exp(spread * rng.standard_normal(len(y)))
+    with pytest.warns(poafd.AccuracyWarning) as caught:
+        poafd.regress(X, y, absorb=factors, weights=weights)
+    assert any("effects did not converge" in str(warning.message) for warning in caught)
+
+
 def test_a_column_far_from_zero_keeps_what_varies_within(rng):
     factors = workers_and_firms(rng, 60, 8, 0.3)
     X, y = data_on(rng, factors, 2)
