@@ -41,33 +41,43 @@ impl Model<'_> {
     }
 }
 
-/// The builder methods of a type of options that has a `model`.
+/// The builder methods of a type of options that has a `model`. A regression has no ridge term, and
+/// adds its own words to the docs.
 macro_rules! model_options {
     ($a:lifetime) => {
-        /// Fits a constant that is no column of `X`, and counts in no norm, rank or penalty.
-        pub fn intercept(mut self, intercept: bool) -> Self {
-            self.model.intercept = intercept;
-            self
-        }
-
-        /// Minimises `Σ weightsᵢ |rᵢ|²`. Criteria count the sum of the weights as observations, and
-        /// standard errors the rows whose weight is positive.
-        pub fn weights(mut self, weights: ndarray::ArrayView1<$a, f64>) -> Self {
-            self.model.weights = Some(weights);
-            self
-        }
+        model_options!(
+            $a,
+            intercept: "It counts in no norm, rank or penalty.",
+            weights: "Criteria count the sum of the weights as observations, and standard errors \
+                the rows whose weight is positive."
+        );
 
         /// Adds `ridge ‖w‖²` to what is minimised. Residual norms and tolerances leave it out.
         pub fn ridge(mut self, ridge: f64) -> Self {
             self.model.ridge = ridge;
             self
         }
+    };
+    ($a:lifetime, $(intercept: $intercept:literal,)? weights: $weights:literal) => {
+        /// Fits a constant that is no column of `X`.
+        $(#[doc = $intercept])?
+        pub fn intercept(mut self, intercept: bool) -> Self {
+            self.model.intercept = intercept;
+            self
+        }
 
-        /// Says what becomes of a NaN.
+        /// Minimises `Σ weightsᵢ |rᵢ|²`.
+        #[doc = $weights]
+        pub fn weights(mut self, weights: ndarray::ArrayView1<$a, f64>) -> Self {
+            self.model.weights = Some(weights);
+            self
+        }
+
+        /// Says what becomes of a gap in the data.
         pub fn missing(mut self, missing: Missing) -> Self {
             self.model.missing = missing;
             self
         }
     };
 }
-pub(super) use model_options;
+pub(crate) use model_options;

@@ -8,7 +8,9 @@ use super::classical::{classical, with_slacks};
 use super::inference::sandwich::Errors;
 use super::inference::{Inference, freedom};
 use super::regression::Regression;
-use crate::base::{Caveat, Context, Element, Error, MinNormOptions, Missing, Model, Result};
+use crate::base::{
+    Caveat, Context, Element, Error, MinNormOptions, Missing, Model, Result, model_options,
+};
 use crate::effects::Within;
 use crate::effects::levels::Levels;
 use crate::effects::rank::{Rank, rank};
@@ -49,23 +51,11 @@ impl<'a> RegressOptions<'a> {
         Self::default()
     }
 
-    /// Fits a constant that is no column of `X`. Absorbed effects hold one in any case.
-    pub fn intercept(mut self, intercept: bool) -> Self {
-        self.model.intercept = intercept;
-        self
-    }
-
-    /// Minimises `Σ weightsᵢ rᵢ²`. Scaling them all changes no coefficient, error or test.
-    pub fn weights(mut self, weights: ArrayView1<'a, f64>) -> Self {
-        self.model.weights = Some(weights);
-        self
-    }
-
-    /// Says what becomes of a NaN, and of a row without a label.
-    pub fn missing(mut self, missing: Missing) -> Self {
-        self.model.missing = missing;
-        self
-    }
+    model_options!(
+        'a,
+        intercept: "Absorbed effects hold one in any case.",
+        weights: "Scaling them all changes no coefficient, error or test."
+    );
 
     /// The labels of factors whose effects are fitted and not listed. Rows that are alone in a level
     /// are left out, again and again.

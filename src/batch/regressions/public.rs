@@ -7,7 +7,7 @@ use ndarray::{ArrayBase, ArrayView1, ArrayView2, Axis, Ix1, ViewRepr};
 
 use super::grouping::{Grouping, ranks};
 use super::results::Regressions;
-use crate::base::{Context, Element, Missing, Model, Result};
+use crate::base::{Context, Element, Missing, Model, Result, model_options};
 use crate::input::View;
 use crate::kernels::Strided;
 
@@ -100,23 +100,7 @@ macro_rules! shared_options {
                 Self::default()
             }
 
-            /// Fits a constant that is no column of `x`.
-            pub fn intercept(mut self, intercept: bool) -> Self {
-                self.model.intercept = intercept;
-                self
-            }
-
-            /// Minimises `Σ weightsᵢ rᵢ²`. A row of weight zero is not used.
-            pub fn weights(mut self, weights: ArrayView1<'a, f64>) -> Self {
-                self.model.weights = Some(weights);
-                self
-            }
-
-            /// Says what becomes of a NaN.
-            pub fn missing(mut self, missing: Missing) -> Self {
-                self.model.missing = missing;
-                self
-            }
+            model_options!('a, weights: "A row of weight zero is not used.");
 
             /// As [`Options::cancel`](crate::Options::cancel).
             pub fn cancel(self, flag: &'a AtomicBool) -> Self {
