@@ -2,7 +2,7 @@
 
 `make test` runs a slice, and `make sweep` the whole. The columns are like real ones. A fit must
 reach the oracle's objective and report its true residual. It may warn instead only in single
-precision, on columns that this cannot hold.
+precision, on columns that this cannot hold, or by the one-step method, which squares them.
 """
 
 import itertools
@@ -66,14 +66,14 @@ class Case:
         table = self.table
         return f"{self.kinds} {table.numbers.dtype} intercept={table.intercept} ridge={table.ridge}"
 
-    def fitted(self, call, table=None):
+    def fitted(self, call, table=None, may_warn=False):
         """The result of `call(table, options)`, checked. None if it has warned, and may."""
         table = table or self.table
         options = {"intercept": table.intercept, "ridge": table.ridge, "weights": table.weights}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             out = call(table, options)
-        assert self.may_warn or not caught, caught[0].message
+        assert may_warn or self.may_warn or not caught, caught[0].message
         residuals, rounding = table.residuals(out.coef, out.intercept)
         reached, scale = table.norms(residuals), np.linalg.norm(table.swept(table.Y), axis=0)
         assert np.all(abs(out.residual_norm - reached) <= 1e-6 * reached + 1e-7 * scale + rounding)
@@ -163,6 +163,21 @@ def test_the_kinds_of_input_give_one_shortest_fit(case):
     if case.is_large:
         doubles = replace(case.table, numbers=case.table.numbers.astype(float))
         assert case.fitted(min_norm_of(as_given(case)), doubles).nullity is not None
+
+
+@pytest.mark.parametrize("method", ["two-step", "one-step"])
+def test_the_papers_methods_give_that_fit_too(case, method):
+    table = replace(case.table, Y=case.table.Y[:, :2])
+    if case.is_large or method == "one-step" and len(table.Y) > 1500:
+        return
+    expected = case.fitted(min_norm_of(as_given(case)), table)
+    for call in min_norm_of(as_given(case)), min_norm_of(lambda table: table.sparse), stacked:
+        out = case.fitted(
+            lambda t, options, f=call: f(t, options | {"method": method}),
+            table,
+            may_warn=method == "one-step",
+        )
+        case.assert_alike(out, expected, table)
 
 
 def test_a_kept_factor_gives_the_same_fit_and_a_consistent_path(case):

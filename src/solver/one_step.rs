@@ -28,7 +28,10 @@ pub(crate) fn one_step<T: Scalar>(
     if m <= x.cols && truth.route == Route::Cholesky {
         return Ok(truth);
     }
-    let (mut a, y) = (Scaled::adjoint("X", x), Scaled::new("y", y).measured(cx)?);
+    // The adjoint needs any weights in its entries. `X` is then tall, so this is smaller than `X X*`.
+    let weighted = (!x.weight.is_empty()).then(|| x.to_mat(cx)).transpose()?;
+    let entries = weighted.as_ref().map_or(x, |copy| View::of(copy.view()));
+    let (mut a, y) = (Scaled::adjoint("X", entries), Scaled::new("y", y).measured(cx)?);
     a.one_scale = true;
     a.measure(cx)?;
     let mut outer = gram(cx, &[a.view()])?;

@@ -320,6 +320,19 @@ def test_a_small_ridge_is_accurate_without_the_usual_refinement(rng, way, ridge)
     )
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
+def test_the_one_step_method_takes_weights_and_gaps(rng, kind, dtype, intercept):
+    X, y = gaussian(rng, (40, 5), dtype), gaussian(rng, 40, dtype)
+    weights = rng.integers(4, size=40).astype(float)
+    expected = regression(X, y, weights=weights, intercept=intercept)
+    one_step = partial(poafd.min_norm, kind(X), method="one-step", intercept=intercept)
+    assert_same_fit(one_step(y, weights=weights), expected, 1e-10)
+    expected = regression(X[weights > 0], y[weights > 0], intercept=intercept)
+    assert_same_fit(one_step(np.where(weights > 0, y, np.nan), missing="drop"), expected, 1e-10)
+
+
 @pytest.mark.parametrize("ridge", [1e-5, 1e-9])
 def test_a_small_ridge_is_accurate_on_the_sparse_route(rng, ridge):
     X, y = np.c_[indicators(rng, 3000, 200), indicators(rng, 3000, 30)], gaussian(rng, 3000)
