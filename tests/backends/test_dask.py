@@ -94,6 +94,19 @@ def test_several_targets(rng, shape):
     assert out.residual_norm.shape == (10,)
 
 
+@pytest.mark.parametrize("covariance", [False, True])
+def test_several_targets_with_the_same_gaps(rng, covariance):
+    X, Y = gaussian(rng, TALL), gaussian(rng, (TALL[0], 3))
+    X[:20, 1], Y[20:50] = np.nan, np.nan
+    out = poafd.min_norm(chunked(X), Y, missing="drop", covariance=covariance)
+    X, Y = X[50:], Y[50:]
+    assert_close(out.coef, svd_solution(X, Y, 12), 1e-12)
+    assert (out.n_rows.tolist(), out.rank.tolist()) == ([250] * 3, [12] * 3)
+    assert np.shape(out.route) == np.shape(out.condition) == (3,)
+    if covariance:
+        assert_close(out.covariance(2, scaled=False), np.linalg.inv(X.T @ X), 1e-12)
+
+
 @both_shapes
 def test_other_options_keep_their_meaning(rng, shape):
     X = gaussian(rng, shape)

@@ -52,9 +52,8 @@ def min_norm_of(
     found = _core.min_norm(state, None, settings.request(method=route, missing="raise"))
     if settings.missing == "drop":
         # All targets have kept the same rows, and the result has an entry for each.
-        found |= {
-            name: np.tile(found[name], outline.targets) for name in ("rank", "rows", "covariance")
-        }
+        counts = ("rank", "rows", "route", "condition")
+        found |= {name: np.tile(found[name], outline.targets) for name in counts}
     return presented(found, settings, outline, drops=drops)
 
 
