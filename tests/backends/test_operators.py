@@ -245,3 +245,17 @@ def test_a_column_in_large_units_hides_no_misfit(rng, kind, dtype, unit):
     out = unless_warned(poafd.AccuracyWarning, lambda: poafd.min_norm(kind(X), y))
     assert out is not None or unit > 1e6
     assert out is None or norm(y - X @ out.coef) <= max(1e-7, 1e3 * np.finfo(dtype).eps) * norm(y)
+
+
+@pytest.mark.parametrize("targets", [(), (3,)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_predict_takes_one_product_for_each_target(rng, dtype, targets):
+    X, Y, products = gaussian(rng, (9, 200)), gaussian(rng, (9, *targets), dtype), []
+
+    def matvec(v):
+        products.append(v)
+        return X @ v
+
+    counted = LinearOperator(X.shape, matvec, lambda r: X.T @ r, dtype=float)
+    assert_close(poafd.min_norm(X, Y, intercept=True).predict(counted), Y, 1e-12)
+    assert len(products) == Y[0].size * (2 if dtype is complex else 1)

@@ -44,6 +44,20 @@ class Operator:
             block[:, k] = self.matvec(unit)
         return block
 
+    def combine(self, indices: Array, values: Array) -> Array:
+        """Those columns times a vector or a matrix of `values`, by the fewest products."""
+        if values.size >= len(indices) ** 2:
+            product: Array = self.columns(indices) @ values
+            return product
+        whole = np.zeros((self.shape[1], values.size // len(indices)), values.dtype)
+        np.add.at(whole, indices, values.reshape(len(indices), -1))
+        product = np.empty(
+            (self.shape[0], whole.shape[1]), np.result_type(values, self._arithmetic())
+        )
+        for target, v in enumerate(whole.T):
+            product[:, target] = self.matvec(v)
+        return product.reshape(self.shape[0], *values.shape[1:])
+
     def check_adjoint(self) -> None:
         """With a wrong adjoint, a selection would pass over the best columns without a sign."""
         v = np.random.default_rng(0).standard_normal(2 * self.shape[1])

@@ -12,7 +12,7 @@ from .._input.arrays import Array, DType, narrowed, native_dtype
 from .._input.coding import Coding, inputs, spans
 from .._input.labels import key
 from .._input.sparse import checked_csr, finite_csr
-from .._input.system import Names, check_matrix, dense, is_dask, is_sparse, is_unstored
+from .._input.system import Names, check_matrix, dense, is_dask, is_operator, is_sparse, is_unstored
 from .._input.terms import Terms
 from .._optional import require
 
@@ -156,7 +156,12 @@ class Layout(NamedTuple):
 
     def predict(self, X: Any, support: Array, values: Array, intercept: Any, dtype: DType) -> Any:
         """`values` are the coefficients of `support`, and `dtype` is that of the fit's results."""
-        X, support, layout = self.without_labels(wrappers.unwrapped(X), support)
+        if is_operator(X := wrappers.unwrapped(X)):
+            from .._input.operators import Operator
+
+            self.check_width(X.shape)
+            return Operator(X).combine(support, values) + intercept
+        X, support, layout = self.without_labels(X, support)
         if not (is_sparse(X) or is_dask(X)):
             fitted, given = layout.combine(X, support, values)
             return narrowed(fitted + intercept, np.promote_types(given, dtype))
