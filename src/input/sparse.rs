@@ -120,7 +120,7 @@ impl<'a, T: Scalar> SparseView<'a, T> {
         if self.given_by_rows { (count, length) } else { (length, count) }
     }
 
-    /// All methods but [`Self::long_lines`] and [`Self::given`] need this to have been called.
+    /// All methods but those that return [`Lines`] need this to have been called.
     pub fn complete(self, cx: Context<'_>) -> Result<()> {
         if self.matrix.turned.get().is_none() {
             drop(self.matrix.turned.set(self.matrix.given.transposed(cx)?));
@@ -131,10 +131,15 @@ impl<'a, T: Scalar> SparseView<'a, T> {
     /// The columns of a wide matrix, and the rows of any other.
     pub fn long_lines(self, cx: Context<'_>) -> Result<&'a Lines<'a, T>> {
         let (m, n) = self.shape();
-        if (m >= n) != self.given_by_rows {
+        self.lines(cx, m >= n)
+    }
+
+    /// The rows, or else the columns.
+    pub fn lines(self, cx: Context<'_>, by_rows: bool) -> Result<&'a Lines<'a, T>> {
+        if by_rows != self.given_by_rows {
             self.complete(cx)?;
         }
-        Ok(if m >= n { self.rows() } else { self.columns() })
+        Ok(if by_rows { self.rows() } else { self.columns() })
     }
 
     /// The lines that were given, and whether they are the rows.

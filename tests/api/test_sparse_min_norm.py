@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.io import mmread
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsmr, splu
 
 import poafd
 
@@ -263,6 +265,41 @@ def test_public_matrices(name, wide, min_norm, reference_data, rng):
     X = sparse.csr_matrix(mmread(reference_data(f"lsq/{name}.mtx")))
     X = X.T if wide else X
     check(min_norm, X, rng.standard_normal(X.shape[0]))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("how", ["gaps", "weights", "empty rows", "empty columns"])
+def test_lines_that_are_dropped_or_empty_may_turn_the_shape(how, dtype, rng):
+    """A blurred signal with lost samples, and its adjoint. The oracle is SciPy's sparse LU."""
+    n = 30_000
+    X = sparse.diags([1, 2, 1.5 if dtype is float else 1.5j], [0, -1, -2], (n + 2, n), "csr")
+    y, kept = rng.standard_normal(n + 2), rng.random(n + 2) > 0.05
+    kept[:2] = False  # With them the blur has an inverse that grows exponentially.
+    A, emptied = X[kept], sparse.diags(kept * 1.0) @ X
+    inverse = splu((A @ A.conj().T).tocsc()).solve
+    expected = A.conj().T @ inverse(y[kept].astype(dtype))
+    if how == "gaps":
+        out = poafd.min_norm(X, np.where(kept, y, np.nan), missing="drop")
+    elif how == "weights":
+        out = poafd.min_norm(X, y, weights=kept * 2.0)
+    elif how == "empty rows":
+        out = poafd.min_norm(emptied, y)
+    else:
+        out, expected = poafd.min_norm(emptied.conj().T, y[:n]), np.zeros(n + 2, dtype)
+        expected[kept] = inverse(A @ y[:n])
+    assert out.nullity == len(expected) - kept.sum()
+    assert np.linalg.norm(out.coef - expected) <= 1e-9 * np.linalg.norm(expected)
+
+
+def test_hashed_features_have_the_fit_of_the_columns_in_use(rng):
+    used = beside(*(one_hot(rng.integers(k, size=30_000), k) for k in (3000, 2500)))
+    places, y = np.sort(rng.choice(2**17, 5500, replace=False)), rng.standard_normal(30_000)
+    X = sparse.csr_matrix((used.data, places[used.indices], used.indptr), (30_000, 2**17))
+    out, expected = poafd.min_norm(X, y), np.zeros(2**17)
+    expected[places] = lsmr(used, y, atol=1e-14, btol=1e-14)[0]
+    # Each connected set of levels, and so each empty column, has one null vector.
+    assert out.nullity == 2**17 - 5500 + connected_components(used.T @ used)[0]
+    assert np.linalg.norm(out.coef - expected) <= 1e-9 * np.linalg.norm(expected)
 
 
 def test_a_null_space_of_thousands(rng):

@@ -3,7 +3,8 @@
 //! The paper's theorem turns *any* least-squares solution into the shortest one. So the first step
 //! may scale the columns and use a preconditioner, and the second projects its solution off the null
 //! space. A wide `X` is the mirror image: its targets are projected off the null space of `X*`, which
-//! leaves a consistent system. Throughout, `A` is the taller of `X` and `X*`, with columns of unit norm.
+//! leaves a consistent system. Throughout, `A` is the taller of `X` and `X*`, not counting empty rows and
+//! columns, and its columns have unit norm.
 //!
 //! | module | job |
 //! |---|---|
@@ -73,9 +74,14 @@ pub(super) fn solve<T: Scalar>(
     if cutoff.has_fallback && cutoff.rcond < EPS || m.min(n) == 0 {
         return Ok(None);
     }
-    let (is_wide, short) = (m < n, m.min(n));
-    let stored = x.long_lines(cx)?;
+    let (mut is_wide, mut stored) = (m < n, x.long_lines(cx)?);
     let mut sizes = Sizes::of(cx, stored)?;
+    // From the wrong side, the lines that are empty or dropped would leave a large null space to find.
+    if sizes.is_wide_without_empty_lines() {
+        (is_wide, stored) = (!is_wide, x.lines(cx, is_wide)?);
+        sizes = Sizes::of(cx, stored)?;
+    }
+    let short = stored.length;
     // Columns whose squares would overflow or underflow are multiplied by two to these powers, in a copy.
     let mut exponents = zeros::<i32>(short)?;
     if sizes.squared_norms.iter().any(|square| !SAFE_SQUARES.contains(square)) {
@@ -95,7 +101,7 @@ pub(super) fn solve<T: Scalar>(
     let (spare, needs_rank) = (if is_wide { 0 } else { cutoff.spare_targets }, cutoff.has_fallback);
     let targets = Targets { y: &y, spare, units: &units, top, is_wide, needs_rank };
 
-    let dense_passes = QR_COST * m as f64 * n as f64 * short as f64 / tall.pass_cost();
+    let dense_passes = QR_COST * m as f64 * n as f64 * m.min(n) as f64 / tall.pass_cost();
     let budget = Budget::new(if cutoff.has_fallback { dense_passes } else { f64::INFINITY });
     budget.allow_solves(1 + targets.later_solves());
     match attempt(cx, Metered { tall: &tall, budget: &budget }, &targets, cutoff, sizes.row_spread)

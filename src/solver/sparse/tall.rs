@@ -15,6 +15,8 @@ pub(super) struct Sizes {
     pub squared_norms: Vec<f64>,
     /// The squared ratio of the largest norm of a row to the smallest that is not zero.
     pub row_spread: f64,
+    /// How many rows are not empty.
+    used_rows: usize,
 }
 
 /// Splits the rows into tasks. Each task sums into a vector of length `n` of its own, so it is given many
@@ -31,6 +33,7 @@ impl Sizes {
         let (runs, cut) = cut(rows);
         let survey = |_: Context<'_>, run: Range<usize>| {
             let (mut sums, mut least, mut most) = (zeros::<f64>(rows.length)?, f64::INFINITY, 0.0);
+            let mut used = 0;
             for (indices, values) in rows.slices(runs[run.start].clone()) {
                 let mut square = 0.0;
                 for (&j, value) in indices.iter().zip(values) {
@@ -39,15 +42,20 @@ impl Sizes {
                 }
                 least = if square > 0.0 && square < least { square } else { least };
                 most = if square > most { square } else { most };
+                used += usize::from(square != 0.0);
             }
-            Ok((sums, least, most))
+            Ok((sums, least, most, used))
         };
-        let (squared_norms, least, most) =
+        let (squared_norms, least, most, used_rows) =
             cx.reduce(0..runs.len(), cut, &survey, &|_, mut a, b| {
                 a.0.iter_mut().zip(b.0).for_each(|(a, b)| *a += b);
-                Ok((a.0, a.1.min(b.1), a.2.max(b.2)))
+                Ok((a.0, a.1.min(b.1), a.2.max(b.2), a.3 + b.3))
             })?;
-        Ok(Self { squared_norms, row_spread: most / least })
+        Ok(Self { squared_norms, row_spread: most / least, used_rows })
+    }
+
+    pub fn is_wide_without_empty_lines(&self) -> bool {
+        self.used_rows < self.squared_norms.iter().filter(|&&square| square != 0.0).count()
     }
 
     /// One over the norm of each column, and zero for an empty one.
