@@ -70,6 +70,21 @@ fn check_blocks(m: usize, n: usize) {
     assert_eq!(whole.support[..380], part.support);
 }
 
+/// A sign of truncation would cost a second pursuit.
+#[test]
+fn an_exact_dependence_of_indicators_is_no_sign_of_truncation() {
+    let (m, levels) = (6000, [120, 80]);
+    let level = |i: usize, of: usize| (arbitrary(2 * i + of).abs() * 1e6) as usize % levels[of];
+    let entries = (0..m).flat_map(|i| [(i, level(i, 0), 1.0), (i, levels[0] + level(i, 1), 1.0)]);
+    let x = SparseMatrix::from_triplets((m, levels[0] + levels[1]), entries).unwrap();
+    let y = Mat::from_fn(m, 1, |i, _| arbitrary(2 * m + i)).unwrap();
+    let options = Options { rescaled: true, ..Options::new() }.intercept(true);
+    let data = [Matrix::from(&x).0, View::of(y.view())];
+    let found = of_data(Context::SEQUENTIAL, data, &options, Targets::Joint).unwrap();
+    assert_eq!(found.support.len(), levels[0] + levels[1] - 2);
+    assert!(!found.endings[0].is_truncated);
+}
+
 #[test]
 fn many_short_pursuits_are_coded_with_each_instruction_set() {
     let (m, n, p) = (60, 75, 40);

@@ -96,7 +96,9 @@ fn integer_weights_give_the_fit_of_repeated_rows() {
 
 #[test]
 fn a_saved_accumulator_loads_whole_or_not_at_all() {
-    let path = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("accumulator");
+    // The runs for several processors share the folder.
+    let name = format!("accumulator-{}", std::process::id());
+    let path = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
     let mut accumulator = Accumulator::new();
     accumulator.update(&real(0, 30, 4), real(1, 30, 2).view(), None).unwrap();
     accumulator.save(&path).unwrap();
@@ -106,4 +108,5 @@ fn a_saved_accumulator_loads_whole_or_not_at_all() {
         std::fs::write(&path, &bytes[..length]).unwrap();
         assert!(matches!(Accumulator::<f64>::load(&path), Err(Error::Format(_))));
     }
+    std::fs::remove_file(&path).unwrap();
 }
