@@ -8,7 +8,7 @@ use bytemuck::{cast_slice, cast_vec};
 
 use super::sorter::Sorter;
 use crate::base::{Context, Error, Result, Scalar, grain, pieces};
-use crate::kernels::{collect, prefer_huge_pages, prefetch_item, zeros};
+use crate::kernels::{collect, prefer_huge_pages, prefetch_item, reserve, zeros};
 
 /// Lines between two looks at the flag that cancels.
 const BETWEEN_CHECKS: usize = 1 << 14;
@@ -156,14 +156,18 @@ impl<'a, T: Scalar> Lines<'a, T> {
         for line in 0..count {
             cx.check()?;
             sorted.clear();
-            sorted.extend(self.line(line));
-            sorted.sort_by_key(|&(index, _)| index);
-            self.starts[line] = kept;
+            let (places, entries) = self.slice(line);
+            reserve(&mut sorted, places.len())?;
+            sorted.extend(places.iter().copied().zip(0usize..));
+            // A stable sort would allocate, and might abort.
+            sorted.sort_unstable();
+            let start = kept;
             for repeats in sorted.chunk_by(|a, b| a.0 == b.0) {
-                indices[kept] = repeats[0].0 as u32;
-                values[kept] = repeats.iter().map(|&(_, value)| value).sum();
+                indices[kept] = repeats[0].0;
+                values[kept] = repeats.iter().map(|&(_, at)| entries[at]).sum();
                 kept += 1;
             }
+            self.starts[line] = start;
         }
         (self.starts[count], self.indices, self.parts) =
             (kept, indices.into(), cast_vec::<T, f64>(values).into());

@@ -6,7 +6,7 @@
 use super::products::squared_norms;
 use super::view::View;
 use crate::base::{Context, Error, Result, Scalar, exponent_of, power_of_two};
-use crate::kernels::{Mat, as_column_mut, collect, collect_all, zeros};
+use crate::kernels::{Mat, as_column_mut, collect, collect_all, copied, zeros};
 
 /// Squared norms in this range leave room for every product that the solvers form.
 pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-90..1e90;
@@ -25,6 +25,10 @@ pub(crate) struct Units<T> {
 
 impl<T: Scalar> Units<T> {
     pub const NONE: Self = Self { shift: Vec::new(), scale: Vec::new(), already_shifted: false };
+
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self { shift: copied(&self.shift)?, scale: copied(&self.scale)?, ..*self })
+    }
 
     /// From a shift and a scale for each column.
     pub fn of(shift: Vec<T>, scale: Vec<f64>) -> Self {

@@ -191,7 +191,7 @@ impl<T: Scalar> Refiner<'_, T> {
         let correct = |w: &DoubleDouble<T>| self.correction(cx, y, w);
         let mut found = refinement.run(w, passes, correct, |_, s| refinement.has_all_digits(s))?;
         for (t, rss) in found.rss.iter_mut().enumerate().take(found.low.cols()) {
-            *rss += self.r.squared_image_norm(found.low.col(t));
+            *rss += self.r.squared_image_norm(found.low.col(t))?;
         }
         Ok(found)
     }

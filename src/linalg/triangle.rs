@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef};
 use crate::base::{Context, Result, Scalar, grain};
 use crate::kernels::{
     Mat, add_four_backwards, adjoint, axpy, column, column_mut, dot, gemm, plain,
-    prefer_huge_pages, squared_norm,
+    prefer_huge_pages, squared_norm, zeros,
 };
 
 /// A triangle up to this size is solved by plain substitution.
@@ -255,9 +255,9 @@ impl<'a, T: Scalar> Upper<'a, T> {
     }
 
     /// `‖R w‖²`.
-    pub fn squared_image_norm(self, w: &[T]) -> f64 {
-        let mut image = vec![T::ZERO; w.len()];
+    pub fn squared_image_norm(self, w: &[T]) -> Result<f64> {
+        let mut image = zeros(w.len())?;
         w.iter().enumerate().for_each(|(j, &w)| axpy(&mut image[..=j], w, self.column(j)));
-        squared_norm(&image)
+        Ok(squared_norm(&image))
     }
 }

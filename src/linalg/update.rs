@@ -68,7 +68,7 @@ impl<T: Scalar> Updatable<T> {
         Ok(Self {
             rows: self.rows.try_clone()?,
             support: self.support.clone(),
-            factor: collect(self.factor.iter().copied())?,
+            factor: copied(&self.factor)?,
             ..Self::of_measures(&self.remaining, &self.correlations)?
         })
     }
@@ -101,7 +101,7 @@ impl<T: Scalar> Updatable<T> {
             support: collect(0..self.len())?,
             remaining: collect(columns.iter().map(|&j| self.remaining[j]))?,
             correlations: collect(columns.iter().map(|&j| self.correlations[j]))?,
-            factor: self.factor.clone(),
+            factor: copied(&self.factor)?,
             has_close_call: false,
             room: Vec::new(),
         })

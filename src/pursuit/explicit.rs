@@ -224,7 +224,7 @@ impl<T: Scalar> Projector<T> for Explicit<'_, T> {
             self.current(column)[self.taken.len()..].split_first().expect("it has a pivot");
         // The columns of a triangle end early, which makes taking them in order nearly free.
         let mut v =
-            tail[..tail.iter().rposition(|&x| x != T::ZERO).map_or(0, |last| last + 1)].to_vec();
+            copied(&tail[..tail.iter().rposition(|&x| x != T::ZERO).map_or(0, |last| last + 1)])?;
         let Reflection { tau, head } = Reflection::clearing(*head, &mut v);
         let turn = phase(head).conj();
         let remaining = &mut zeros(self.y.cols())?;

@@ -250,12 +250,9 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
         match &self.products {
             Products::Blocked(blocked) => targets
                 .try_for_each(|t| blocked.subtract_products(cx, in_basis.col(t), out.col_mut(t))),
-            Products::Overlapping(overlaps) => {
-                targets.for_each(|t| {
-                    overlaps.subtract_products(path, in_basis.col(t), out.col_mut(t))
-                });
-                Ok(())
-            }
+            Products::Overlapping(overlaps) => targets.try_for_each(|t| {
+                overlaps.subtract_products(path, in_basis.col(t), out.col_mut(t))
+            }),
             _ => {
                 let z = self.z.view().subcols(0, self.steps);
                 gemm(cx, out.view_mut(), -1.0, plain(z), plain(in_basis.view()))
@@ -302,7 +299,7 @@ impl<'a, T: Scalar> InnerProducts<'a, T> {
                 let Residual { gradient: DoubleDouble { high: mut step, .. }, rss } =
                     Pass { a: &a, norms: &[], y, w: &w }.run(cx)?;
                 forward_solve(r, step.data_mut());
-                let correctable = step.data().iter().map(|v| v.abs_squared()).sum();
+                let correctable = squared_norm(step.data());
                 let borrowed = plan.rank_test.borrowed(&path.support, w.high.data());
                 if plan.rank_test.is_dependent_by_fit(j, rss[0], correctable, borrowed) {
                     break;
@@ -389,7 +386,7 @@ impl<T: Scalar> Projector<T> for InnerProducts<'_, T> {
             Products::Blocked(blocked) => {
                 entry.combination.extend_from_slice(blocked.examine(cx, k)?)
             }
-            Products::Overlapping(_) => entry.combination = combination(path, &entry.above),
+            Products::Overlapping(_) => entry.combination = combination(path, &entry.above)?,
             _ => {}
         }
         entry.pivot = remaining.sqrt();

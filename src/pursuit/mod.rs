@@ -198,7 +198,7 @@ impl<'a, T: Scalar, P: Projector<T>> Pursuit<'a, T, P> {
                 self.path.truncate(before);
                 return Ok(reason);
             }
-            self.path.end_step();
+            self.path.end_step()?;
         }
     }
 

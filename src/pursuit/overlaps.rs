@@ -9,7 +9,7 @@ use super::path::Path;
 use super::{Halt, Outcome, RUN};
 use crate::base::{Context, Result, Scalar};
 use crate::input::{Store, View, evenly_spaced};
-use crate::kernels::{axpy, collect, dot, zeros};
+use crate::kernels::{axpy, collect, copied, dot, push, zeros};
 use crate::linalg::{back_solve, packed_column};
 
 /// A column of the Gram matrix. Without `rows` it has all its values.
@@ -93,7 +93,7 @@ impl<T: Scalar> Overlaps<T> {
         let (x, products) = (dictionary.x, self.products_of(cx, dictionary, path.support[l])?);
         self.chosen.truncate(l);
         self.stored = products.values.len() + if l == 0 { 0 } else { self.stored };
-        self.chosen.push(products);
+        push(&mut self.chosen, products)?;
         // They must not grow to the size of a matrix that is never held whole.
         if x.cols > x.rows && self.stored > (x.cols.saturating_mul(x.rows) / 8).max(1 << 20) {
             return Err(Halt::Doubt);
@@ -103,8 +103,8 @@ impl<T: Scalar> Overlaps<T> {
             self.sum[run * RUN..end].fill(T::ZERO);
             self.is_touched[run] = false;
         }
-        let mut c = combination(path, &packed_column(&path.factor, l)[..l]);
-        c.push(-T::ONE);
+        let mut c = combination(path, &packed_column(&path.factor, l)[..l])?;
+        push(&mut c, -T::ONE)?;
         let mut is_all = false;
         for (products, &c) in self.chosen.iter().zip(&c).filter(|(_, c)| **c != T::ZERO) {
             products.subtract(c, &mut self.sum);
@@ -141,18 +141,19 @@ impl<T: Scalar> Overlaps<T> {
     }
 
     /// Takes from `out` the products of the dictionary with this combination of the basis.
-    pub fn subtract_products(&self, path: &Path<T>, in_basis: &[T], out: &mut [T]) {
-        let c = combination(path, in_basis);
+    pub fn subtract_products(&self, path: &Path<T>, in_basis: &[T], out: &mut [T]) -> Result<()> {
+        let c = combination(path, in_basis)?;
         self.chosen.iter().zip(c).for_each(|(products, c)| products.subtract(c, out));
+        Ok(())
     }
 }
 
 /// `R⁻¹` times a vector, which passes over its zeros.
-pub(super) fn combination<T: Scalar>(path: &Path<T>, above: &[T]) -> Vec<T> {
-    let mut c = above.to_vec();
+pub(super) fn combination<T: Scalar>(path: &Path<T>, above: &[T]) -> Result<Vec<T>> {
+    let mut c = copied(above)?;
     if 8 * c.iter().filter(|&&c| c != T::ZERO).count() > c.len() {
         back_solve(|l| packed_column(&path.factor, l), &mut c);
-        return c;
+        return Ok(c);
     }
     for l in (0..c.len()).rev() {
         if c[l] != T::ZERO {
@@ -161,7 +162,7 @@ pub(super) fn combination<T: Scalar>(path: &Path<T>, above: &[T]) -> Vec<T> {
             axpy(before, -here[0], &r[..l]);
         }
     }
-    c
+    Ok(c)
 }
 
 impl<T: Scalar> Products<T> {

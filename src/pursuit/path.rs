@@ -126,17 +126,17 @@ impl<T: Scalar> Path<T> {
         (self.inverse_square + 1.0 - self.len() as f64).max(1.0).sqrt()
     }
 
-    pub fn end_step(&mut self) {
-        self.step_ends.push(self.len());
+    pub fn end_step(&mut self) -> Result<()> {
+        push(&mut self.step_ends, self.support.len())
     }
 
     /// The columns of each finished step.
-    pub fn steps(&self) -> Vec<Vec<usize>> {
-        let starts = std::iter::once(&self.first).chain(&self.step_ends);
-        starts
-            .zip(&self.step_ends)
-            .map(|(&start, &end)| self.support[start..end].to_vec())
-            .collect()
+    pub fn steps(&self) -> Result<Vec<Vec<usize>>> {
+        let (starts, mut steps) = (std::iter::once(&self.first).chain(&self.step_ends), Vec::new());
+        for (&start, &end) in starts.zip(&self.step_ends) {
+            push(&mut steps, copied(&self.support[start..end])?)?;
+        }
+        Ok(steps)
     }
 
     pub fn take_entry(&mut self, column: usize) -> Result<Entry<T>> {
@@ -145,13 +145,17 @@ impl<T: Scalar> Path<T> {
         entry.above.clear();
         entry.combination.clear();
         entry.projections.clear();
+        reserve(&mut entry.above, self.rank)?;
         reserve(&mut entry.projections, self.targets).map(|()| entry)
     }
 
     /// The rank test needs `c`, the combination of the path that comes closest to the column.
     pub fn push_if_independent(&mut self, goal: &Goal<'_, T>, entry: Entry<T>) -> Result<bool> {
         let mut c = std::mem::take(&mut self.scratch);
-        c.clone_from(if entry.combination.is_empty() { &entry.above } else { &entry.combination });
+        let known = if entry.combination.is_empty() { &entry.above } else { &entry.combination };
+        c.clear();
+        reserve(&mut c, known.len())?;
+        c.extend_from_slice(known);
         if entry.combination.is_empty() {
             back_solve(|j| packed_column(&self.factor, j), &mut c);
         }
@@ -179,6 +183,7 @@ impl<T: Scalar> Path<T> {
         } else {
             slot = self.distinct.iter().position(|&j| j == entry.column);
         }
+        reserve(&mut self.distinct, 1)?;
         let slot = slot.unwrap_or_else(|| {
             self.distinct.push(entry.column);
             self.distinct.len() - 1
@@ -194,10 +199,11 @@ impl<T: Scalar> Path<T> {
         }
         let own = self.coef[slot * p..].iter_mut().zip(projections);
         own.for_each(|(coef, projection)| *coef += projection.times(scale));
-        self.support.push(entry.column);
-        self.pivots.push(entry.pivot);
+        push(&mut self.support, entry.column)?;
+        push(&mut self.pivots, entry.pivot)?;
         self.projections.extend_from_slice(&entry.projections);
-        self.rss_path.push(entry.rss.min(self.rss_path[self.rss_path.len() - 1]));
+        let rss = entry.rss.min(self.rss_path[self.rss_path.len() - 1]);
+        push(&mut self.rss_path, rss)?;
         self.inverse_square += growth2;
         self.drift2 += growth2 * squared_norm(&entry.projections);
         self.is_fresh = false;
@@ -225,7 +231,7 @@ impl<T: Scalar> Path<T> {
             values = room;
         }
         self.weight = weight2.sqrt();
-        self.coef_norms.push(norm(&values[constants * p..]));
+        push(&mut self.coef_norms, norm(&values[constants * p..]))?;
         for t in 0..if plan.constant.is_some() { p } else { 0 } {
             let shifted = if plan.units.shift.is_empty() { &[][..] } else { &self.distinct };
             let shifts =

@@ -10,7 +10,7 @@ use super::pool::{self, weighed_by, work_of};
 use crate::base::{Method, MinNormOptions, Missing, Scalar, expect_length};
 use crate::batch::{self, Stack, Task};
 use crate::input::View;
-use crate::kernels::Mat;
+use crate::kernels::{Mat, collect};
 use crate::regress::fits::{Fits, Remarks};
 use crate::regress::student::p_value;
 
@@ -160,7 +160,7 @@ pub(super) fn lstsq<'py>(
     in_arithmetic!(stack.is_complex(), T => {
         let Fits { coef, mut residual_norms, ranks, singular_values, .. } = solve_stack::<T>(py, &stack, None)?;
         residual_norms.iter_mut().for_each(|norm| *norm *= *norm);
-        let ranks = vector(py, ranks.into_iter().map(|rank| rank as i32).collect());
+        let ranks = vector(py, collect(ranks.into_iter().map(|rank| rank as i32))?);
         Ok((vector(py, coef), vector(py, residual_norms), ranks, vector(py, singular_values)))
     })
 }

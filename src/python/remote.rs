@@ -13,7 +13,7 @@ use super::pool::{self, Caller, work_of};
 use crate::base::MinNormOptions;
 use crate::base::{Context, Result, Scalar, expect_length};
 use crate::input::{Scaled, Supplier, Units, View, Workers, correlate};
-use crate::kernels::{Mat, collect};
+use crate::kernels::{Mat, collect, copied};
 use crate::pursuit::lazy::remaining;
 use crate::regress::fits::{Fit, Fits};
 use crate::stream::Accumulator;
@@ -84,7 +84,7 @@ impl<T: Number> Supplier<T> for Connected<'_> {
     }
 
     fn entries(&self, rows: Range<usize>, indices: &[usize], out: &mut [T]) -> Result<bool> {
-        let (width, cols) = (indices.len(), indices.to_vec());
+        let (width, cols) = (indices.len(), copied(indices)?);
         let block = self.ask(move |supplier| {
             let block = pool::call(&supplier.getattr("read")?, (rows.start, rows.end, cols))?;
             received(&block, rows.len(), width)
@@ -124,7 +124,7 @@ impl<T: Number> Workers<T> for Connected<'_> {
     }
 
     fn remaining(&self, basis: &Mat<T>, cols: &[usize]) -> Result<Vec<f64>> {
-        let (basis, count, cols) = (Mat::copy_of(basis.view())?, cols.len(), cols.to_vec());
+        let (basis, count, cols) = (Mat::copy_of(basis.view())?, cols.len(), copied(cols)?);
         self.ask(move |supplier| {
             let squared_norms =
                 pool::call(&supplier.getattr("remaining")?, (matrix(supplier.py(), basis), cols))?;

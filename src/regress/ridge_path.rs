@@ -71,7 +71,7 @@ pub(super) fn of<T: Scalar>(
     };
     let penalty = |k: usize| ridges[k].ldexp(-to_user).min(LARGEST_PENALTY);
     let mut order = collect(0..ridges.len())?;
-    order.sort_by(|&a, &b| ridges[a].total_cmp(&ridges[b]));
+    order.sort_unstable_by(|&a, &b| ridges[a].total_cmp(&ridges[b]).then(a.cmp(&b)));
 
     let (mut coef, mut loo_errors) = (Mat::zeros(x.cols, ridges.len())?, zeros(ridges.len())?);
     let rows = Rows { x, y: y.view(), space: &space, t: &t, is_exact: all.rows() >= weights.rows };

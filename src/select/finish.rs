@@ -5,7 +5,7 @@ use super::row_space;
 use super::survey::Surveyed;
 use crate::base::{Caveat, Context, Error, Result, Scalar};
 use crate::input::{Fitted, View};
-use crate::kernels::{Mat, scale_by_power, squared_norm};
+use crate::kernels::{Mat, collect, scale_by_power, squared_norm};
 use crate::linalg::{DoubleDouble, PLAIN_SERVES, Pass, Quality, Refiner, Upper, packed_column};
 use crate::pursuit::goal::Goal;
 use crate::pursuit::path::Path;
@@ -116,7 +116,7 @@ fn refine<T: Scalar>(
     let is_delicate = goal.plan.options.model.ridge > 0.0 && quality.condition > PLAIN_SERVES;
     let extra_precise = data.extra_precise || is_delicate;
     if extra_precise || !(path.is_fresh || quality.suffices(rss, goal.squared_norm)) {
-        let norms: Vec<f64> = path.support.iter().map(|&j| goal.plan.starting[j].sqrt()).collect();
+        let norms = collect(path.support.iter().map(|&j| goal.plan.starting[j].sqrt()))?;
         let a = data.dictionary().pick(&path.support);
         a[1].lazy().map_or(Ok(()), |x| x.prefetch(&path.support[path.first()..]))?;
         // Products with a matrix are quicker for many targets, which repay the copy.

@@ -332,7 +332,7 @@ fn pursue_fast<'a, T: Scalar>(
             )?,
             Err(Halt::Doubt) => {
                 leave_headroom::<[usize; 8]>(path.len())?;
-                push(&mut doubted, Doubted { index, steps: path.steps() })?
+                push(&mut doubted, Doubted { index, steps: path.steps()? })?
             }
             Err(Halt::Failed(error)) => return Err(error),
         }

@@ -93,7 +93,7 @@ impl<'a, T: Scalar> Reduced<'a, T> {
     /// The steps of `solve`.
     pub fn forward_steps(&self, cx: Context<'_>, goal: &Goal<'_, T>) -> Result<Vec<Vec<usize>>> {
         let forward = Forward { selector: &mut Selector::default(), replay: &[] };
-        Ok(self.pursue(cx, goal, forward)?.steps())
+        self.pursue(cx, goal, forward)?.steps()
     }
 
     /// The refined solution on the included columns and `columns`, in the order in which `solve` would

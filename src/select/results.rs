@@ -6,7 +6,7 @@ use ndarray::{Array, Array1, Array2, ArrayView1, ArrayView2, Dimension, Ix1};
 
 use crate::base::{Caveat, Context, Element, Error, Result, Scalar, StopReason, expect_length};
 use crate::input::{Matrix, Scaled, Units, View, Weights, predict};
-use crate::kernels::{Mat, push, reserve, reserve_to_fill};
+use crate::kernels::{Mat, collect, copied, push, reserve, reserve_to_fill, zeros};
 use crate::linalg::{coefficients_from, extend};
 
 /// What a fit would lose without one of its terms, and the best replacement for that term.
@@ -304,18 +304,20 @@ fn gather<S, V: Copy>(
 impl<T: Scalar, D: Dimension> Solution<T, D> {
     pub(crate) fn from_record(record: Solutions<T>) -> Result<Self> {
         let (terms, p) = (record.support.len(), record.layout.targets);
-        let projections = Array2::from_shape_fn((terms, p), |(l, t)| record.projections[l * p + t]);
+        let projections =
+            Array2::from_shape_vec((terms, p), copied(&record.projections[..terms * p])?)
+                .expect("the lengths agree");
         Ok(Self {
             coef: with_dimension(record.coef()?),
             intercept: record
                 .intercepts
                 .get(terms * p..)
                 .filter(|last| !last.is_empty())
-                .map_or(vec![T::ZERO; p], <[T]>::to_vec),
-            support: record.support.clone(),
+                .map_or_else(|| zeros(p), copied)?,
+            support: copied(&record.support)?,
             projections: with_dimension(projections),
-            residual_norms: record.residual_norms.clone(),
-            coef_norms: record.coef_norms.clone(),
+            residual_norms: copied(&record.residual_norms)?,
+            coef_norms: copied(&record.coef_norms)?,
             residual_norm: record.residual_norms[terms],
             stop_reason: record.endings[0].reason,
             attainable_residual_norm: record.endings[0].attainable,
@@ -413,8 +415,7 @@ pub(crate) fn basis<T: Scalar>(
     weights: Option<ArrayView1<'_, f64>>,
 ) -> Result<Mat<T>> {
     if x.lazy().is_some() {
-        let (chosen, all) =
-            (x.pick(support).to_mat(cx)?, crate::kernels::collect(0..support.len())?);
+        let (chosen, all) = (x.pick(support).to_mat(cx)?, collect(0..support.len())?);
         return basis(cx, View::of(chosen.view()), &all, intercept, weights);
     }
     let weights = Weights::new(weights, x.rows, &[])?;

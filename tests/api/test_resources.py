@@ -217,9 +217,13 @@ def test_no_address_space_limit_aborts_the_interpreter(start):
         "poafd.solve(wide.T, wide[0], intercept=True, weights=wide[1], ridge=1)",
         "poafd.solve_many(wide[:, :3], gapped, max_terms=1, missing='drop')",
         "poafd.solve_joint(wide[:, :3], wide, intercept=True)",
+        "poafd.select(poafd.Polynomial(wide[:, :1400], 2), y, max_terms=1)",
+        "poafd.regress(wide[1:].T, wide[0], absorb=np.r_[half, half], errors='HC1')",
+        "poafd.regress_by(wide[1:2].T, wide[0], np.r_[half, half], intercept=False)",
+        "poafd.rolling(wide[1:3].T, wide[0], 50)",
     ],
 )
-def test_no_limit_aborts_a_selection_among_many_columns_rows_or_targets(call):
+def test_no_limit_aborts_a_call_on_many_columns_rows_or_targets(call):
     script = """
     wide, y, half = 9 + rng.random((6, 400_000)), rng.random(6), np.arange(200_000)
     gapped = np.where(rng.random((6, 30_000)) < 0.1, np.nan, wide[:, :30_000] - 9.5)

@@ -10,7 +10,7 @@ use crate::base::{Context, Error, Result, Scalar, expect_length, power_of_two};
 use crate::input::products::pass;
 use crate::input::units::{SAFE_SQUARES, Scaled, Units, sample_rows};
 use crate::input::view::View;
-use crate::kernels::{Mat, axpy, collect, dot, reserve, squared_norm, zeros};
+use crate::kernels::{Mat, axpy, collect, copied, dot, reserve, squared_norm, zeros};
 
 /// Norms that are not given are computed up to this shorter side.
 const LONGEST_EXACT: usize = 4096;
@@ -26,7 +26,6 @@ const CANCELLED_BELOW: f64 = 1e-5;
 /// Up to so many columns, a survey is kept for the next pursuit.
 const MOST_KEPT: usize = 1 << 20;
 
-#[derive(Clone)]
 struct Survey<T> {
     units: Units<T>,
     squared_norms: Vec<f64>,
@@ -34,6 +33,17 @@ struct Survey<T> {
     excess: Vec<f64>,
     /// With the vectors, in those units.
     products: Mat<T>,
+}
+
+impl<T: Scalar> Survey<T> {
+    fn try_clone(&self) -> Result<Self> {
+        Ok(Self {
+            units: self.units.try_clone()?,
+            squared_norms: copied(&self.squared_norms)?,
+            excess: copied(&self.excess)?,
+            products: self.products.try_clone()?,
+        })
+    }
 }
 
 /// A survey, after the roots of the weights and whether it has centred.
@@ -54,14 +64,15 @@ impl<T: Scalar> LazyMatrix<'_, T> {
             return workers.correlate(vectors.try_clone()?);
         }
         let is_same = |kept: &&Kept<T>| kept.0 == x.raw.weight && kept.1 == centre;
-        let kept = locked(&self.last_survey).as_ref().filter(is_same).map(|kept| kept.2.clone());
+        let kept =
+            locked(&self.last_survey).as_ref().filter(is_same).map(|kept| kept.2.try_clone());
         let found = match kept {
-            Some(found) => found,
+            Some(found) => found?,
             None if self.has_product() => {
                 let found = self.by_products(cx, x.raw, vectors)?;
                 if x.raw.cols <= MOST_KEPT {
                     let roots = collect(x.raw.weight.iter().copied())?;
-                    *locked(&self.last_survey) = Some(Kept(roots, centre, found.clone()));
+                    *locked(&self.last_survey) = Some(Kept(roots, centre, found.try_clone()?));
                 }
                 found
             }

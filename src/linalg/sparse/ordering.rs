@@ -124,6 +124,7 @@ fn analysed<T: Scalar>(
     order: Option<Vec<usize>>,
 ) -> Result<Pattern> {
     let (shared, (sender, receiver)) = (Arc::clone(upper), channel());
+    let order = Arc::new(order);
     let analyse = move || {
         let found = Supernodes::of(&shared.starts, &shared.rows, order.as_deref());
         drop(sender.send(found.and_then(|found| Pattern::of(&found))));

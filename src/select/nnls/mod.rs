@@ -19,7 +19,7 @@ use super::reduced::Reduced;
 use super::survey::{Supply, Surveyed};
 use crate::base::{Arithmetic, Context, EPS, Element, Error, Options, Result, grain, pieces};
 use crate::input::{Gaps, Matrix, Problem, View};
-use crate::kernels::{Mat, collect, column_mut, squared_norm, zeros};
+use crate::kernels::{Mat, collect, column_mut, reserve, squared_norm, zeros};
 use crate::linalg::{
     DoubleDouble, Pass, Quality, Refiner, Updatable, Upper, back_solve, cholesky, forward_solve,
     inverse_norm, packed_column, unpacked,
@@ -256,7 +256,9 @@ impl Job<'_> {
             }
             self.note(&search.state);
             fit.support.clone_from(&search.state.support);
-            fit.factor.clone_from(&search.state.factor);
+            fit.factor.clear();
+            reserve(&mut fit.factor, search.state.factor.len())?;
+            fit.factor.extend_from_slice(&search.state.factor);
             fit.w.clone_from(&search.w);
             fit.rss = search.state.rss().max(0.0);
             fit.clamp(self.plan);

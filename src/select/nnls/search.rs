@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use crate::base::{Arithmetic, Context, EPS, Options, Result};
-use crate::kernels::norm;
+use crate::kernels::{collect_all, norm};
 use crate::linalg::{Updatable, arbitrary};
 use crate::pursuit::goal::Goal;
 use crate::select::best_column::TIE;
@@ -179,9 +179,8 @@ impl Search {
             slope * slope.abs() > least * remaining
                 && remaining > CLEAR_SHARE * goal.plan.starting[j]
         };
-        let mut best: Vec<usize> = (0..self.bars.len())
-            .filter(|&j| self.bars[j] == Bar::None && is_open(state, j, j, least))
-            .collect();
+        let is_candidate = |&j: &usize| self.bars[j] == Bar::None && is_open(state, j, j, least);
+        let mut best = collect_all((0..self.bars.len()).filter(is_candidate))?;
         if best.len() <= CANDIDATES / 4 {
             return Ok(false);
         }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use crate::base::{Context, EPS, Result, Scalar, grain};
 use crate::input::Lines;
-use crate::kernels::{collect, reserve, zeros};
+use crate::kernels::{collect, push, reserve, zeros};
 use crate::solver::sparse::tall::Tall;
 
 /// Two entries are in a given ratio if they are so to this relative error, which is below any `rcond` of
@@ -264,7 +264,11 @@ pub(super) fn connected_components<T: Scalar>(
     let mut columns = collect((0..rows.length).map(|j| (root(&mut leaders, j), j)))?;
     columns.retain(|&(_, j)| is_involved[j]);
     columns.sort_unstable();
-    columns.chunk_by(|a, b| a.0 == b.0).map(|set| collect(set.iter().map(|pair| pair.1))).collect()
+    let mut sets = Vec::new();
+    for set in columns.chunk_by(|a, b| a.0 == b.0) {
+        push(&mut sets, collect(set.iter().map(|pair| pair.1))?)?;
+    }
+    Ok(sets)
 }
 
 #[cfg(test)]
