@@ -23,8 +23,9 @@ use crate::linalg::{Implicit, Inverse, Side, compress, inverse_of, singular_valu
 use crate::solver::factor::Factor;
 use crate::solver::subspaces::{BLOCK, ColumnSpace, add_squared_rows};
 
-/// Columns whose norms differ by less than this factor may be mixed without pivoting.
-const HARMLESS_SPREAD: f64 = 1e3;
+/// Columns may be mixed without pivoting if their condition number, and the ratio of their norms, are
+/// below this. The fitted values then lose ε times its square.
+const HARMLESS: f64 = 1e3;
 /// One decomposition serves while `(λ - λ₀) s²` stays below this. Its error is ε times the root of that.
 const REACH: f64 = 1e10;
 /// Beyond this multiple of the largest squared entry, a penalty leaves no digit of any fit.
@@ -58,7 +59,7 @@ pub(super) fn of<T: Scalar>(
     let mut all = factor.coordinates(cx, x, &space)?;
     let exponent = -exponent_of(largest(all.data()).max(f64::MIN_POSITIVE));
     scale_by_power(all.data_mut(), exponent);
-    let (rotation, pivots) = grade_rows(cx, &mut all, design.free)?;
+    let (rotation, pivots) = grade_rows(cx, &mut all, design.free, space.condition)?;
     space.map = product(cx, plain(space.map.view()), adjoint(rotation.view()))?;
     let (t, constants) = (space.project(cx, x, y.view())?, usize::from(design.free.is_some()));
     // Without the constant's row, these are the coordinates of the centred columns.
@@ -121,11 +122,13 @@ pub(super) fn of<T: Scalar>(
 
 /// Reflects the rows of `b`, which are independent, so that the column `first` has only its first entry, and so
 /// that each row is no larger than those above it. That is QR with column pivoting, which ends once the
-/// remaining columns are of like size. Returns the product of the reflections, and the pivots.
+/// remaining columns are of like size, unless their `condition` is poor. Returns the product of the
+/// reflections, and the pivots.
 fn grade_rows<T: Scalar>(
     cx: Context<'_>,
     b: &mut Mat<T>,
     first: Option<usize>,
+    condition: f64,
 ) -> Result<(Mat<T>, Vec<usize>)> {
     let (rank, mut rotation, mut pivots) = (b.rows(), Mat::identity(b.rows())?, Vec::new());
     for step in 0..rank {
@@ -136,7 +139,7 @@ fn grade_rows<T: Scalar>(
         let least = norms.select_nth_unstable_by(rank - step - 1, descending).1.0;
         let (most, pivot) = norms.into_iter().min_by(descending).expect("there is a column");
         let pivot = match first.filter(|_| step == 0) {
-            None if most <= HARMLESS_SPREAD * least => break,
+            None if condition <= HARMLESS && most <= HARMLESS * least => break,
             forced => forced.unwrap_or(pivot),
         };
         let mut v = collect(b.col(pivot)[step + 1..].iter().copied())?;

@@ -25,6 +25,8 @@ pub(crate) struct ColumnSpace<T> {
     pub is_stored: bool,
     /// A bound on how far `Q` is from orthonormal.
     pub error: f64,
+    /// An estimate for the independent columns, or rows, at unit norm.
+    pub condition: f64,
 }
 
 impl<T: Scalar> ColumnSpace<T> {
@@ -154,7 +156,8 @@ impl<T: Scalar> Factor<T> {
 
     pub fn column_space(&mut self, cx: Context<'_>, x: View<'_, T>) -> Result<ColumnSpace<T>> {
         self.with_independent(cx, x, |_, found| {
-            let error = found.triangle.quality.contraction(found.r().ncols());
+            let quality = found.triangle.quality;
+            let (error, condition) = (quality.contraction(found.r().ncols()), quality.condition);
             let map = match (&found.columns, found.interpolation_matrix()) {
                 (Some(columns), _) => {
                     scatter(&found.inverse(cx, columns)?, &found.support()?, x.cols)
@@ -162,7 +165,7 @@ impl<T: Scalar> Factor<T> {
                 (None, Some(m)) => orthonormal_basis(cx, View::of(m.view()).adjoint()),
                 (None, None) => Mat::identity(x.rows),
             }?;
-            Ok(ColumnSpace { map, is_stored: found.columns.is_none(), error })
+            Ok(ColumnSpace { map, is_stored: found.columns.is_none(), error, condition })
         })
     }
 

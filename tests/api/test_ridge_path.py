@@ -80,6 +80,24 @@ def test_units_far_apart_cost_no_digits(shape, rng):
             assert_close(path.coef[k] * units, np.array(w.tolist(), float)[:n, 0] * units, 1e-9)
 
 
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("shape", [(60, 3), (60, 12), (9, 14)])
+def test_parts_and_their_rounded_total_spoil_no_fit_on_the_path(shape, size, rng):
+    (m, n), ridges = shape, [1e-3, 1.0, 1e6]
+    X = rng.uniform(0, size, shape)
+    lines = X.T if m > n else X
+    lines[2] = np.round(lines[0] + lines[1])
+    y = 10 * (X[:, 0] - 2 * X[:, 1]) / size + gaussian(rng, m)
+    path, A = poafd.factorize(X, intercept=True).ridge_path(y, ridges), np.c_[X, np.ones(m)]
+    with mpmath.workdps(80):
+        A, b = mpmath.matrix(A.tolist()), mpmath.matrix(y.tolist())
+        for k, ridge in enumerate(ridges):
+            w = (A.T * A + mpmath.diag([ridge] * n + [0])) ** -1 * A.T * b
+            found = mpmath.matrix([*path.coef[k], path.intercept[k]])
+            # The condition number is about the size, and a stable method loses ε times that.
+            assert mpmath.norm(A * (found - w)) <= 100 * 2.2e-16 * size * np.linalg.norm(y)
+
+
 def test_a_level_with_one_row(rng):
     X, y = np.c_[gaussian(rng, (12, 2)), np.arange(12) == 3], gaussian(rng, 12)
     errors = poafd.factorize(X, intercept=True).ridge_path(y, [0, 1e-12, 1]).loo_errors
