@@ -69,8 +69,9 @@ impl<T: Scalar> Factor<T> {
             axpy(w, -amount, &u);
             w[free] = amount;
         }
-        if answer.is_truncated {
-            // What the cutoff has left out of the columns now has other coefficients.
+        if answer.is_truncated || answer.route == Route::OneStep {
+            // What the cutoff has left out of the columns now has other coefficients, and the one-step
+            // method may have fitted the free column badly.
             complete(cx, x)?;
             let y = Scaled::new("y", y).measured(cx)?;
             answer.residual_norms = residual_norms(cx, x, &y, &answer.coef)?;

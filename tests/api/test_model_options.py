@@ -333,6 +333,14 @@ def test_the_one_step_method_takes_weights_and_gaps(rng, kind, dtype, intercept)
     assert_same_fit(one_step(np.where(weights > 0, y, np.nan), missing="drop"), expected, 1e-10)
 
 
+def test_a_spoilt_one_step_fit_with_an_intercept_reports_its_own_residual(rng):
+    X, y = np.c_[gaussian(rng, (24, 60)), 20240101 + rng.integers(9, size=24)], gaussian(rng, 24)
+    X[:, 0] *= 1e7
+    with pytest.warns(poafd.AccuracyWarning, match="squares the condition number"):
+        out = poafd.min_norm(X, y, intercept=True, method="one-step")
+    assert out.residual_norm == pytest.approx(np.linalg.norm(y - out.predict(X)), rel=1e-6)
+
+
 @pytest.mark.parametrize("ridge", [1e-5, 1e-9])
 def test_a_small_ridge_is_accurate_on_the_sparse_route(rng, ridge):
     X, y = np.c_[indicators(rng, 3000, 200), indicators(rng, 3000, 30)], gaussian(rng, 3000)
