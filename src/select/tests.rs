@@ -70,10 +70,10 @@ fn check_blocks(m: usize, n: usize) {
     assert_eq!(whole.support[..380], part.support);
 }
 
-/// A sign of truncation would cost a second pursuit.
+/// A sign of truncation would cost a second pursuit. With fewer rows, the rounding is too small to give one.
 #[test]
 fn an_exact_dependence_of_indicators_is_no_sign_of_truncation() {
-    let (m, levels) = (6000, [120, 80]);
+    let (m, levels) = (20_000, [120, 80]);
     let level = |i: usize, of: usize| (arbitrary(2 * i + of).abs() * 1e6) as usize % levels[of];
     let entries = (0..m).flat_map(|i| [(i, level(i, 0), 1.0), (i, levels[0] + level(i, 1), 1.0)]);
     let x = SparseMatrix::from_triplets((m, levels[0] + levels[1]), entries).unwrap();
